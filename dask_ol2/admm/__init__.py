@@ -1,0 +1,1 @@
+"""The ADMM loop and what tunes it. Knows neither Dask nor zarr."""

@@ -1,0 +1,83 @@
+"""Solves with symmetric matrices that may be singular."""
+
+import numpy as np
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from dask_ol2.arrays import EPSILON, Matrix, Vector
+
+#: SciPy's LAPACK holds the GIL, which starves a worker's heartbeat, and its threads fight NumPy's.
+#: NumPy's own Cholesky makes two copies. So a matrix above this size is factored in panels, with
+#: nearly all the work in NumPy's matmul.
+ONE_CALL = 120
+PANEL = 64
+#: An eigendecomposition costs about as much as this many Cholesky factors, and serves every shift.
+FACTORS_PER_EIGH = 8
+
+
+class Cholesky:
+    """The factor of matrix + diag(shift), with the diagonal raised just enough for it to exist."""
+
+    def __init__(self, matrix: Matrix, shift: Vector | float) -> None:
+        diagonal = matrix.diagonal() + shift
+        for lift in (0.0, 1e-13, 1e-10, 1e-7, 1e-4, 1.0):
+            lower = matrix.T.copy() if matrix.flags.f_contiguous else matrix.copy()
+            lower.ravel()[:: len(lower) + 1] = diagonal * (1 + lift) if lift else diagonal
+            if _factor_in_place(lower):
+                self._upper = lower.T
+                return
+        raise np.linalg.LinAlgError("A matrix of products is far from positive definite.")
+
+    def solve(self, rhs: Vector) -> Vector:
+        return dtrsv(self._upper, dtrsv(self._upper, rhs, trans=1), overwrite_x=1)
+
+
+def _factor_in_place(matrix: Matrix) -> bool:
+    """Leave the Cholesky factor in the lower triangle. False if there is none."""
+    if len(matrix) <= ONE_CALL:
+        return not dpotrf(matrix.T, clean=0, overwrite_a=1)[1]
+    for start in range(0, len(matrix), PANEL):
+        panel, done = matrix[start:, start : start + PANEL], matrix[start:, :start]
+        width = panel.shape[1]
+        if start:
+            panel -= done @ done[:width].T
+        upper, failed = dpotrf(panel[:width].T)
+        if failed:
+            return False
+        panel[:width] = upper.T
+        panel[width:] = panel[width:] @ dtrtri(upper)[0]
+    return True
+
+
+class ShiftedSolver:
+    """Solves (matrix + ρI)x = rhs, and refactors only when ρ changes."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = matrix
+        self._factor: tuple[float, Cholesky] | None = None
+        self._factors_made = 0
+        self._eigen: tuple[Vector, Matrix] | None = None
+
+    def solve(self, rhs: Vector, rho: float) -> Vector:
+        factor = self._factor
+        if self._eigen is None and (factor is None or factor[0] != rho):
+            self._factor = factor = None  # make room first
+            self._factors_made += 1
+            if self._factors_made > FACTORS_PER_EIGH and self._evenly_scaled():
+                values, vectors = np.linalg.eigh(self.matrix)
+                self._eigen = np.maximum(values, EPSILON * values[-1]), vectors
+            else:
+                self._factor = factor = rho, Cholesky(self.matrix, rho)
+        if factor is not None:
+            return factor[1].solve(rhs)
+        assert self._eigen is not None
+        values, vectors = self._eigen
+        return vectors @ (rhs @ vectors / (values + rho))
+
+    def __sizeof__(self) -> int:
+        return 2 * self.matrix.nbytes
+
+    def _evenly_scaled(self) -> bool:
+        """Cholesky keeps the digits of small rows beside large ones; eigenvectors do not."""
+        diagonal = self.matrix.diagonal()
+        return bool(diagonal.max() < 1e8 * diagonal.min(where=diagonal > 0, initial=np.inf))

@@ -1,0 +1,45 @@
+"""What the loop needs of the data: the loss f(x) = ½‖b − Ax‖²."""
+
+from typing import NamedTuple, Protocol
+
+from dask_ol2.arrays import Matrix, Vector
+from dask_ol2.penalties.clusters import Clusters
+
+#: Costs are counted in floating-point operations at the speed of a large factorization, never
+#: read from a clock, so that a rerun takes the same steps. These convert the other kinds of work.
+CALL_COST = 4e4  # one NumPy call on a small array
+ELEMENT_COST = 8.0  # one matrix entry, fetched from memory
+
+
+class Residual(NamedTuple):
+    """What is known of r = b − Ax."""
+
+    squares: float
+    #: Aᵀr, of shape (p,).
+    correlation: Vector
+    #: How far rounding may have moved the objective or the gap.
+    noise: float
+
+
+class Loss(Protocol):
+    #: The number of features.
+    size: int
+    #: The mean of the diagonal of AᵀA.
+    curvature: float
+    #: The cost of one `look_ahead` and its `update`.
+    update_cost: float
+
+    def evaluate(self, x: Vector) -> Residual: ...
+
+    def look_ahead(self, z: Vector, u: Vector, rho: float) -> Residual:
+        """The residual at z. A loss that streams begins the next `update` in the same reads."""
+        return self.evaluate(z)
+
+    def update(self, z: Vector, u: Vector, rho: float, residual: Residual) -> Vector:
+        """argmin f(x) + (ρ/2)‖x − z + u‖², given what `look_ahead` returned."""
+
+    def hessian(self, clusters: Clusters) -> Matrix:
+        """UᵀAᵀAU, as a new array."""
+
+    def hessian_cost(self, members: int, clusters: int) -> float:
+        """The cost of `hessian`. Infinite where its result would not fit in memory."""

@@ -1,0 +1,89 @@
+"""What the solver needs of a penalty. None of it is public."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+from dask_ol2.arrays import Indices, Mask, Vector
+from dask_ol2.penalties.clusters import Clusters
+
+
+class DualPoint(NamedTuple):
+    """The residual divided by `scale` is dual feasible, and g* is `conjugate` there."""
+
+    scale: float
+    conjugate: float
+
+
+@dataclass(slots=True)
+class Face(ABC):
+    """A cone of signs and ties on which the penalty is a quadratic in the clusters' magnitudes."""
+
+    clusters: Clusters
+    #: The clusters' magnitudes at the current point.
+    levels: Vector
+    #: Minus the gradient of the whole objective, by cluster.
+    descent: Vector
+    #: The penalty's second derivative, by cluster.
+    curvature: Vector
+
+    @abstractmethod
+    def margins(self, levels: Vector) -> Vector:
+        """One linear form for each cluster. The cone is where all are non-negative."""
+
+    @abstractmethod
+    def project(self, levels: Vector, metric: Vector) -> Vector:
+        """The point of the cone that is nearest in a diagonal metric."""
+
+    @abstractmethod
+    def merge(self, tight: Mask) -> Clusters:
+        """The clusters of clusters that remain when the `tight` margins are held at zero."""
+
+
+@dataclass(frozen=True, slots=True)
+class Regulariser(ABC):
+    """A convex penalty g, with checked weights of shape (p,). Below, y stands for Aᵀr."""
+
+    l1: Vector
+    l2: Vector
+
+    def scaled(self, factor: float) -> Self:
+        return type(self)(factor * self.l1, factor * self.l2)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it can set coefficients to zero."""
+        return bool(self.l1.any())
+
+    @abstractmethod
+    def value(self, x: Vector) -> float:
+        """g(x)."""
+
+    @abstractmethod
+    def prox(self, v: Vector, rho: float) -> Vector:
+        """argmin g(z) + (ρ/2)‖z − v‖²."""
+
+    @abstractmethod
+    def dual_points(self, y: Vector) -> list[DualPoint]:
+        """Feasible multiples of the residual, of which the certificate takes the best."""
+
+    @abstractmethod
+    def emptying_factor(self, y: Vector) -> float:
+        """The smallest multiple of the penalty that gives x = 0, where y = Aᵀb. May be infinite."""
+
+    @abstractmethod
+    def restricted(self, columns: Indices) -> Self:
+        """The penalty on these columns, when all others are zero."""
+
+    @property
+    @abstractmethod
+    def entry_levels(self) -> Vector | float:
+        """The size of |y|, by feature or for all, below which a feature never enters the model."""
+
+    @abstractmethod
+    def count_entering(self, y: Vector) -> int:
+        """How many features, in order of |y| / entry_levels, a gradient step would keep."""
+
+    @abstractmethod
+    def face(self, x: Vector, y: Vector, split: bool) -> Face:
+        """The face of x or, with `split`, the one that steepest descent from x moves into."""

@@ -1,0 +1,132 @@
+"""Weights by rank: Σ l1_k |x|_(k) + ½ Σ l2_k |x|_(k)²."""
+
+from typing import Self
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from dask_ol2.arrays import Indices, Mask, Vector
+from dask_ol2.penalties.base import DualPoint, Face, Regulariser
+from dask_ol2.penalties.clusters import Clusters, lengths
+
+
+def _decreasing_fit(values: Vector, weights: Vector | None) -> Vector:
+    """The weighted non-increasing isotonic regression, clipped at zero."""
+    backwards = None if weights is None else weights[::-1]
+    return np.maximum(isotonic_regression(values[::-1], weights=backwards).x[::-1], 0.0)
+
+
+def _sorted_above(magnitudes: Vector, level: float) -> Vector:
+    head = magnitudes[magnitudes > level]
+    head.sort()
+    return head[::-1]
+
+
+class RankedFace(Face):
+    """Magnitudes that keep their order, and stay above zero."""
+
+    def margins(self, levels: Vector) -> Vector:
+        result = levels.copy()
+        result[:-1] -= levels[1:]
+        return result
+
+    def project(self, levels: Vector, metric: Vector) -> Vector:
+        return _decreasing_fit(levels, metric)
+
+    def merge(self, tight: Mask) -> Clusters:
+        ends = (~tight).nonzero()[0] + 1
+        starts = np.zeros_like(ends)
+        starts[1:] = ends[:-1]
+        return Clusters(tight.size, np.arange(ends[-1] if ends.size else 0), starts)
+
+
+class Ranked(Regulariser):
+    """An entry at or below the last l1 weight ends up zero at any rank, so none is ever sorted."""
+
+    def value(self, x: Vector) -> float:
+        head = _sorted_above(np.abs(x), 0.0)
+        return float(head @ (self.l1[: head.size] + 0.5 * self.l2[: head.size] * head))
+
+    def prox(self, v: Vector, rho: float) -> Vector:
+        magnitudes = np.abs(v)
+        head = (magnitudes > self.l1[-1] / rho).nonzero()[0]
+        z = np.zeros(v.size)
+        if head.size:
+            order = head[magnitudes[head].argsort()[::-1]]
+            weights = rho + self.l2[: head.size]
+            targets = (rho * magnitudes[order] - self.l1[: head.size]) / weights
+            z[order] = _decreasing_fit(targets, weights) * np.sign(v[order]) + 0.0  # no −0
+        return z
+
+    def dual_points(self, y: Vector) -> list[DualPoint]:
+        head = _sorted_above(np.abs(y), self.l1[-1])
+        if not head.size:
+            return [DualPoint(1.0, 0.0)]
+        points = []
+        if self.l1[0] > 0:
+            points.append(DualPoint(max(1.0, self._largest_ratio(head)), 0.0))
+        if self.l2[0] > 0:
+            points.append(DualPoint(1.0, self._conjugate(head)))
+        return points
+
+    def _largest_ratio(self, head: Vector) -> float:
+        return float((head.cumsum() / self.l1[: head.size].cumsum()).max(initial=0.0))
+
+    def _conjugate(self, head: Vector) -> float:
+        excess, weights = head - self.l1[: head.size], self.l2[: head.size]
+        if weights[-1] == 0:
+            # Ranks with no curvature follow the last curved one, as far as that pays.
+            curved = np.count_nonzero(weights)
+            excess[curved - 1] += max(0.0, excess[curved:].cumsum().max())
+            excess, weights = excess[:curved], weights[:curved]
+        with np.errstate(over="ignore", invalid="ignore"):
+            z = _decreasing_fit(excess / weights, weights)
+            return float(0.5 * (weights * z) @ z)
+
+    def emptying_factor(self, y: Vector) -> float:
+        if self.l1[0] == 0:
+            return np.inf
+        magnitudes = np.abs(y)
+        # The factor is at least max|y| / l1[0], which rules out the small entries.
+        level = 0.99 * magnitudes.max() * self.l1[-1] / self.l1[0]
+        return self._largest_ratio(_sorted_above(magnitudes, level))
+
+    def restricted(self, columns: Indices) -> Self:
+        return type(self)(self.l1[: columns.size], self.l2[: columns.size])
+
+    @property
+    def entry_levels(self) -> float:
+        return float(self.l1[-1])
+
+    def count_entering(self, y: Vector) -> int:
+        head = _sorted_above(np.abs(y), self.l1[-1])
+        gains = (head - self.l1[: head.size]).cumsum()
+        return int(gains.argmax()) + 1 if gains.max(initial=0.0) > 0 else 0
+
+    def face(self, x: Vector, y: Vector, split: bool) -> RankedFace:
+        active = x != 0
+        members = (active | (np.abs(y) > self.l1[-1]) if split else active).nonzero()[0]
+        values, pulls = x[members], y[members]
+        signs = np.sign(np.where(values, values, pulls))
+        magnitudes, pulls = np.abs(values), pulls * signs
+        order = np.lexsort((pulls, magnitudes))[::-1]
+        magnitudes, count = magnitudes[order], members.size
+        descent = pulls[order] - self.l1[:count] - self.l2[:count] * magnitudes
+        first = np.ones(count, dtype=bool)
+        np.not_equal(magnitudes[1:], magnitudes[:-1], out=first[1:])
+        if split and count:
+            # Steepest descent is an isotonic fit within each tie. Steps between the ties, higher
+            # than any value, let one fit serve them all.
+            steps = first.cumsum() * (3.0 * np.abs(descent).max() or 1.0)
+            starts = isotonic_regression(steps - descent).blocks[:-1]
+        else:
+            starts = first.nonzero()[0]
+        levels, totals = magnitudes[starts], np.add.reduceat(descent, starts)
+        kept = np.count_nonzero((levels > 0) | (totals > 0))
+        order = order[: lengths(starts, count)[:kept].sum()]
+        return RankedFace(
+            Clusters(x.size, members[order], starts[:kept], signs[order]),
+            levels[:kept],
+            totals[:kept],
+            np.add.reduceat(self.l2[:count], starts)[:kept],
+        )
