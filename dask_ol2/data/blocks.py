@@ -1,0 +1,149 @@
+"""Arithmetic on one block, dense or sparse: always in float64, and never on a copy of it all."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from dask_ol2.arrays import Block, Indices, Matrix, Vector
+from dask_ol2.data.source import capitalised
+from dask_ol2.errors import DataError
+
+#: Elements converted at a time, so that they are still in the cache when they are used.
+SLAB_ELEMENTS = 2**16
+
+
+def check_finite(block: Block, name: str, origin: tuple[int, int] = (0, 0)) -> None:
+    """Raise for the first NaN or infinity. `origin` is the block's place in the whole."""
+    if block.dtype.kind != "f":
+        return
+    if sp.issparse(block):
+        if np.isfinite(block.data).all():
+            return
+        entries = block.tocoo()
+        bad = np.flatnonzero(~np.isfinite(entries.data))
+        first = bad[np.lexsort((entries.col[bad], entries.row[bad]))[0]]
+        row, column, value = entries.row[first], entries.col[first], entries.data[first]
+    else:
+        step = max(1, 16 * SLAB_ELEMENTS // block.shape[1])
+        for top in range(0, block.shape[0], step):
+            finite = np.isfinite(block[top : top + step])
+            if not finite.all():
+                row, column = divmod(top * block.shape[1] + int(finite.argmin()), block.shape[1])
+                value = block[row, column]
+                break
+        else:
+            return
+    place = f", column {origin[1] + column}" if name == "the matrix" else ""
+    raise DataError(
+        f"{capitalised(name)} has {'NaN' if np.isnan(value) else 'infinity'} at row "
+        f"{origin[0] + row}{place} (counting from 0)."
+    )
+
+
+def check_sums(sums: Matrix, block: Block, name: str, origin: tuple[int, int]) -> None:
+    """Sums of a block's squares show whether it is finite, with no pass of their own."""
+    if not np.isfinite(sums).all():
+        check_finite(block, name, origin)
+        column = origin[1] + np.nonzero(~np.isfinite(sums))[-1][0]
+        raise DataError(
+            f"{capitalised(name)} has values in column {column} whose squares overflow. Rescale it."
+        )
+
+
+def checked_vector(block: Block, name: str, top: int = 0) -> Matrix:
+    """Targets or weights as a dense float64 array, known to be finite."""
+    values = np.asarray(block.toarray() if sp.issparse(block) else block, dtype=np.float64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        check_sums(np.einsum("ij,ij->j", values, values), values, name, (top, 0))
+    return values
+
+
+def checked_weights(block: Block, top: int = 0) -> Vector:
+    weights = checked_vector(block, "sample_weight", top)[:, 0]
+    row = int(weights.argmin())
+    if weights[row] < 0:
+        raise DataError(
+            f"sample_weight must not be negative, but is {weights[row]:g} at row {top + row} "
+            "(counting from 0)."
+        )
+    return weights
+
+
+def shifted(block: Block, shift: Vector | None) -> Block:
+    """block − shift in float64. A sparse block fills only its shifted columns, all nearly full."""
+    if not sp.issparse(block):
+        if shift is None:
+            return np.asarray(block, dtype=np.float64)
+        return np.subtract(block, shift, dtype=np.float64)
+    if block.dtype != np.float64:
+        block = type(block)(
+            (block.data.astype(np.float64), block.indices, block.indptr), block.shape
+        )
+    if shift is None or not shift.any():
+        return block
+    return block - sp.csr_array(np.ones((block.shape[0], 1))) @ sp.csr_array(shift[None])
+
+
+def slabs(
+    block: Block, shift: Vector | None = None, elements: int = SLAB_ELEMENTS
+) -> Iterator[tuple[slice, Block]]:
+    """block − shift in float64, some rows at a time. Each slab is valid until the next is made."""
+    n, p = block.shape
+    if sp.issparse(block) or (shift is None and _suits_blas(block)):
+        yield slice(0, n), shifted(block, shift)
+        return
+    step = min(n, max(4, elements // p))
+    buffer = np.empty((step, p), order="F" if block.flags.f_contiguous and step > 64 else "C")
+    for top in range(0, n, step):
+        part = block[top : top + step]
+        slab = buffer[: len(part)]
+        if shift is None:
+            slab[...] = part
+        else:
+            np.subtract(part, shift, out=slab)
+        yield slice(top, top + len(part)), slab
+
+
+def _suits_blas(block: Block) -> bool:
+    return bool(block.dtype == np.float64 and 8 in block.strides and min(block.strides) > 0)
+
+
+def _product(vectors: Matrix, matrix: Block) -> Matrix:
+    """vectors @ matrix. Two products with a vector beat one with a thin matrix."""
+    if len(vectors) > 2:
+        return np.asarray(vectors @ matrix)
+    return np.stack([vector @ matrix for vector in vectors])
+
+
+def forward(block: Block, shift: Vector | None, vectors: Matrix) -> Matrix:
+    """(block − shift)·v for each row v of `vectors`. Shape (k, rows)."""
+    result = np.empty((len(vectors), block.shape[0]))
+    for rows, slab in slabs(block, shift):
+        result[:, rows] = _product(vectors, slab.T)
+    return result
+
+
+def backward(block: Block, shift: Vector | None, vectors: Matrix) -> Matrix:
+    """(block − shift)ᵀ·u for each row u of `vectors`. Shape (k, columns)."""
+    result = np.zeros((len(vectors), block.shape[1]))
+    for rows, slab in slabs(block, shift):
+        result += _product(vectors[:, rows], slab)
+    return result
+
+
+def take_columns(block: Block, columns: Indices) -> Block:
+    """A copy of some columns, as the rows of a dense or CSR array in the stored dtype."""
+    if sp.issparse(block):
+        return sp.csr_array(block[:, columns].T)
+    return block.T[columns] if block.flags.f_contiguous else block[:, columns].T
+
+
+def stack_rows(parts: list[Block]) -> Block:
+    return sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)
+
+
+def nbytes(block: Block) -> int:
+    if sp.issparse(block):
+        return int(block.data.nbytes + block.indices.nbytes + block.indptr.nbytes)
+    return int(block.nbytes)

@@ -1,0 +1,136 @@
+"""A local path or an fsspec URL, with the credentials that it needs and must never show."""
+
+import os
+import re
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import IO, Any, Self, TypeAlias
+
+from dask_ol2.errors import DataError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+_SECRET_NAME = re.compile("key|secret|token|password|credential|connection_string|auth", re.I)
+_URL_SECRETS = re.compile(r"(?<=://)[^/@\s]+@|(?<=\?)[^\s'\"]*=[^\s'\"]*")
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    #: An absolute path, so that workers with another working directory agree, or a URL.
+    url: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, path: PathLike, storage_options: Mapping[str, Any] | None = None) -> Self:
+        text = os.fspath(path).removeprefix("file://")
+        if "://" in text:
+            return cls(text.rstrip("/"), dict(storage_options or {}))
+        if not text:
+            raise ValueError("The path is empty.")
+        return cls(os.path.abspath(os.path.expanduser(text)))
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    def __repr__(self) -> str:
+        return self.url if self.is_local else self.redact(self.url)
+
+    def __truediv__(self, name: str) -> Self:
+        return type(self)(f"{self.url}/{name}", self.options)
+
+    def redact(self, text: str) -> str:
+        return redact(text, self.options)
+
+    def filesystem(self) -> tuple[Any, str]:
+        """The fsspec filesystem, and the path within it."""
+        import fsspec
+
+        if self.is_local:
+            return fsspec.filesystem("file"), self.url
+        try:
+            return fsspec.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
+        except ImportError as error:
+            raise DataError(
+                f"Cannot open {self}: {error}. For s3://, install this package's s3 extra."
+            ) from None
+
+    @contextmanager
+    def reporting(self, action: str) -> Iterator[None]:
+        """Give a failure of the storage a message with the place in it, and no secret."""
+        try:
+            yield
+        except Exception as error:
+            ours = type(error).__module__.startswith("dask_ol2") or hasattr(error, "location")
+            if ours or (self.is_local and not isinstance(error, OSError)):
+                raise
+            known = isinstance(error, FileNotFoundError | FileExistsError | PermissionError)
+            cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+            if isinstance(error, FileNotFoundError):
+                cause = "no such file or folder"
+            failure: Any = (type(error) if known else OSError)(
+                f"Cannot {action} {self}: {self.redact(str(cause))}"
+            )
+            failure.location, failure.errno = str(self), getattr(error, "errno", None)
+            raise failure from None
+
+    def exists(self) -> bool:
+        if self.is_local:
+            return os.path.lexists(self.url)
+        with self.reporting("reach"):
+            filesystem, path = self.filesystem()
+            # fsspec's own `exists` takes any failure for absence.
+            with suppress(FileNotFoundError):
+                filesystem.info(path)
+                return True
+            return False
+
+    def read_bytes(self) -> bytes:
+        with self.reporting("read"):
+            filesystem, path = self.filesystem()
+            return bytes(filesystem.cat_file(path))
+
+    def sibling(self, suffix: str) -> str:
+        """A fresh hidden path beside a local one, from which a rename is atomic."""
+        folder, name = os.path.split(self.url)
+        return os.path.join(folder, f".{name[:100]}.{uuid.uuid4().hex[:12]}.{suffix}")
+
+    @contextmanager
+    def writing(self) -> Iterator[IO[bytes]]:
+        """A seekable binary file that replaces this one, whole, when the block ends well."""
+        if not self.is_local:
+            with tempfile.TemporaryFile() as spool:
+                yield spool
+                spool.seek(0)
+                with self.reporting("write"):
+                    filesystem, path = self.filesystem()
+                    remote = filesystem.open(path, "wb", autocommit=False)
+                    with remote:
+                        shutil.copyfileobj(spool, remote)
+                    remote.commit()
+            return
+        partial = self.sibling("partial")
+        try:
+            with self.reporting("write"):
+                with open(partial, "xb") as file:
+                    yield file
+                    file.flush()
+                    os.fsync(file.fileno())
+                os.replace(partial, self.url)
+        finally:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                os.unlink(partial)
+
+
+def redact(text: str, options: Mapping[str, Any]) -> str:
+    """Blank out the secrets among `options`, and any that a URL carries."""
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            text = redact(text, value)
+        elif isinstance(value, str) and len(value) > 3 and _SECRET_NAME.search(name):
+            text = text.replace(value, "***")
+    return _URL_SECRETS.sub(lambda found: "***@" if found[0].endswith("@") else "***", text)

@@ -1,0 +1,165 @@
+"""Means and centred products of the columns and targets: all that a fit needs of tall data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from dask_ol2.arrays import Block, Indices, Matrix, Vector
+from dask_ol2.data import blocks
+from dask_ol2.data.inputs import MATRIX
+from dask_ol2.data.statistics import SHIFT_BELOW
+
+#: Rows that choose the shift.
+SAMPLE_ROWS = 65
+#: A shift chosen from some rows serves until this many times their weight has been summed.
+SHIFT_LIFE = 256
+#: Above this density, BLAS on a few expanded rows beats the sparse product.
+EXPAND_ABOVE = 0.03
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of the p columns and then the t targets, so m = p + t in all."""
+
+    weight: float
+    mean: Vector  # (m,)
+    #: Σ w (a − mean)(a − mean)ᵀ
+    scatter: Matrix  # (m, m)
+    #: The sums of squares as they were summed, before centring. They set the rounding.
+    magnitude: Vector  # (m,)
+
+    def merged(self, other: Self) -> "Moments":
+        """The moments of both sets of rows, by Chan's pairwise update."""
+        if not (self.weight and other.weight):
+            return self if self.weight else other
+        weight, delta = self.weight + other.weight, other.mean - self.mean
+        between = delta * np.sqrt(self.weight * other.weight / weight)
+        scatter = self.scatter + other.scatter
+        add_outer(scatter, between, 1.0)
+        mean = self.mean + other.weight / weight * delta
+        return Moments(weight, mean, scatter, self.magnitude + other.magnitude + between**2)
+
+    def squared_error(self, coef: Vector, intercept: float, target: int) -> float:
+        """The weighted mean of (aᵀcoef + intercept − b)² over these rows."""
+        v = np.zeros(self.mean.size)
+        v[: coef.size], v[coef.size + target] = coef, -1.0
+        spread = max(0.0, float(v @ self.scatter @ v)) / self.weight
+        return spread + float(v @ self.mean + intercept) ** 2
+
+
+def add_outer(matrix: Matrix, vector: Vector, sign: float) -> None:
+    """matrix += sign·vvᵀ, without a second square."""
+    step = max(1, blocks.SLAB_ELEMENTS // vector.size)
+    for top in range(0, vector.size, step):
+        matrix[top : top + step] += (sign * vector[top : top + step, None]) * vector
+
+
+class Accumulator:
+    """Sums products over many blocks of rows, and centres them once at the end.
+
+    AᵀA − W·μμᵀ loses the digits of a column whose mean dwarfs its spread, so those columns are
+    shifted by one of their own values first. The rest go to BLAS as they were read.
+    """
+
+    def __init__(self, p: int, t: int) -> None:
+        self._p, self._m = p, p + t
+        self._closed: Moments | None = None
+        self._sums = np.zeros(self._m)
+        self._products: Matrix | None = None
+        self._shift = np.zeros(self._m)
+        self._weight = self._weight_limit = 0.0
+
+    def add(self, block: Block, targets: Matrix, weights: Vector | None, top: int) -> None:
+        """Add rows, and check those that have weight. `top` is the first one's place."""
+        weight = float(block.shape[0] if weights is None else weights.sum())
+        if not weight:
+            return
+        if self._weight + weight > self._weight_limit:
+            self._close()
+        block = sp.csr_array(block) if sp.issparse(block) else block
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self._products is None:
+                self._products = np.zeros((self._m, self._m))
+                self._shift = _choose_shift(block, targets, weights)
+                self._weight_limit = SHIFT_LIFE * weight
+            self._sum(self._products, block, targets - self._shift[self._p :], weights)
+        self._weight += weight
+        blocks.check_sums(self._products.diagonal(), block, MATRIX, (top, 0))
+
+    def _sum(self, products: Matrix, block: Block, targets: Matrix, weights: Vector | None) -> None:
+        p = self._p
+        shift = self._shift[:p] if self._shift[:p].any() else None
+        roots = np.ones(len(targets)) if weights is None else np.sqrt(weights)
+        sides = np.vstack([targets.T, np.ones(len(targets))]) * roots
+        small = sides[:-1] @ sides.T
+        products[p:, p:] += small[:, :-1]
+        self._sums[p:] += small[:, -1]
+        for rows, slab in _weighted_slabs(block, shift, None if weights is None else roots):
+            if sp.issparse(slab):
+                square = (slab.T @ slab).tocoo()
+                products[square.row, square.col] += square.data
+            else:
+                products[:p, :p] += slab.T @ slab  # syrk, with the GIL released
+            cross = blocks.backward(slab, None, sides[:, rows])
+            products[p:, :p] += cross[:-1]
+            self._sums[:p] += cross[-1]
+
+    def _close(self) -> None:
+        products, p = self._products, self._p
+        if products is None:
+            return
+        products[:p, p:] = products[p:, :p].T
+        magnitude = products.diagonal().copy()
+        add_outer(products, self._sums / np.sqrt(self._weight), -1.0)
+        np.fill_diagonal(products, np.maximum(products.diagonal(), 0.0))
+        part = Moments(self._weight, self._shift + self._sums / self._weight, products, magnitude)
+        self._closed = part if self._closed is None else self._closed.merged(part)
+        self._products, self._sums, self._weight = None, np.zeros(self._m), 0.0
+
+    def result(self) -> Moments | None:
+        """None if no row had any weight."""
+        self._close()
+        return self._closed
+
+
+def _choose_shift(block: Block, targets: Matrix, weights: Vector | None) -> Vector:
+    shares = (np.arange(SAMPLE_ROWS) + 0.5) / SAMPLE_ROWS
+    if weights is None:
+        rows = (shares * len(targets)).astype(np.intp)
+    else:
+        cumulative = weights.cumsum()
+        rows = cumulative.searchsorted(shares * cumulative[-1])
+    sample = block[rows].toarray() if sp.issparse(block) else block[rows]
+    sample = np.hstack([sample, targets[rows]], dtype=np.float64)
+    pivot = sample[SAMPLE_ROWS // 2].copy()
+    sample -= pivot
+    risky = np.einsum("ij,ij->j", sample, sample) < 10 * SHIFT_BELOW * SAMPLE_ROWS * pivot**2
+    return np.where(risky, pivot, 0.0)
+
+
+def _weighted_slabs(
+    block: Block, shift: Vector | None, roots: Vector | None
+) -> Iterator[tuple[slice | Indices, Block]]:
+    """√w·(block − shift) in float64, in slabs tall enough for syrk to run at its full speed."""
+    n, p = block.shape
+    sparse = sp.issparse(block)
+    if sparse and block.nnz < EXPAND_ABOVE * n * p:
+        block = blocks.shifted(block, shift)
+        yield slice(None), block if roots is None else sp.diags_array(roots) @ block
+        return
+    step = max(2 * blocks.SLAB_ELEMENTS // p, min(p, 1024))
+    if roots is None and not sparse:
+        yield from blocks.slabs(block, shift, step * p)
+        return
+    wanted = np.arange(n) if roots is None else roots.nonzero()[0]
+    for start in range(0, wanted.size, step):
+        rows = wanted[start : start + step]
+        slab = np.asarray(block[rows].toarray() if sparse else block[rows], dtype=np.float64)
+        if shift is not None:
+            slab -= shift
+        if roots is not None and (roots[rows] != 1).any():
+            slab *= roots[rows, None]
+        yield rows, slab

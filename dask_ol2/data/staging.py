@@ -1,0 +1,121 @@
+"""Makes a zarr group appear whole or not at all."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec
+
+from dask_ol2.data import stores
+from dask_ol2.data.location import Location
+from dask_ol2.errors import DataError
+
+_UNFINISHED: dict[str, Any] = {"format": stores.FORMAT_VERSION}
+
+
+class Draft:
+    """A group that is being written. Readers refuse it until it has been sealed."""
+
+    def __init__(self, location: Location) -> None:
+        self._group = zarr.create_group(
+            stores.store_at(location, read_only=False), attributes={stores.MARK: _UNFINISHED}
+        )
+        self._nodes: dict[str, Any] = {}
+        #: What the finished group's mark will say, besides its version, identifier and members.
+        self.details: dict[str, Any] = {}
+
+    def array(self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any) -> Any:
+        """A new array: raw bytes and a checksum, which read faster than any compression."""
+        self._nodes[name] = self._group.create_array(
+            name,
+            shape=shape,
+            chunks=chunks,
+            dtype=dtype if dtype is str else np.dtype(dtype).newbyteorder("="),
+            compressors=[Crc32cCodec()],
+            # Other software, which cannot tell a lost chunk from an empty one, then sees NaN.
+            fill_value=np.nan if dtype is not str and np.dtype(dtype).kind == "f" else None,
+            attributes={stores.MARK: _UNFINISHED},
+            config={"write_empty_chunks": True},
+        )
+        return self._nodes[name]
+
+    def subgroup(self, name: str, attributes: dict[str, Any]) -> Any:
+        attributes = {**attributes, stores.MARK: _UNFINISHED}
+        self._nodes[name] = self._group.create_group(name, attributes=attributes)
+        return self._nodes[name]
+
+    def seal(self) -> None:
+        mark = {**_UNFINISHED, "id": uuid.uuid4().hex}
+        for name, node in reversed(self._nodes.items()):
+            if (
+                isinstance(node, zarr.Array)
+                and node.size
+                and node.nchunks_initialized < node.nchunks
+            ):
+                raise DataError(
+                    f"Some chunks of {name} did not reach {stores.describe(node)}. If Dask workers "
+                    "wrote them, they need to share that storage."
+                )
+            node.attrs[stores.MARK] = {**mark, "name": name}
+        members = [name for name in self._nodes if "/" not in name]
+        self._group.attrs[stores.MARK] = {**mark, **self.details, "members": members}
+
+
+def check_free(location: Location, overwrite: bool) -> None:
+    """Raise unless a group may be written here."""
+    if not location.exists():
+        return
+    if not location.is_local:
+        raise FileExistsError(
+            f"{location} exists. An object store cannot swap it atomically, so it is never "
+            "overwritten: delete it first, or choose another name."
+        )
+    is_folder = os.path.isdir(location.url)
+    if is_folder and not os.listdir(location.url):
+        return
+    if not overwrite:
+        raise FileExistsError(f"{location} exists. Pass overwrite=True to replace it.")
+    markers = ("zarr.json", ".zgroup", ".zarray")
+    if not (is_folder and any((location / marker).exists() for marker in markers)):
+        raise FileExistsError(f"{location} exists and is not a zarr store, so it is not replaced.")
+
+
+@contextmanager
+def drafting(location: Location, overwrite: bool) -> Iterator[Draft]:
+    """A draft that becomes the group at `location` when the block ends well, or is removed."""
+    check_free(location, overwrite)
+    if location.is_local:
+        location = Location(os.path.realpath(location.url))
+    place = Location(location.sibling("partial")) if location.is_local else location
+    with location.reporting("write"):
+        draft = Draft(place)
+        try:
+            yield draft
+            draft.seal()
+            if location.is_local:
+                check_free(location, overwrite)
+                _swap(place.url, location)
+        except BaseException:
+            with suppress(Exception):
+                filesystem, path = place.filesystem()
+                filesystem.rm(path, recursive=True)
+            raise
+
+
+def _swap(finished: str, location: Location) -> None:
+    if not location.exists():
+        os.rename(finished, location.url)
+        return
+    old = location.sibling("old")
+    os.rename(location.url, old)
+    try:
+        os.rename(finished, location.url)
+    except BaseException:
+        os.rename(old, location.url)
+        raise
+    shutil.rmtree(old, ignore_errors=True)

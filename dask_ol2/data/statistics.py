@@ -1,0 +1,124 @@
+"""Weighted means and spreads of columns, and the centring and scaling that they define."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from dask_ol2.arrays import Block, Matrix, Vector
+from dask_ol2.data import blocks
+from dask_ol2.errors import DataError
+
+#: A column is shifted where its variance is below this share of its mean square. Sums of squares
+#: then lose at most four digits, and most columns are never copied.
+SHIFT_BELOW = 1e-4
+
+
+@dataclass(frozen=True)
+class Spread:
+    """For each of k weightings of the rows: their total (k,), and by column (k, p) the rest."""
+
+    weight: Vector
+    mean: Matrix
+    #: Σ w (a − mean)²
+    scatter: Matrix
+
+    def merged(self, other: Self) -> "Spread":
+        """The spread of both sets of rows, by Chan's pairwise update."""
+        weight = self.weight + other.weight
+        share = np.divide(other.weight, weight, out=np.zeros_like(weight), where=weight > 0)
+        delta = other.mean - self.mean
+        between = delta * delta * (self.weight * share)[:, None]
+        return Spread(
+            weight, self.mean + share[:, None] * delta, self.scatter + other.scatter + between
+        )
+
+    @staticmethod
+    def side_by_side(parts: list["Spread"]) -> "Spread":
+        if len(parts) == 1:
+            return parts[0]
+        means, scatters = [part.mean for part in parts], [part.scatter for part in parts]
+        return Spread(parts[0].weight, np.hstack(means), np.hstack(scatters))
+
+    def shift(self) -> Vector | None:
+        """The means of the columns that would lose digits without a shift, if there are any."""
+        mean = self.mean[0]
+        risky = self.scatter[0] < SHIFT_BELOW * self.weight[0] * mean * mean
+        return np.where(risky, mean, 0.0) if risky.any() else None
+
+
+def spread_of(
+    block: Block, weights: Matrix | None, name: str, origin: tuple[int, int], others: Matrix
+) -> tuple[Spread, Matrix]:
+    """The spread of a block's columns, under weights of shape (k, rows). Checks that it is finite.
+
+    Also returns others @ block, which shares the conversion to float64.
+    """
+    n, p = block.shape
+    w = np.ones((1, n)) if weights is None else weights
+    total = w.sum(axis=1)
+    sides = np.vstack([w, others])
+    products, squares = np.zeros((len(sides), p)), np.zeros((len(w), p))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for rows, slab in blocks.slabs(block):
+            products += blocks.backward(slab, None, sides[:, rows])
+            if sp.issparse(slab):
+                squared = type(slab)((slab.data**2, slab.indices, slab.indptr), slab.shape)
+                squares += blocks.backward(squared, None, w)
+            elif weights is None:
+                squares += np.einsum("ij,ij->j", slab, slab)
+            else:
+                squares += [np.einsum("i,ij,ij->j", each, slab, slab) for each in w[:, rows]]
+    blocks.check_sums(squares, block, name, origin)
+    sums = products[: len(w)]
+    mean = sums / np.where(total > 0, total, 1.0)[:, None]
+    scatter = squares - sums * mean
+    step = max(1, 4 * blocks.SLAB_ELEMENTS // n)
+    for k, risky in enumerate(scatter < SHIFT_BELOW * squares):
+        columns = risky.nonzero()[0]
+        for start in range(0, columns.size, step):
+            some = columns[start : start + step]
+            mean[k, some], scatter[k, some] = _two_pass(blocks.take_columns(block, some), w[k])
+    return Spread(total, mean, scatter), products[len(w) :]
+
+
+def _two_pass(columns: Block, weights: Vector) -> tuple[Vector, Vector]:
+    values = np.array(columns.toarray() if sp.issparse(columns) else columns, dtype=np.float64)
+    # A value from the data, so that a constant column comes out with no spread at all.
+    pivot = values[:, weights.argmax()].copy()
+    values -= pivot[:, None]
+    offset = values @ weights / weights.sum()
+    values -= offset[:, None]
+    return pivot + offset, (values * values) @ weights
+
+
+@dataclass(frozen=True)
+class Transform:
+    """What the fit does to the columns."""
+
+    centre: bool
+    standardize: bool
+
+    def scaling(self, spread: Spread, fold: int) -> "Scaling":
+        weight, mean, scatter = float(spread.weight[fold]), spread.mean[fold], spread.scatter[fold]
+        if not weight > 0:
+            raise DataError("The rows to be fitted have no weight: sample_weight is zero for all.")
+        scale = np.ones(mean.size)
+        if self.standardize:
+            # A constant column has no scale, and is left as it is.
+            np.sqrt(scatter / weight, out=scale, where=scatter > 0)
+        if self.centre:
+            return Scaling(weight, mean, scale, scatter / (scale * scale))
+        return Scaling(weight, np.zeros(mean.size), scale, (scatter + weight * mean**2) / scale**2)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The solver's matrix is √w·(A − centre) / scale. It is never stored."""
+
+    weight: float
+    centre: Vector
+    scale: Vector
+    #: The squared norms of that matrix's columns.
+    squares: Vector

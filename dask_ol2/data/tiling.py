@@ -1,0 +1,111 @@
+"""How a pass cuts the matrix: into pieces, one a task, and each piece into tiles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from dask_ol2.arrays import Indices
+from dask_ol2.data.source import BLOCK_BYTES, Source, Span
+
+#: A piece of a dask array is in memory whole. Larger ones make fewer tasks.
+COMPUTED_BYTES = 8 * BLOCK_BYTES
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Consecutive slices. Regular ones are a range, so a task does not grow with the data."""
+
+    starts: Sequence[int]
+    stop: int
+
+    @classmethod
+    def at(cls, edges: Indices) -> "Cuts":
+        starts = edges[:-1].tolist()
+        regular = range(starts[0], starts[-1] + 1, starts[1] - starts[0] if starts[1:] else 1)
+        return cls(regular if list(regular) == starts else starts, int(edges[-1]))
+
+    @property
+    def extent(self) -> slice:
+        return slice(self.starts[0], self.stop)
+
+    def slices(self) -> list[slice]:
+        return [slice(a, b) for a, b in pairwise([*self.starts, self.stop])]
+
+    def split(self, count: int) -> list["Cuts"]:
+        total = len(self.starts)
+        bounds = sorted({total * k // count for k in range(count + 1)})
+        return [
+            Cuts(self.starts[a:b], self.starts[b] if b < total else self.stop)
+            for a, b in pairwise(bounds)
+        ]
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Bands along `axis` (0 for bands of rows), each cut `across` into tiles."""
+
+    axis: int
+    bands: Cuts
+    across: Cuts
+    #: The largest tile.
+    tile_bytes: int
+    #: How many times each chunk is read in going through the tiles. Above 1 is against the grain.
+    passes: int = 1
+
+    def has_whole(self, axis: int) -> bool:
+        """Whether every tile holds whole rows (axis 0) or whole columns (axis 1)."""
+        return len((self.across if axis == self.axis else self.bands).starts) == 1
+
+    def _span(self, band: slice, part: slice) -> Span:
+        return (part, band) if self.axis else (band, part)
+
+    @property
+    def extent(self) -> Span:
+        return self._span(self.bands.extent, self.across.extent)
+
+    def spans(self) -> list[Span]:
+        parts = self.across.slices()
+        return [self._span(band, part) for band in self.bands.slices() for part in parts]
+
+    def pieces(self, count: int) -> list["Tiling"]:
+        return [
+            Tiling(self.axis, bands, self.across, self.tile_bytes, self.passes)
+            for bands in self.bands.split(count)
+        ]
+
+
+def single(source: Source) -> Tiling:
+    """The whole matrix as one tile."""
+    n, p = source.shape
+    return Tiling(0, Cuts(range(1), n), Cuts(range(1), p), source.nbytes)
+
+
+def _grouped(edges: Indices, count: int) -> Cuts:
+    return Cuts.at(np.append(edges[:-1][:: max(1, count)], edges[-1]))
+
+
+def bands(source: Source, axis: int, room: int) -> Tiling:
+    """Bands of whole rows (axis 0) or columns (axis 1), of at most `room` bytes where possible."""
+    edges, size = source.edges(axis), max(1, source.band_bytes(axis))
+    across = Cuts(range(1), source.shape[1 - axis])
+    if size <= room:
+        count = max(1, min(room, COMPUTED_BYTES if source.computed else BLOCK_BYTES) // size)
+        return Tiling(axis, _grouped(edges, count), across, min(count * size, source.nbytes))
+    parts = min(-(-size // room), int(np.diff(edges).max()))
+    cuts = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(parts + 1) // parts
+    rereads = 1 if source.resident or source.computed else parts
+    return Tiling(axis, Cuts.at(np.unique(cuts)), across, -(-size // parts), rereads)
+
+
+def with_the_grain(source: Source, axis: int, room: int) -> Tiling:
+    """Tiles that read each chunk once: bands along `axis` if they fit, else any that do."""
+    for tiling in (bands(source, axis, room), bands(source, 1 - axis, room)):
+        if tiling.passes == 1:
+            return tiling
+    if source.edges(axis).size == 2:
+        axis = 1 - axis
+    count = max(1, min(room, BLOCK_BYTES) // source.chunk_bytes)
+    across = _grouped(source.edges(1 - axis), count)
+    return Tiling(axis, Cuts.at(source.edges(axis)), across, count * source.chunk_bytes)

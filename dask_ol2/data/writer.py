@@ -1,0 +1,238 @@
+"""Writing a dataset block by block, in the chunks that a fit reads fastest."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dask_ol2 import checks
+from dask_ol2 import progress as reporting
+from dask_ol2.arrays import Block
+from dask_ol2.data import blocks, tiling
+from dask_ol2.data.dataset import Dataset, open_dataset
+from dask_ol2.data.inputs import MATRIX, TARGET, WEIGHTS, Inputs, as_source, is_out_of_core
+from dask_ol2.data.location import Location, PathLike
+from dask_ol2.data.source import BLOCK_BYTES, Source, Tally
+from dask_ol2.data.staging import Draft, drafting
+from dask_ol2.data.zarr_sparse import ENCODINGS
+from dask_ol2.errors import DataError
+
+#: Entries in a chunk of a vector. Tasks that meet within one both read it, so it is small.
+VECTOR_CHUNK = 2**17
+#: The most that is read at once from a source which is chunked the other way.
+ROOM = 8 * BLOCK_BYTES
+
+
+def grain(shape: tuple[int, int]) -> int:
+    """Tall data is read in bands of rows (0), and wide data in bands of columns (1)."""
+    return int(shape[1] > shape[0])
+
+
+def dense_chunks(shape: tuple[int, int], itemsize: int) -> tuple[int, int]:
+    axis = grain(shape)
+    lines = max(1, BLOCK_BYTES // (shape[1 - axis] * itemsize))
+    lines = -(-shape[axis] // -(-shape[axis] // lines))  # equal bands waste no padding
+    return (shape[0], lines) if axis else (lines, shape[1])
+
+
+class Appender:
+    """Writes an array along one axis, a whole chunk at a time, growing it if need be."""
+
+    def __init__(self, array: Any, axis: int = 0) -> None:
+        self._array, self._axis = array, axis
+        self._parts: list[Any] = []
+        self._written = self._waiting = 0
+
+    def append(self, values: Any) -> None:
+        self._parts.append(values)
+        self._waiting += values.shape[self._axis]
+        self._flush(self._waiting - self._waiting % self._array.chunks[self._axis])
+
+    def close(self) -> None:
+        self._flush(self._waiting)
+
+    def _flush(self, count: int) -> None:
+        if not count:
+            return
+        array, axis, parts = self._array, self._axis, self._parts
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
+        ready, rest = np.split(values, [count], axis)
+        stop = self._written + count
+        if stop > array.shape[axis]:
+            array.resize((*array.shape[:axis], stop, *array.shape[axis + 1 :]))
+        array[(slice(None),) * axis + (slice(self._written, stop),)] = ready
+        self._written, self._waiting = stop, rest.shape[axis]
+        self._parts = [rest.copy()] if self._waiting else []
+
+
+class SparseAppender:
+    """Writes X as CSR (axis 0) or CSC (axis 1), from bands along that axis."""
+
+    def __init__(self, draft: Draft, axis: int, width: int, dtype: Any, size: int) -> None:
+        self._axis, self._width, self._lines, self._stored = axis, width, 0, 0
+        attributes = {"encoding-type": ENCODINGS[axis], "encoding-version": "0.1.0"}
+        self._group = draft.subgroup("X", attributes)
+        chunks = (max(1, min(size, 2 * VECTOR_CHUNK)),)
+        self._data = Appender(draft.array("X/data", (0,), chunks, dtype))
+        kind = np.int32 if width < 2**31 else np.int64
+        self._indices = Appender(draft.array("X/indices", (0,), chunks, kind))
+        self._indptr = Appender(draft.array("X/indptr", (0,), (VECTOR_CHUNK // 4,), np.int64))
+        self._indptr.append(np.zeros(1, np.int64))
+
+    def append(self, block: Block) -> None:
+        band = sp.csr_array(block.T if self._axis else block)
+        self._data.append(band.data)
+        self._indices.append(band.indices)
+        self._indptr.append(band.indptr[1:].astype(np.int64) + self._stored)
+        self._lines, self._stored = self._lines + band.shape[0], self._stored + band.nnz
+
+    def close(self) -> None:
+        for appender in (self._data, self._indices, self._indptr):
+            appender.close()
+        self._group.attrs["shape"] = [self._lines, self._width][:: -1 if self._axis else 1]
+
+
+def _checked(block: Block, name: str, origin: tuple[int, int]) -> Block:
+    blocks.check_finite(block, name, origin)
+    if name == WEIGHTS:
+        blocks.checked_weights(block, origin[0])
+    return block
+
+
+def _checked_chunk(block: Block, name: str, block_info: Any = None) -> Block:
+    (top, _), (left, _) = block_info[0]["array-location"]
+    return _checked(block, name, (top, left))
+
+
+def _bands(source: Source, axis: int) -> Iterator[Block]:
+    spans, tally = tiling.bands(source, axis, ROOM).spans(), Tally()
+    reporting.stage(f"Writing {source.name}", len(spans), "block")
+    if source.resident:
+        found = (source.readers([span])[0].block for span in spans)
+    elif source.computed:
+        found = (reader.compute().block for reader in source.readers(spans))
+    else:
+        found = source.readers(spans)[0].blocks(spans, tally, 1)
+    for (rows, columns), block in zip(spans, found, strict=True):
+        yield _checked(block, source.name, (rows.start, columns.start))
+        reporting.advance()
+    tally.warn_of_absent_chunks()
+
+
+def _fill(array: Any, source: Any, axis: int) -> None:
+    if source.computed and not source.sparse:
+        # Dask writes its own chunks, so that shared steps of its graph are computed once.
+        chunks = (*array.chunks, 1)[:2]
+        lazy = source.array.rechunk(chunks)
+        lazy = lazy.map_blocks(_checked_chunk, source.name, meta=lazy._meta)
+        reporting.stage(f"Writing {source.name}")
+        (lazy if array.ndim == 2 else lazy[:, 0]).store(array, lock=False)
+        return
+    appender = Appender(array, axis)
+    for block in _bands(source, axis):
+        dense = block.toarray() if sp.issparse(block) else block
+        appender.append(dense if array.ndim == 2 else dense[:, 0])
+    appender.close()
+
+
+def write_matrix(draft: Draft, source: Source) -> None:
+    axis = grain(source.shape)
+    if not source.sparse:
+        chunks = dense_chunks(source.shape, source.dtype.itemsize)
+        _fill(draft.array("X", source.shape, chunks, source.dtype), source, axis)
+        return
+    appender = SparseAppender(draft, axis, source.shape[1 - axis], source.dtype, source.size)
+    for block in _bands(source, axis):
+        appender.append(block)
+    appender.close()
+
+
+def write_vector(draft: Draft, name: str, source: Source) -> None:
+    n = source.shape[0]
+    _fill(draft.array(name, (n,), (min(n, VECTOR_CHUNK),), source.dtype), source, 0)
+
+
+def write_text(draft: Draft, name: str, values: Sequence[str]) -> None:
+    array = draft.array(name, (len(values),), (min(len(values), VECTOR_CHUNK),), str)
+    array[:] = np.array(values, dtype=object)
+
+
+def _texts(name: str, values: Sequence[Any], count: int, unit: str) -> list[str]:
+    if isinstance(values, str) or len(values) != count:
+        raise DataError(f"{name} needs one entry for each of the {count} {unit}.")
+    return [str(value) for value in values]
+
+
+def write_dataset(
+    path: PathLike,
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    feature_names: Sequence[str] | None = None,
+    row_labels: Sequence[str] | None = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Dataset:
+    """Write a dataset atomically, block by block, and return it opened.
+
+    Parameters
+    ----------
+    path : a folder, or an fsspec URL.
+    X : shape (n, p). Anything that `solve` takes. Its dtype is kept, and sparse stays sparse.
+    y : shape (n,): numbers, or text labels. None gives a dataset to predict from.
+    sample_weight : shape (n,).
+    feature_names : p distinct names. By default, a data frame's columns.
+    row_labels : n labels.
+    overwrite : whether to replace a local dataset. One in an object store is never replaced.
+    storage_options : for fsspec, wherever a path is a URL.
+    progress : whether to show a bar. By default, for long work at a terminal.
+    """
+    location, overwrite = Location.of(path, storage_options), checks.flag("overwrite", overwrite)
+    matrix = as_source(X, MATRIX, 2, storage_options)
+    y, classes = _encoded(y)
+    vectors = {
+        name: as_source(values, role, 1, storage_options)
+        for name, role, values in (("y", TARGET, y), ("sample_weight", WEIGHTS, sample_weight))
+        if values is not None
+    }
+    for source in vectors.values():
+        Inputs(matrix, source, None)
+    texts = {}
+    if feature_names is None and all(isinstance(c, str) for c in getattr(X, "columns", [0])):
+        feature_names = list(X.columns)
+    if feature_names is not None:
+        texts["feature_names"] = _texts("feature_names", feature_names, matrix.shape[1], "columns")
+        name, count = Counter(texts["feature_names"]).most_common(1)[0]
+        if count > 1:
+            raise DataError(f"feature_names must be distinct, but {name!r} occurs {count} times.")
+    if row_labels is not None:
+        texts["row_labels"] = _texts("row_labels", row_labels, matrix.shape[0], "rows")
+    with reporting.showing(progress), drafting(location, overwrite) as draft:
+        for name, source in vectors.items():
+            write_vector(draft, name, source)
+        write_matrix(draft, matrix)
+        for name, values in texts.items():
+            write_text(draft, name, values)
+        draft.details["classes"] = classes
+    return open_dataset(path, storage_options=storage_options)
+
+
+def _encoded(y: Any) -> tuple[Any, list[str] | None]:
+    """Text labels as positions in their sorted list. Numbers pass through."""
+    if y is None or is_out_of_core(y) or sp.issparse(y):
+        return y, None
+    labels = np.asarray(y)
+    if labels.dtype.kind not in "UTO" or labels.ndim != 1:
+        return y, None
+    is_text = np.array([isinstance(label, str) for label in labels.tolist()], dtype=bool)
+    if not is_text.any():
+        return y, None
+    if not is_text.all():
+        row = int(is_text.argmin())
+        raise DataError(f"The target is text, but has {labels[row]!r} at row {row} (from 0).")
+    classes, codes = np.unique(labels, return_inverse=True)
+    return codes.astype(np.int32), classes.tolist()
