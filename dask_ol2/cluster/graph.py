@@ -1,0 +1,63 @@
+"""Calls and their tree reduction, as a Dask graph."""
+
+import functools
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dask.delayed import Delayed
+from dask.task_spec import DataNode, Task, TaskRef
+
+from dask_ol2.cluster.runner import Call, Merge, Shared
+
+
+def _merge_all(merge: Merge, *parts: Any) -> Any:
+    return functools.reduce(merge, parts)
+
+
+class Graph:
+    """Every key is fresh, so a store that was rewritten never meets a stale result.
+
+    `wrapper(function, *args)` runs each call.
+    """
+
+    def __init__(self, label: str, wrapper: Callable[..., Any]) -> None:
+        self.tasks: dict[Any, Any] = {}
+        self._label, self._token, self._wrapper = label, uuid.uuid4().hex, wrapper
+        self._included: dict[int, Any] = {}
+
+    def _key(self, kind: str) -> tuple[str, int]:
+        return f"ol2-{self._label}{kind}-{self._token}", len(self.tasks)
+
+    def _argument(self, value: Any) -> Any:
+        if isinstance(value, Shared):
+            if id(value) not in self._included:
+                key = self._included[id(value)] = self._key("-input")
+                self.tasks[key] = DataNode(key, value.value)
+            return TaskRef(self._included[id(value)])
+        if isinstance(value, Delayed):
+            if id(value.dask) not in self._included:
+                self._included[id(value.dask)] = None
+                self.tasks.update(value.dask)
+            return TaskRef(value.key)
+        return value
+
+    def add(self, calls: Sequence[Call]) -> list[Any]:
+        keys = []
+        for function, args in calls:
+            arguments = [self._argument(arg) for arg in args]
+            key = self._key("")
+            self.tasks[key] = Task(key, self._wrapper, function, *arguments)
+            keys.append(key)
+        return keys
+
+    def reduce(self, keys: list[Any], merge: Merge, fan_in: int) -> Any:
+        """Neighbours merge in order, whichever finishes first, so a rerun gives the same bits."""
+        while len(keys) > 1:
+            groups, keys = [keys[k : k + fan_in] for k in range(0, len(keys), fan_in)], []
+            for group in groups:
+                key = self._key("-merge") if group[1:] else group[0]
+                if group[1:]:
+                    self.tasks[key] = Task(key, _merge_all, merge, *map(TaskRef, group))
+                keys.append(key)
+        return keys[0]

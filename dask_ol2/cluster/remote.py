@@ -1,0 +1,144 @@
+"""Runs tasks on a Dask cluster.
+
+Nothing is scattered and there are no actors. Whatever is held is a task's result, which Dask
+computes again from the store if its worker dies.
+"""
+
+import concurrent.futures
+import threading
+import time
+import uuid
+import warnings
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from distributed import Client, KilledWorker, default_client
+from distributed.comm import CommClosedError
+
+from dask_ol2 import progress
+from dask_ol2._version import __version__
+from dask_ol2.cluster import health
+from dask_ol2.cluster.graph import Graph
+from dask_ol2.cluster.runner import Call, Held, Merge, Runner
+from dask_ol2.cluster.worker import TOPIC, TaskWrapper
+from dask_ol2.errors import ClusterError
+
+#: Seconds between two looks at the cluster while a result is awaited.
+HEALTH_INTERVAL = 1.0
+
+#: A client has one handler for a topic, which serves all its fits.
+_listeners: dict[str, progress.Listener] = {}
+_subscribed: "weakref.WeakSet[Client]" = weakref.WeakSet()
+
+
+def _on_event(event: Any) -> None:
+    audience, count, fields = event[1]
+    if (listener := _listeners.get(audience)) is not None:
+        listener.advance(count)
+        listener.note(fields)
+
+
+def checked_client(client: Any) -> Client | None:
+    """The given client, else the current one, else None."""
+    if client is None:
+        with suppress(ValueError):
+            return default_client()
+        return None
+    if not isinstance(client, Client):
+        raise TypeError(f"client must be a dask.distributed.Client, got {type(client).__name__}.")
+    return client
+
+
+class Remote(Runner):
+    def __init__(self, client: Client, limit: int | None) -> None:
+        if client.asynchronous:
+            raise ClusterError("The Dask client is asynchronous. Fit with a blocking one.")
+        self._client = client
+        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._audience = uuid.uuid4().hex if progress.current().visible else None
+        self._wrapper = TaskWrapper(__version__, self._audience)
+        with self._explaining():
+            self.capacity, self._workers = health.survey(client, limit)
+            if self._audience:
+                _listeners[self._audience] = progress.current()
+                if client not in _subscribed:
+                    _subscribed.add(client)
+                    client.subscribe_topic(TOPIC, _on_event)
+
+    def submit(self, label: str, calls: Sequence[Call], spread: bool = False) -> list[Held]:
+        if not spread:
+            graph = Graph(label, self._wrapper)
+            return self._start(graph, graph.add(calls))
+        held: list[Held] = [None] * len(calls)
+        for turn, worker in enumerate(self._workers[: len(calls)]):
+            graph, share = Graph(label, self._wrapper), slice(turn, None, len(self._workers))
+            keys = graph.add(calls[share])
+            held[share] = self._start(graph, keys, workers=[worker], allow_other_workers=True)
+        return held
+
+    def reduce(self, label: str, calls: Sequence[Call], merge: Merge, fan_in: int) -> Held:
+        graph = Graph(label, self._wrapper)
+        return self._start(graph, [graph.reduce(graph.add(calls), merge, fan_in)])[0]
+
+    def _start(self, graph: Graph, keys: list[Any], **placement: Any) -> list[Any]:
+        with self._explaining(), warnings.catch_warnings():
+            # Vectors travel in the graph on purpose: the scheduler can then send them again.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures = list(self._client.get(graph.tasks, keys, sync=False, **placement))
+        self._futures.update(futures)
+        return futures
+
+    def fetch(self, held: Sequence[Held]) -> list[Any]:
+        outcome: concurrent.futures.Future[list[Any]] = concurrent.futures.Future()
+
+        def gather() -> None:
+            try:
+                outcome.set_result(self._client.gather(list(held)))
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        # With no workers `gather` waits for ever, so it waits in a thread while this one watches.
+        threading.Thread(target=gather, name="dask-ol2-gather", daemon=True).start()
+        staffed = time.monotonic()
+        with self._explaining():
+            while not concurrent.futures.wait([outcome], HEALTH_INTERVAL).done:
+                if self._has_workers():
+                    staffed = time.monotonic()
+                elif time.monotonic() > staffed + health.worker_wait():
+                    raise health.no_workers(self._client)
+            return outcome.result()
+
+    def _has_workers(self) -> bool:
+        with suppress(TimeoutError):  # a busy scheduler, or a dead one, which `gather` reports
+            ask = self._client.scheduler.identity
+            return bool(self._client.sync(ask, n_workers=1, callback_timeout=2)["workers"])
+        return True
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            if self._client.status != "running":
+                raise CommClosedError(f"the client is {self._client.status}")
+            yield
+        except KilledWorker as error:
+            raise ClusterError(
+                f"Workers died {error.allowed_failures + 1} times while running {error.task}. If "
+                "they ran out of memory, pass a lower memory_limit or give them more. If they were "
+                "taken away, raise the scheduler's distributed.scheduler.allowed-failures."
+            ) from None
+        except Exception as error:
+            lost = self._client.status != "running" or isinstance(error, CommClosedError)
+            if not lost and not isinstance(error, concurrent.futures.CancelledError):
+                raise
+            raise ClusterError(
+                f"The connection to the scheduler was lost, or the work was cancelled ({error}). "
+                "A fit with a checkpoint resumes when it is run again."
+            ) from None
+
+    def close(self) -> None:
+        _listeners.pop(self._audience or "", None)
+        # A traceback keeps futures alive, so they are released and not left to be collected.
+        for future in list(self._futures):
+            future.release()

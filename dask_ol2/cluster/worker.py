@@ -1,0 +1,64 @@
+"""What surrounds each task on a worker."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from distributed import Reschedule, get_worker
+
+from dask_ol2 import progress
+from dask_ol2._version import __version__
+from dask_ol2.errors import ClusterError
+
+TOPIC = "dask-ol2-progress"
+#: Seconds between two reports from one task.
+REPORT_INTERVAL = 0.5
+
+
+class _Relay(progress.Listener):
+    """Sends progress to the client, and ends a task that the client has cancelled."""
+
+    def __init__(self, audience: str | None) -> None:
+        self._worker, self._audience = get_worker(), audience
+        self._key = self._worker.get_current_task()
+        self._count, self._sent = 0, time.monotonic()
+        self._fields: dict[str, Any] = {}
+
+    def advance(self, count: int) -> None:
+        self._count += count
+        self.note({})
+
+    def note(self, fields: dict[str, Any]) -> None:
+        # Dask cannot interrupt a running task, so the task has to notice.
+        task = self._worker.state.tasks.get(self._key)
+        if task is None or task.state == "cancelled":
+            raise Reschedule
+        self._fields.update(fields)
+        if time.monotonic() > self._sent + REPORT_INTERVAL:
+            self.send()
+
+    def send(self) -> None:
+        if self._audience and (self._count or self._fields):
+            self._worker.log_event(TOPIC, [self._audience, self._count, self._fields])
+        self._count, self._fields, self._sent = 0, {}, time.monotonic()
+
+
+@dataclass(frozen=True)
+class TaskWrapper:
+    #: The client's version, for workers that joined after the cluster was checked.
+    version: str
+    #: The fit that wants progress, if it does.
+    audience: str | None
+
+    def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
+        if self.version != __version__:
+            raise ClusterError(
+                f"The worker {get_worker().address} has dask-ol2 {__version__}, but the client "
+                f"has {self.version}. Install the same version everywhere."
+            )
+        relay = _Relay(self.audience)
+        with progress.listening(relay):
+            result = function(*args)
+        relay.send()
+        return result

@@ -1,0 +1,108 @@
+"""For tall data: one pass sums the moments, and every fit then runs beside them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dask_ol2 import progress
+from dask_ol2.admm.dense import Anchor
+from dask_ol2.arrays import Indices
+from dask_ol2.cluster.runner import Call
+from dask_ol2.data.moments import Moments
+from dask_ol2.strategies import moment_fits
+from dask_ol2.strategies.jobs import Job, Outcome
+from dask_ol2.strategies.layout import lay_out
+from dask_ol2.strategies.moment_pass import Grouping, sum_moments
+from dask_ol2.strategies.operator import Operator
+from dask_ol2.strategies.problem import Demand, Problem, Strategy
+from dask_ol2.strategies.rows import Rows
+from dask_ol2.strategies.stream import Stream
+from dask_ol2.strategies.streaming import vector_allowance, vectors_in_a_pass
+
+#: Squares of p × p that a fit needs beside the moments: the Gram matrix, its factor, and the
+#: polishing step's Hessian and factor.
+FIT_SQUARES = 4
+#: Extra passes for a fit so nearly perfect that AᵀA cannot certify it.
+MOST_REFINEMENTS = 2
+
+
+def gram_demand(problem: Problem, columns: int) -> Demand:
+    square = 8 * (columns + problem.inputs.targets.shape[1]) ** 2
+    moments = Grouping.of(problem).count * square
+    return Demand(moments + FIT_SQUARES * square, moments + 2 * square, moments)
+
+
+class Gram(Strategy):
+    @staticmethod
+    def demand(problem: Problem) -> Demand:
+        return gram_demand(problem, problem.inputs.matrix.shape[1])
+
+    def __init__(
+        self, problem: Problem, stream: Stream | None = None, columns: Indices | None = None
+    ) -> None:
+        """With a stream and columns, it serves a working set."""
+        self._problem, self._whole = problem, columns is None
+        self._stream = stream or Stream(
+            problem, lay_out(problem, self.demand(problem), axis=0, whole=True, reread=False)
+        )
+        self._setup = moment_fits.Setup(
+            Grouping.of(problem),
+            problem.inputs.matrix.shape[1] if columns is None else columns.size,
+            problem.transform,
+            problem.control,
+            problem.checkpoint,
+        )
+        describe = partial(moment_fits.summarise, self._setup)
+        self._moments, self.summary = sum_moments(problem, self._stream, columns, describe)
+
+    def moments(self) -> Moments:
+        """The moments of all the rows, brought here."""
+        return self._problem.runner.run("moments", moment_fits.total, self._setup, self._moments)
+
+    def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
+        runner = self._problem.runner
+        if not runner.inline:
+            progress.stage("Solving", sum(job.alphas.size for job in jobs), "fit")
+        tasks = min(len(jobs), runner.capacity.workers)
+        calls = [
+            Call(moment_fits.follow_all, (self._setup, self._moments, jobs[k::tasks]))
+            for k in range(tasks)
+        ]
+        shares = runner.fetch(runner.submit("solve", calls))
+        outcomes = [shares[k % tasks][k // tasks] for k in range(len(jobs))]
+        if self._whole:
+            self._refine(jobs, outcomes)
+        return outcomes
+
+    def _refine(self, jobs: Sequence[Job], outcomes: list[list[Outcome]]) -> None:
+        """Where AᵀA has too few digits, expand the loss around the true residual and go on."""
+        problem, operator = self._problem, None
+        for _ in range(MOST_REFINEMENTS):
+            short = [
+                (j, k)
+                for j, path in enumerate(outcomes)
+                for k, outcome in enumerate(path)
+                if outcome.stop_reason == "precision"
+            ]
+            batch = vectors_in_a_pass(problem)
+            for places in (short[k : k + batch] for k in range(0, len(short), batch)):
+                if operator is None:
+                    demand = Demand(0, 3 * vector_allowance(problem))
+                    stream = Stream(problem, lay_out(problem, demand, axis=0, reread=False))
+                    operator = Operator(stream, Rows.of(problem), self.summary)
+                rough = [outcomes[j][k] for j, k in places]
+                again = [
+                    replace(jobs[j].part(k, k + 1), start=outcome.x, spent=outcome.n_iter)
+                    for (j, k), outcome in zip(places, rough, strict=True)
+                ]
+                xs = np.array([outcome.x for outcome in rough])
+                exact = operator.residuals([j.fold for j in again], [j.target for j in again], xs)
+                anchors = [Anchor(x, residual) for x, residual in zip(xs, exact, strict=True)]
+                setup = replace(self._setup, checkpoint=None)
+                refined = problem.runner.run(
+                    "refine", moment_fits.follow_all, setup, self._moments, again, anchors
+                )
+                for (j, k), before, (after,) in zip(places, rough, refined, strict=True):
+                    outcomes[j][k] = replace(after, history=before.history + after.history)

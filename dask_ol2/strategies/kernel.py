@@ -1,0 +1,114 @@
+"""For wide data: sum AAᵀ, keep its factor on the cluster, and stream A twice an iteration."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from dask_ol2.admm.linalg import ShiftedSolver
+from dask_ol2.admm.loss import Residual
+from dask_ol2.arrays import Block, Matrix, Vector
+from dask_ol2.cluster.runner import Call
+from dask_ol2.data import blocks
+from dask_ol2.data.source import Tally
+from dask_ol2.data.statistics import Scaling, Spread, Transform
+from dask_ol2.strategies.jobs import Job
+from dask_ol2.strategies.layout import lay_out
+from dask_ol2.strategies.lockstep import Ask
+from dask_ol2.strategies.operator import Operator
+from dask_ol2.strategies.problem import Demand, Problem
+from dask_ol2.strategies.rows import Rows
+from dask_ol2.strategies.stream import Parcel, Stream
+from dask_ol2.strategies.streaming import StreamedLoss, StreamingStrategy, vector_allowance
+from dask_ol2.strategies.survey import survey
+
+
+def _add_band(
+    kernels: Matrix, block: Block, spread: Spread, weights: Matrix | None, transform: Transform
+) -> None:
+    for fold, kernel in enumerate(kernels):
+        scaling = transform.scaling(spread, fold)
+        roots = None if weights is None else np.sqrt(weights[fold])[:, None]
+        if sp.issparse(block):
+            product = _sparse_product(block, scaling, spread.shift() if transform.centre else None)
+            kernel += product if roots is None else product * roots * roots.T
+            continue
+        step = max(4 * blocks.SLAB_ELEMENTS // len(kernel), len(kernel))
+        for start in range(0, block.shape[1], step):
+            part = slice(start, start + step)
+            slab = np.subtract(block[:, part], scaling.centre[part], dtype=np.float64)
+            if transform.standardize:
+                slab /= scaling.scale[part]
+            if roots is not None:
+                slab *= roots
+            kernel += slab @ slab.T
+
+
+def _sparse_product(block: Block, scaling: Scaling, shift: Vector | None) -> Matrix:
+    """(Z − 1mᵀ)(Z − 1mᵀ)ᵀ, expanded so that Z stays sparse."""
+    scaled = blocks.shifted(block, shift) @ sp.diags_array(1 / scaling.scale)
+    offset = (scaling.centre if shift is None else scaling.centre - shift) / scaling.scale
+    side = scaled @ offset - 0.5 * (offset @ offset)
+    product = (scaled @ scaled.T).toarray()
+    product -= side
+    product -= side[:, None]
+    return product
+
+
+def _solvers(surveyed: Parcel) -> Parcel:
+    return Parcel([ShiftedSolver(kernel) for kernel in surveyed.value.kernels], Tally())
+
+
+def _solve(solvers: Parcel, folds: Sequence[int], sides: Matrix, rhos: Sequence[float]) -> Matrix:
+    parts = zip(folds, sides, rhos, strict=True)
+    return np.array([solvers.value[fold].solve(side, rho) for fold, side, rho in parts])
+
+
+class KernelLoss(StreamedLoss):
+    """By Woodbury, x = v + Aᵀ(AAᵀ + ρI)⁻¹(b − Av). The residual at z rides along."""
+
+    def __init__(self, kernel: "Kernel", job: Job, ask: Ask) -> None:
+        super().__init__(kernel.operator, job, ask)
+        rows = kernel.operator.rows
+        self._solve = kernel.solve_shifted
+        self._roots, self._b = rows.roots(job.fold), rows.centred(job.fold, job.target)
+        self._x = np.zeros(0)
+
+    def look_ahead(self, z: Vector, u: Vector, rho: float) -> Residual:
+        operator, folds, v = self._operator, [self._fold] * 2, z - u
+        at_v, r = self._roots * (self._b - self._ask(operator.forward, folds, np.array([v, z])))
+        (dual,) = self._ask(self._solve, folds[:1], at_v[None], [rho])
+        move, correlation = self._ask(operator.backward, folds, self._roots * np.array([dual, r]))
+        self._x = v + move
+        return operator.residual(self._fold, self._target, z, float(r @ r), correlation)
+
+    def update(self, z: Vector, u: Vector, rho: float, residual: Residual) -> Vector:
+        return self._x
+
+
+class Kernel(StreamingStrategy):
+    @staticmethod
+    def demand(problem: Problem) -> Demand:
+        square = 8 * problem.inputs.matrix.shape[0] ** 2
+        kernels = problem.folds * square
+        # Each kernel has a factor, and one at a time may be decomposed.
+        return Demand(2 * kernels + 2 * square, kernels + 2 * square, kernels)
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, rows, demand = problem, Rows.of(problem), self.demand(problem)
+        products = Demand(demand.held, 2 * vector_allowance(problem))
+        stream = first = Stream(problem, lay_out(problem, products, axis=1))
+        summing = lay_out(problem, demand, axis=1, whole=True, reread=False)
+        roomy = 4 * demand.least < problem.runner.capacity.budget
+        if not (stream.tiling.has_whole(1) and roomy):
+            first = Stream(problem, summing)
+        self.summary, surveyed, _ = survey(first, rows, add_kernel=_add_band)
+        (self._solvers,) = problem.runner.submit("factor", [Call(_solvers, (surveyed,))])
+        self.operator = Operator(stream, rows, self.summary)
+
+    def solve_shifted(self, folds: Sequence[int], sides: Matrix, rhos: Sequence[float]) -> Matrix:
+        """(AAᵀ + ρI)⁻¹ of each side, computed where the factors are."""
+        return self.problem.runner.run("solve", _solve, self._solvers, folds, sides, rhos)
+
+    def loss(self, job: Job, ask: Ask) -> KernelLoss:
+        return KernelLoss(self, job, ask)

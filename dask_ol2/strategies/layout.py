@@ -1,0 +1,81 @@
+"""Shares a worker's memory among a strategy's own arrays, the blocks in flight and the cache."""
+
+from dataclasses import dataclass
+
+from dask_ol2.cluster.capacity import format_bytes
+from dask_ol2.data import tiling
+from dask_ol2.data.source import BLOCK_BYTES
+from dask_ol2.data.tiling import Tiling
+from dask_ol2.errors import MemoryLimitError
+from dask_ol2.strategies.problem import Demand, Problem
+
+#: Copies of a block while it is read: the stored bytes, the decoded ones, and the last block.
+COPIES = 3
+#: Tasks in a pass. More balance better and lose less to a fault; each costs some milliseconds and
+#: a partial result. The count never follows the data's size, so neither does the traffic.
+LEAST_TASKS, TASKS_PER_THREAD = 16, 4
+#: Blocks read early. A network has more latency to hide than a disk.
+AHEAD_LOCAL, AHEAD_REMOTE = 1, 6
+
+
+@dataclass(frozen=True)
+class Layout:
+    tiling: Tiling
+    tasks: int = 1
+    ahead: int = 0
+    #: Bytes on each worker: for cached blocks, and in all.
+    cache: int = 0
+    peak: int = 0
+
+
+def check_chunks(problem: Problem) -> None:
+    budget = problem.runner.capacity.budget
+    for source in problem.inputs.sources:
+        if not source.resident and 2 * source.chunk_bytes > budget:
+            cure = (
+                "Make the dask array with smaller chunks"
+                if source.computed
+                else "Rechunk it where there is memory for one, with `dask-ol2 convert` or "
+                "write_dataset"
+            )
+            raise MemoryLimitError(
+                f"A chunk of {source.name} takes {format_bytes(source.chunk_bytes)}, and twice "
+                f"that to read, but a worker can spare {format_bytes(budget)} of its "
+                f"{format_bytes(problem.runner.capacity.limit)}. {cure}; about "
+                f"{format_bytes(min(BLOCK_BYTES, budget // 8))} a chunk is best."
+            )
+
+
+def lay_out(
+    problem: Problem, demand: Demand, axis: int, whole: bool = False, reread: bool = True
+) -> Layout:
+    """Plan passes in bands along `axis`: of necessity if `whole`, else if the chunks allow it."""
+    source, capacity = problem.inputs.matrix, problem.runner.capacity
+    if problem.runner.inline:
+        return Layout(tiling.single(source), peak=demand.least)
+    held = demand.held if reread else 0
+    free = max(capacity.budget - held - 2 * demand.partial, capacity.budget // 8)
+    cut = tiling.bands if whole else tiling.with_the_grain
+    # Fewer tasks at once, with larger blocks, are better than more passes.
+    for threads in (capacity.threads, 1):
+        room = max(free // threads - demand.task, free // threads // 8) // COPIES
+        tiles = cut(source, axis, max(room, source.chunk_bytes))
+        if tiles.passes == 1:
+            break
+    block = max(tiles.tile_bytes, source.chunk_bytes)
+    per_task = demand.task + COPIES * block
+    threads = max(1, min(capacity.threads, free // per_task))
+    spare = max(0, free - threads * per_task)
+    wanted = AHEAD_REMOTE if source.remote else 0 if source.computed else AHEAD_LOCAL
+    ahead = min(wanted, spare // (2 * threads * block))
+    spare -= ahead * 2 * threads * block
+    tasks = max(LEAST_TASKS, TASKS_PER_THREAD * capacity.workers * capacity.threads)
+    if threads < capacity.threads or spare < 3 * demand.partial:
+        tasks = capacity.workers * threads
+    else:
+        spare -= 3 * demand.partial
+    if source.computed:
+        tasks = len(tiles.bands.starts)
+    cache = spare if reread and tiles.passes == 1 else 0
+    unused = spare - min(cache, source.nbytes // capacity.workers)
+    return Layout(tiles, tasks, ahead, cache, max(demand.least, capacity.budget - unused))

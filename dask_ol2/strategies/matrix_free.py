@@ -1,0 +1,152 @@
+"""For when neither square fits: a few preconditioned conjugate-gradient steps an iteration."""
+
+import numpy as np
+
+from dask_ol2.admm.linalg import Cholesky
+from dask_ol2.admm.loss import Residual
+from dask_ol2.arrays import Matrix, Vector
+from dask_ol2.errors import DataWarning, warn
+from dask_ol2.strategies.jobs import Job
+from dask_ol2.strategies.layout import lay_out
+from dask_ol2.strategies.lockstep import Ask
+from dask_ol2.strategies.operator import NO_TARGET, Operator
+from dask_ol2.strategies.problem import Demand, Problem
+from dask_ol2.strategies.rows import Rows
+from dask_ol2.strategies.stream import Stream
+from dask_ol2.strategies.streaming import (
+    StreamedLoss,
+    StreamingStrategy,
+    vector_allowance,
+    vectors_in_a_pass,
+)
+from dask_ol2.strategies.survey import survey
+
+#: Directions of AᵀA that the preconditioner removes. More cost arithmetic and memory, not passes.
+RANK = 24
+#: How far an x-update cuts its residual. Less takes fewer passes each, and more iterations.
+REDUCTION = 0.2
+MOST_STEPS = 40
+#: The published iteration has an exact x-update.
+EXACT_REDUCTION = 1e-10
+#: Updates between two fresh looks at the gradient, which CG otherwise only carries forward.
+REFRESH = 10
+
+
+def _nystrom(operator: Operator, rank: int) -> Matrix:
+    """F, of shape (rank, p), with FᵀF below AᵀA and near it in its strongest directions."""
+    basis = np.random.default_rng(0).standard_normal((rank, operator.shape[1]))
+    image = basis
+    # From random directions alone, the bulk of the spectrum would drown its few large values.
+    for _ in range(2):
+        basis = np.linalg.qr(image.T)[0].T
+        products = operator.residuals([0] * rank, [NO_TARGET] * rank, basis)
+        image = -np.array([product.correlation for product in products])
+    values, vectors = np.linalg.eigh(basis @ image.T)
+    kept = values > 1e-10 * values[-1]
+    return (vectors[:, kept] / np.sqrt(values[kept])).T @ image
+
+
+class Preconditioner:
+    """(FᵀF + D)⁻¹, where D is ρ plus the part of the diagonal of AᵀA that F leaves."""
+
+    def __init__(self, sketch: Matrix, squares: Vector, rho: float) -> None:
+        self.rho, self._sketch = rho, sketch
+        rest = squares - np.einsum("ij,ij->j", sketch, sketch)
+        self._diagonal = rho + np.maximum(rest, 1e-9 * squares)
+        self._core = Cholesky(sketch / self._diagonal @ sketch.T, 1.0) if len(sketch) else None
+
+    def apply(self, vector: Vector) -> Vector:
+        if self._core is not None:
+            vector = (
+                vector - self._core.solve(self._sketch @ (vector / self._diagonal)) @ self._sketch
+            )
+        return vector / self._diagonal
+
+
+class MatrixFreeLoss(StreamedLoss):
+    def __init__(self, strategy: "MatrixFree", job: Job, ask: Ask) -> None:
+        super().__init__(strategy.operator, job, ask)
+        self._sketch, self._squares = strategy.sketch, strategy.summary.scalings[0].squares
+        exact = strategy.problem.control.settings.stopping == "residuals"
+        self._reduction = EXACT_REDUCTION if exact else REDUCTION
+        self._most_steps = 10 * self.size if exact else MOST_STEPS
+        self._preconditioner: Preconditioner | None = None
+        self._updates = 0
+        # The last x, and Aᵀ(b − Ax) there: where the next solve starts.
+        self._x = np.zeros(self.size)
+        self._pull = strategy.summary.correlation(job.fold, job.target)
+        # The first direction of the next solve, and AᵀA times it.
+        self._direction = self._image = np.zeros(0)
+
+    def _precondition(self, vector: Vector, rho: float) -> Vector:
+        if self._preconditioner is None or self._preconditioner.rho != rho:
+            self._preconditioner = Preconditioner(self._sketch, self._squares, rho)
+        return self._preconditioner.apply(vector)
+
+    def look_ahead(self, z: Vector, u: Vector, rho: float) -> Residual:
+        if not self._updates and z.any():
+            self._x, self._pull = z, self.evaluate(z).correlation
+        self._direction = self._precondition(self._pull + rho * (z - u - self._x), rho)
+        points = [z, self._x] if self._updates % REFRESH == 1 else [z]
+        targets = [NO_TARGET] + [self._target] * len(points)
+        product, residual, *fresh = self._residuals(targets, np.array([self._direction, *points]))
+        self._image = -product.correlation
+        if fresh:
+            self._pull = fresh[0].correlation
+        return residual
+
+    def update(self, z: Vector, u: Vector, rho: float, residual: Residual) -> Vector:
+        """Conjugate gradients on (AᵀA + ρI)x = Aᵀb + ρ(z − u), from the last x."""
+        x, pull, direction, image = self._x, self._pull, self._direction, self._image
+        rest = pull + rho * (z - u - x)
+        goal = self._reduction**2 * float(rest @ self._precondition(rest, rho))
+        for step in range(self._most_steps):
+            if step:
+                image = -self._residuals([NO_TARGET], direction[None])[0].correlation
+            bent = image + rho * direction
+            curvature = float(direction @ bent)
+            if not curvature > 0:
+                break
+            length = float(direction @ rest) / curvature
+            x, pull, rest = x + length * direction, pull - length * image, rest - length * bent
+            steepest = self._precondition(rest, rho)
+            if float(rest @ steepest) <= goal:
+                break
+            direction = steepest - float(steepest @ bent) / curvature * direction
+        self._x, self._pull, self._updates = x, pull, self._updates + 1
+        return x
+
+
+class MatrixFree(StreamingStrategy):
+    @staticmethod
+    def demand(problem: Problem) -> Demand:
+        vectors = vector_allowance(problem)
+        return Demand(vectors, 3 * vectors, vectors)
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, rows = problem, Rows.of(problem)
+        stream = Stream(problem, lay_out(problem, self.demand(problem), axis=0))
+        if not stream.tiling.has_whole(0) and stream.layout.cache < stream.source.nbytes:
+            warn(
+                "The matrix is not chunked in bands of rows that fit a worker, so each product "
+                "takes two passes and not one. Store it in such bands (CSR, if it is sparse), or "
+                "give the workers more memory.",
+                DataWarning,
+            )
+        self.summary, _, _ = survey(stream, rows)
+        self.operator = Operator(stream, rows, self.summary)
+        self.sketch = self._make_sketch()
+
+    def _make_sketch(self) -> Matrix:
+        """Of all the rows. It is near enough to precondition each fold too."""
+        checkpoint = self.problem.checkpoint
+        if checkpoint is not None and (saved := checkpoint.load("sketch")) is not None:
+            return saved["sketch"]
+        rank = min(RANK, vectors_in_a_pass(self.problem), *self.operator.shape)
+        sketch = _nystrom(self.operator, rank)
+        if checkpoint is not None:
+            checkpoint.save("sketch", {"sketch": sketch})
+        return sketch
+
+    def loss(self, job: Job, ask: Ask) -> MatrixFreeLoss:
+        return MatrixFreeLoss(self, job, ask)

@@ -1,0 +1,117 @@
+"""Chooses a strategy from the matrix's shape and chunks, the penalty and the workers' memory."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from dask_ol2.cluster.capacity import format_bytes
+from dask_ol2.errors import MemoryLimitError
+from dask_ol2.strategies.gram import Gram
+from dask_ol2.strategies.kernel import Kernel
+from dask_ol2.strategies.layout import check_chunks, lay_out
+from dask_ol2.strategies.matrix_free import MatrixFree
+from dask_ol2.strategies.problem import Problem, Strategy
+from dask_ol2.strategies.working_set import WorkingSet
+
+STRATEGIES: dict[str, type[Strategy]] = {
+    "gram": Gram,
+    "kernel": Kernel,
+    "working_set": WorkingSet,
+    "matrix_free": MatrixFree,
+}
+
+#: Up to this many features, AᵀA is cheap whatever the shape.
+FEW_FEATURES = 256
+#: In memory a pass is cheap, and beyond this many features AᵀA costs more than a working set does.
+MANY_FEATURES = 1000
+#: Sparse data this much smaller than its square is cheaper to stream than to factor.
+SPARSE_ADVANTAGE = 200
+#: More passes than this against the grain, and the other strategies need fewer.
+MOST_REREADS = 30
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A strategy, why it was chosen, and the memory that it expects.
+
+    Attributes
+    ----------
+    strategy : "gram", "kernel", "working_set" or "matrix_free".
+    reason : why, in words.
+    memory : the bytes of arrays that it expects on each worker, cached blocks included.
+    memory_limit : each worker's limit, in bytes.
+    """
+
+    strategy: str
+    reason: str
+    memory: int
+    memory_limit: int
+
+    def __str__(self) -> str:
+        return (
+            f"{self.strategy}: {self.reason}; about {format_bytes(self.memory)} on each worker, "
+            f"of {format_bytes(self.memory_limit)}"
+        )
+
+
+def _preferences(problem: Problem, sparse_solution: bool) -> Iterator[tuple[str, str]]:
+    """Strategies, best first, each with what recommends it."""
+    source = problem.inputs.matrix
+    n, p = source.shape
+    slight = source.sparse and min(n, p) ** 2 > SPARSE_ADVANTAGE * source.size + 2**24
+    subsets = "the l1 weights keep few features, so a subset of the columns will do"
+    if sparse_solution and problem.runner.inline and p > MANY_FEATURES and not problem.splits:
+        yield "working_set", subsets
+    tall = p <= max(n, FEW_FEATURES) and not slight
+    if tall and _rereads(problem, "gram", 0) <= MOST_REREADS:
+        yield "gram", f"the {p:,} × {p:,} Gram matrix fits, and one pass sums it"
+    if sparse_solution:
+        yield "working_set", subsets
+    if p > n and not slight and _rereads(problem, "kernel", 1) <= MOST_REREADS:
+        yield "kernel", f"the data is wide, and its {n:,} × {n:,} kernel matrix fits"
+    yield "matrix_free", "neither square is small enough, or can be summed in few passes"
+
+
+def _rereads(problem: Problem, name: str, axis: int) -> int:
+    demand = STRATEGIES[name].demand(problem)
+    return lay_out(problem, demand, axis, whole=True, reread=False).tiling.passes
+
+
+def _fits(problem: Problem, name: str) -> bool:
+    return STRATEGIES[name].demand(problem).least <= _spare(problem)
+
+
+def _spare(problem: Problem) -> int:
+    return problem.runner.capacity.budget - 2 * problem.inputs.matrix.chunk_bytes
+
+
+def make_plan(
+    problem: Problem, requested: str, sparse_penalty: bool, excluded: Collection[str] = ()
+) -> Plan:
+    """Reads no data. `sparse_penalty` says whether every penalty to come has l1 weights."""
+    check_chunks(problem)
+    by_gap = problem.control.settings.stopping == "gap"
+    if requested == "working_set" and not (sparse_penalty and by_gap):
+        lacking = "l1 weights, which make few features active" if by_gap else "stopping on the gap"
+        raise ValueError(f"strategy='working_set' needs {lacking}. Use strategy='auto'.")
+    choices = [(requested, "it was asked for")]
+    if requested == "auto":
+        choices = [
+            c for c in _preferences(problem, sparse_penalty and by_gap) if c[0] not in excluded
+        ]
+    (n, p), limit = problem.inputs.matrix.shape, problem.runner.capacity.limit
+    for name, reason in choices:
+        if _fits(problem, name):
+            demand, once = STRATEGIES[name].demand(problem), name == "gram"
+            axis = int(p > n and name in ("kernel", "working_set"))
+            return Plan(name, reason, lay_out(problem, demand, axis, once, not once).peak, limit)
+    name = choices[-1][0]
+    what = {
+        "gram": f"the {p:,} × {p:,} Gram matrix and its factor",
+        "kernel": f"the {n:,} × {n:,} kernel matrix and its factor",
+    }.get(name, f"the vectors of a {n:,} × {p:,} problem")
+    other = "" if requested == "auto" else ", or use strategy='auto'"
+    raise MemoryLimitError(
+        f"The {name} strategy needs {format_bytes(STRATEGIES[name].demand(problem).least)} of "
+        f"memory for {what}, but a worker can spare {format_bytes(_spare(problem))} of its "
+        f"{format_bytes(limit)}. Give the workers more memory{other}."
+    )

@@ -1,0 +1,107 @@
+"""What a strategy is given, and what it offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_ol2.admm.settings import Control
+from dask_ol2.arrays import Matrix, Vector
+from dask_ol2.cluster.runner import Runner
+from dask_ol2.data.checkpoint import Checkpoint
+from dask_ol2.data.inputs import Inputs
+from dask_ol2.data.source import Tally
+from dask_ol2.data.statistics import Scaling, Spread, Transform
+from dask_ol2.strategies.jobs import Job, Outcome
+
+
+class Split(NamedTuple):
+    """How many times each row is among a fold's training rows, and among its test rows."""
+
+    train: Any  # (n,), small integers
+    test: Any
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The data, and all that its fits share. Fold 0 is all the rows, and fold k is split k − 1."""
+
+    inputs: Inputs
+    transform: Transform
+    control: Control
+    runner: Runner
+    splits: Sequence[Split] = ()
+    checkpoint: Checkpoint | None = None
+    #: What all passes so far have read.
+    tally: Tally = field(default_factory=Tally)
+
+    @property
+    def folds(self) -> int:
+        return 1 + len(self.splits)
+
+    @cached_property
+    def is_partition(self) -> bool:
+        """Whether each row is tested in one fold, and trained on in all the others."""
+        tested = sum((split.test.astype(np.intp) for split in self.splits), np.intp(0))
+        return bool(np.all(tested == 1)) and all((s.train == 1 - s.test).all() for s in self.splits)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What the first pass learns, for f folds and t targets."""
+
+    transform: Transform
+    spread: Spread
+    #: Zero without an intercept.
+    target_centre: Matrix  # (f, t)
+    #: (A − centre)ᵀ·W·(b − centre), before scaling.
+    cross: Matrix  # (f, t, p)
+
+    @cached_property
+    def scalings(self) -> list[Scaling]:
+        return [self.transform.scaling(self.spread, fold) for fold in range(len(self.cross))]
+
+    def correlation(self, fold: int, target: int) -> Vector:
+        """Aᵀb, in the solver's units."""
+        return self.cross[fold, target] / self.scalings[fold].scale
+
+    def model(self, fold: int, target: int, x: Vector) -> tuple[Vector, float]:
+        """The coefficients and intercept, in the data's units."""
+        scaling = self.scalings[fold]
+        coef = x / scaling.scale
+        return coef, float(self.target_centre[fold, target] - scaling.centre @ coef)
+
+
+class Demand(NamedTuple):
+    """The bytes that a strategy needs on a worker, apart from the blocks that it reads."""
+
+    #: Kept from one pass to the next, or needed between passes.
+    held: int
+    #: Needed by each running task.
+    task: int
+    #: A task's result, while it waits to be merged.
+    partial: int = 0
+
+    @property
+    def least(self) -> int:
+        return max(self.held, self.task + 2 * self.partial)
+
+
+class Strategy(ABC):
+    """Making one runs its first pass."""
+
+    summary: Summary
+
+    @abstractmethod
+    def __init__(self, problem: Problem) -> None: ...
+
+    @staticmethod
+    @abstractmethod
+    def demand(problem: Problem) -> Demand: ...
+
+    @abstractmethod
+    def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
+        """Each job's outcomes. One that says "outgrown" ends its list, and asks for a handover."""

@@ -1,0 +1,128 @@
+"""For sparse solutions: solve on a subset of the columns, and certify on them all in one pass."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dask_ol2 import progress
+from dask_ol2.admm.certificate import certify
+from dask_ol2.admm.monitor import Record
+from dask_ol2.strategies.candidates import highest
+from dask_ol2.strategies.growth import scores
+from dask_ol2.strategies.jobs import OUTGROWN, Job, Outcome, restore
+from dask_ol2.strategies.problem import Demand, Problem, Strategy
+from dask_ol2.strategies.resident_set import ResidentSet
+from dask_ol2.strategies.streaming import vector_allowance, vectors_in_a_pass
+from dask_ol2.strategies.subsets import Subset, Trial, open_subset
+
+#: The share of its capacity that a subset's active columns may fill before it hands over.
+FULL = 0.8
+
+
+@dataclass
+class _Path:
+    """A job's finished fits, and what remains of it."""
+
+    done: list[Outcome]
+    rest: Job
+    #: The rounds of the fit that is under way.
+    history: list[Record] = field(default_factory=list)
+
+
+class WorkingSet(Strategy):
+    @staticmethod
+    def demand(problem: Problem) -> Demand:
+        vectors = vector_allowance(problem)
+        return Demand(vectors, 2 * vectors, vectors // 2)
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._columns: ResidentSet | Subset = (
+            ResidentSet(problem)
+            if problem.runner.inline
+            else open_subset(problem, self.demand(problem))
+        )
+        self.summary = self._columns.summary
+
+    def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
+        subset = self._columns
+        if isinstance(subset, ResidentSet):
+            return subset.solve(jobs)
+        paths = [_Path(*restore(self._problem.checkpoint, job)) for job in jobs]
+        self._seed(subset, paths)
+        while unfinished := [path for path in paths if path.rest.alphas.size]:
+            # As many folds and alphas as there is room for share each round.
+            room = vectors_in_a_pass(self._problem)
+            batch = unfinished[:room]
+            if not self._round(subset, batch, max(1, room // len(batch))):
+                for path in unfinished:
+                    job = path.rest
+                    x = np.zeros(job.penalty.l1.size) if job.start is None else job.start
+                    path.done.append(Outcome(x, np.nan, 1.0, job.spent, OUTGROWN, path.history))
+                break
+        return [path.done for path in paths]
+
+    def _seed(self, subset: Subset, paths: list[_Path]) -> None:
+        """Start from the columns most correlated with the targets, or from a checkpoint's."""
+        checkpoint = self._problem.checkpoint
+        nearness = np.zeros(self._problem.inputs.matrix.shape[1])
+        for job in (path.rest for path in paths):
+            correlation = self.summary.correlation(job.fold, job.target)
+            np.maximum(nearness, scores(job.penalty, correlation), out=nearness)
+        required = np.zeros(nearness.size, dtype=bool)
+        if checkpoint is not None and (saved := checkpoint.load("active")) is not None:
+            required[saved["columns"]] = True
+        subset.seed(nearness, required)
+
+    def _round(self, subset: Subset, paths: list[_Path], depth: int) -> bool:
+        """Try the next `depth` fits of each path. False if the subset has been outgrown."""
+        found = subset.solve([path.rest.part(0, depth) for path in paths])
+        if any(outcome.stop_reason == OUTGROWN for outcomes in found for outcome in outcomes):
+            return False
+        trials = [
+            Trial(path.rest, path.rest.penalty.scaled(alpha), subset.expand(outcome.x))
+            for path, outcomes in zip(paths, found, strict=True)
+            for alpha, outcome in zip(path.rest.alphas, outcomes, strict=False)
+        ]
+        checked = iter(zip(trials, subset.check(trials), strict=True))
+        nearness = np.zeros(trials[0].x.size)
+        active = np.zeros(nearness.size, dtype=bool)
+        for path, outcomes in zip(paths, found, strict=True):
+            blocked = False
+            for outcome in outcomes:
+                trial, residual = next(checked)
+                point = certify(trial.penalty, trial.x, residual)
+                pull = scores(trial.penalty, residual.correlation)
+                if not blocked:
+                    progress.note(iteration=outcome.n_iter, gap=point.gap)
+                    entering = highest(pull, trial.penalty.count_entering(residual.correlation))
+                    whole = replace(outcome, x=trial.x, objective=point.objective, gap=point.gap)
+                    blocked = not self._advance(path, whole, subset.holds(entering))
+                    active |= trial.x != 0
+                np.maximum(nearness, pull, out=nearness)
+        if self._problem.checkpoint is not None:
+            self._problem.checkpoint.save("active", {"columns": active.nonzero()[0]})
+        if not any(path.rest.alphas.size for path in paths):
+            return True
+        return bool(active.sum() <= FULL * subset.capacity) and subset.grow(nearness, active)
+
+    def _advance(self, path: _Path, outcome: Outcome, complete: bool) -> bool:
+        """Finish a path's current fit if it can get no further, or else note its progress."""
+        control, job = self._problem.control, path.rest
+        row = outcome.history[-1]._replace(objective=outcome.objective, gap=outcome.gap)
+        path.history.append(row)
+        if outcome.gap <= control.tol:
+            reason = "gap"
+        elif outcome.n_iter >= control.max_iter:
+            reason = "max_iter"
+        elif complete:
+            reason = "precision"
+        else:
+            path.rest = replace(job, start=outcome.x, spent=outcome.n_iter)
+            return False
+        finished = replace(outcome, stop_reason=reason, history=path.history)
+        finished.save(self._problem.checkpoint, job, 0)
+        path.done.append(finished.for_job(job))
+        path.rest, path.history = replace(job.part(1), start=outcome.x), []
+        return True
