@@ -1,0 +1,86 @@
+"""Timing, tables and watched clusters."""
+
+import re
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from distributed import Client
+
+from dask_ol2.cluster.local import local_client
+
+MIB = 2**20
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    repeats: int
+    seed: int
+    scale: float
+    only: str
+    chart: Path | None
+
+    def scaled(self, size: int) -> int:
+        return max(1, round(size * self.scale))
+
+    def wants(self, label: str) -> bool:
+        return re.search(self.only, label) is not None
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def in_turn(repeats: int, *works: Callable[[], Any]) -> list[tuple[float, Any]]:
+    """The median seconds and the last result of each work. They take turns, to share any drift."""
+    rounds = [[timed(work) for work in works] for _ in range(repeats)]
+    return [
+        (statistics.median(t for t, _ in runs), runs[-1][1]) for runs in zip(*rounds, strict=True)
+    ]
+
+
+def heading(title: str, *columns: str) -> None:
+    print(f"\n### {title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
+
+
+def _peak_resident() -> int:
+    """The most memory that this process has held, in bytes. Linux only."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024
+
+
+@dataclass(frozen=True)
+class Watched:
+    client: Client
+    _addresses: frozenset[str]
+
+    @property
+    def restarts(self) -> int:
+        return len(self._addresses - set(self.client.nthreads()))
+
+    @property
+    def peak_mib(self) -> int:
+        """Of the worker that has held the most."""
+        return max(self.client.run(_peak_resident).values()) // MIB
+
+
+@contextmanager
+def watched_cluster(workers: int = 2, memory: int = 512 * MIB) -> Iterator[Watched]:
+    with local_client(workers, memory) as client:
+        yield Watched(client, frozenset(client.nthreads()))
