@@ -1,0 +1,1 @@
+"""Other file types, read as blocks and converted to datasets."""
