@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from dask_ol2._version import __version__
 
 if TYPE_CHECKING:
-    from dask_ol2 import sequences
+    from dask_ol2 import plots, sequences
     from dask_ol2.admm.settings import Settings
     from dask_ol2.data.dataset import open_dataset
     from dask_ol2.data.writer import write_dataset
@@ -20,6 +20,19 @@ if TYPE_CHECKING:
         DataError,
         DataWarning,
         MemoryLimitError,
+    )
+    from dask_ol2.estimators.classifiers import (
+        OrderedElasticNetClassifier,
+        OrderedElasticNetClassifierCV,
+    )
+    from dask_ol2.estimators.model_file import load_model, save_model
+    from dask_ol2.estimators.regressors import (
+        OrderedElasticNet,
+        OrderedElasticNetCV,
+        OrderedLasso,
+        OrderedLassoCV,
+        OrderedRidge,
+        OrderedRidgeCV,
     )
     from dask_ol2.path import solve_path
     from dask_ol2.penalties import OrderedPenalty, WeightedPenalty
@@ -36,11 +49,21 @@ _HOMES = {
         "DataWarning",
         "MemoryLimitError",
     ],
+    "estimators.classifiers": ["OrderedElasticNetClassifier", "OrderedElasticNetClassifierCV"],
+    "estimators.model_file": ["load_model", "save_model"],
+    "estimators.regressors": [
+        "OrderedElasticNet",
+        "OrderedElasticNetCV",
+        "OrderedLasso",
+        "OrderedLassoCV",
+        "OrderedRidge",
+        "OrderedRidgeCV",
+    ],
     "penalties": ["OrderedPenalty", "WeightedPenalty"],
     "path": ["solve_path"],
     "solver": ["solve"],
 }
-_MODULES = ["sequences"]
+_MODULES = ["plots", "sequences"]
 
 __all__ = [
     "ClusterError",
@@ -48,11 +71,22 @@ __all__ = [
     "DataError",
     "DataWarning",
     "MemoryLimitError",
+    "OrderedElasticNet",
+    "OrderedElasticNetCV",
+    "OrderedElasticNetClassifier",
+    "OrderedElasticNetClassifierCV",
+    "OrderedLasso",
+    "OrderedLassoCV",
     "OrderedPenalty",
+    "OrderedRidge",
+    "OrderedRidgeCV",
     "Settings",
     "WeightedPenalty",
     "__version__",
+    "load_model",
     "open_dataset",
+    "plots",
+    "save_model",
     "sequences",
     "solve",
     "solve_path",

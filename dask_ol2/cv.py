@@ -1,6 +1,6 @@
 """Cross-validation whose folds, alphas and final fit share their passes over the data."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.data.inputs import Inputs
 from dask_ol2.errors import DataError, MemoryLimitError
-from dask_ol2.fitting import Family
+from dask_ol2.fitting import Family, feature_std
 from dask_ol2.options import Options
 from dask_ol2.path import alpha_grid
 from dask_ol2.results import Result
@@ -31,11 +31,16 @@ class Search:
     alpha: int
     #: The chosen family's path on all the rows: t lists of a results.
     paths: list[list[Result]]
+    feature_std: Vector
 
 
 def as_splits(pairs: Iterable[tuple[Any, Any]], n: int) -> list[Split]:
     """From a splitter's pairs of training and test rows, given as indices or masks."""
-    splits = [Split(*(_counts(rows, n, k) for rows in pair)) for k, pair in enumerate(pairs)]
+    splits = []
+    for fold, pair in enumerate(pairs):
+        if not isinstance(pair, Sized) or len(pair) != 2:
+            raise ValueError(f"Fold {fold} of cv must be a pair: (training rows, test rows).")
+        splits.append(Split(*(_counts(rows, n, fold) for rows in pair)))
     if not splits:
         raise ValueError("cv gave no folds.")
     return splits
@@ -80,7 +85,9 @@ def choose(errors: Matrix, one_standard_error: bool) -> tuple[int, int]:
     family, alpha = map(int, np.unravel_index(means.argmin(), means.shape))
     if one_standard_error:
         if errors.shape[2] < 2:
-            raise ValueError("The one-standard-error rule needs at least two folds.")
+            raise ValueError(
+                "selection='1se' needs at least two folds whose test rows have weight."
+            )
         margin = errors[family, alpha].std(ddof=1) / np.sqrt(errors.shape[2])
         alpha = int((means[family] <= means[family, alpha] + margin).argmax())
     return family, alpha
@@ -95,6 +102,8 @@ def cross_validate(
     one_standard_error: bool = False,
 ) -> Search:
     """Each fold is centred and scaled on its training rows alone. `alphas` is a count, or falls."""
+    if one_standard_error and len(splits) < 2:
+        raise ValueError("selection='1se' needs at least two folds, but cv gave one.")
     sparse = all(family.penalty.is_sparse for family in families)
     n, targets = inputs.matrix.shape[0], range(inputs.targets.shape[1])
     purpose = {"penalty": [family.identity() for family in families], "alphas": alphas}
@@ -111,9 +120,10 @@ def cross_validate(
             workspace = Workspace(part, options.strategy, sparse)
             summary = workspace.summary
             grids = grids or [alpha_grid(summary, n, f.on(summary), alphas) for f in families]
+            here = [family.part(slice(first, first + step)) for family in families]
             jobs = [
                 Job(f"{c}-fold{fold}-{t}", family.on(summary, fold), grid, fold, t, keeps_x=False)
-                for c, (family, grid) in enumerate(zip(families, grids, strict=True))
+                for c, (family, grid) in enumerate(zip(here, grids, strict=True))
                 for fold in range(1, part.folds)
                 for t in targets
             ]
@@ -128,4 +138,4 @@ def cross_validate(
         jobs = [Job(f"{best}-all-{t}", penalty, grids[best], target=t) for t in targets]
         paths = zip(jobs, workspace.solve(jobs), strict=True)
         results = [[workspace.result(job, fit) for fit in path] for job, path in paths]
-    return Search(np.array(grids), table, best, alpha, results)
+    return Search(np.array(grids), table, best, alpha, results, feature_std(workspace.summary))

@@ -1,7 +1,7 @@
 """Fits as the estimators need them: on their scale of alpha, for many targets, and in batches."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,13 +30,19 @@ class Family:
     penalty: Regulariser
     #: Whether it is multiplied by the training rows' weight, as the lasso's is and ridge's is not.
     per_weight: bool
+    #: The penalty on each split, where it depends on the number of training rows.
+    of_splits: tuple[Regulariser, ...] = ()
+
+    def part(self, splits: slice) -> "Family":
+        return replace(self, of_splits=self.of_splits[splits])
 
     def on(self, summary: Summary, fold: int = 0) -> Regulariser:
-        weight = float(summary.spread.weight[fold])
-        return self.penalty.scaled(weight) if self.per_weight else self.penalty
+        penalty = self.of_splits[fold - 1] if fold and self.of_splits else self.penalty
+        return penalty.scaled(float(summary.spread.weight[fold])) if self.per_weight else penalty
 
     def identity(self) -> Any:
-        return np.concatenate([self.penalty.l1, self.penalty.l2, [self.per_weight]])
+        flags = [self.per_weight, bool(self.of_splits)]
+        return np.concatenate([self.penalty.l1, self.penalty.l2, flags])
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,12 @@ class Fitted:
     results: list[Result]
     #: Of all the rows so far, where they were summed and are small enough to keep.
     moments: Moments | None
+    feature_std: Vector
+
+
+def feature_std(summary: Summary) -> Vector:
+    """Each column's weighted standard deviation, on all the rows."""
+    return np.sqrt(np.maximum(summary.spread.scatter[0], 0.0) / summary.spread.weight[0])
 
 
 def kept_moments(workspace: Workspace) -> Moments | None:
@@ -60,9 +72,8 @@ def fit_targets(inputs: Inputs, options: Options, family: Family, alpha: float) 
         penalty, targets = family.on(workspace.summary), range(inputs.targets.shape[1])
         jobs = [Job(f"target{t}", penalty, np.array([alpha]), target=t) for t in targets]
         paths = zip(jobs, workspace.solve(jobs), strict=True)
-        return Fitted(
-            [workspace.result(job, path[0]) for job, path in paths], kept_moments(workspace)
-        )
+        results = [workspace.result(job, path[0]) for job, path in paths]
+        return Fitted(results, kept_moments(workspace), feature_std(workspace.summary))
 
 
 def fit_more_rows(
@@ -103,4 +114,4 @@ def fit_more_rows(
         make_result(gram.summary, job, outcome, options.tol, workspace.n_passes, workspace.plan)
         for job, outcome in zip(jobs, outcomes, strict=True)
     ]
-    return Fitted(results, moments)
+    return Fitted(results, moments, feature_std(gram.summary))

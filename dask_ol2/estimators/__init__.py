@@ -1,0 +1,1 @@
+"""The scikit-learn face. Nothing is imported here, because workers import `prediction`."""

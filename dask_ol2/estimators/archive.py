@@ -1,0 +1,117 @@
+"""The model file's container: a zip of one JSON document and .npy arrays, none compressed.
+
+With no compression and no pickle, reading takes no more memory than the file's size, and runs
+nothing.
+"""
+
+import io
+import json
+import math
+import struct
+import tokenize
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from dask_ol2.data.location import Location
+from dask_ol2.errors import DataError
+
+DOCUMENT = "model.json"
+FORMAT, VERSION = "dask-ol2 model", 1
+_ZIP = b"PK\x03\x04"
+#: What zipfile, json and NumPy raise on bytes that are not what they claim.
+_FAULTS = (
+    zipfile.BadZipFile,
+    struct.error,
+    tokenize.TokenError,
+    ArithmeticError,
+    AttributeError,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
+
+
+def write(location: Location, document: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    text = json.dumps({"format": FORMAT, "version": VERSION, **document}, indent=1)
+    # A ZipInfo has a fixed date, so the same model gives the same bytes.
+    with location.writing() as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(DOCUMENT), text)
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                npy.write_array(member, np.asarray(array, order="C"), (1, 0), allow_pickle=False)
+
+
+class Archive:
+    def __init__(self, content: IO[bytes]) -> None:
+        self._zip = zipfile.ZipFile(content)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._zip.namelist()
+
+    def read(self, name: str) -> bytes:
+        """It is checked against its CRC."""
+        if name not in self:
+            raise ValueError(f"it has no {name}")
+        if self._zip.getinfo(name).compress_type != zipfile.ZIP_STORED:
+            raise ValueError(f"{name} is compressed, which the format does not allow")
+        return self._zip.read(name)
+
+    def array(self, name: str, shape: tuple[int | None, ...] | None, kinds: str = "f") -> Any:
+        """None in `shape` stands for any length, and None for `shape` for any shape."""
+        content = self.read(f"{name}.npy")
+        stream = io.BytesIO(content)
+        if npy.read_magic(stream) != (1, 0):
+            raise ValueError(f"{name} is not in version 1.0 of the .npy format")
+        found, fortran, dtype = npy.read_array_header_1_0(stream)
+        if dtype.kind not in kinds or not dtype.itemsize:
+            raise ValueError(f"{name} has dtype {dtype}")
+        if math.prod(found) * dtype.itemsize != len(content) - stream.tell():
+            raise ValueError(f"{name} claims shape {found}, but takes {len(content)} bytes")
+        if shape is not None and (
+            len(shape) != len(found)
+            or any(a not in (None, b) for a, b in zip(shape, found, strict=True))
+        ):
+            raise ValueError(f"{name} has shape {found}, where {shape} is needed")
+        values = np.frombuffer(content, dtype, offset=stream.tell())
+        return values.reshape(found, order="F" if fortran else "C").astype(dtype.newbyteorder("="))
+
+
+@contextmanager
+def reading(location: Location) -> Iterator[tuple[dict[str, Any], Archive]]:
+    """Whatever the block raises on the file's contents becomes a DataError that names the file."""
+    foreign = DataError(f"{location} is not a dask-ol2 model file.")
+    with location.reporting("read"):
+        filesystem, path = location.filesystem()
+        with filesystem.open(path, "rb") as file:
+            content = file.read(len(_ZIP))
+            if not _ZIP.startswith(content):
+                raise foreign
+            content += file.read()
+    try:
+        archive = Archive(io.BytesIO(content))
+        document = json.loads(archive.read(DOCUMENT)) if DOCUMENT in archive else None
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise foreign
+        version = document["version"]
+        if type(version) is not int or version < 1:
+            raise ValueError(f"its version is {version!r}")
+        if version > VERSION:
+            raise DataError(
+                f"{location} has model format {version}, and this dask-ol2 reads up to {VERSION}. "
+                "Upgrade dask-ol2."
+            )
+        yield document, archive
+    except DataError:
+        raise
+    except _FAULTS as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise DataError(f"The model file {location} is truncated or damaged: {cause}.") from None

@@ -1,0 +1,179 @@
+"""What all the estimators share: their options, what a fit leaves on them, and X·coefᵀ."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from dask_ol2.admm.settings import Settings
+from dask_ol2.arrays import Vector
+from dask_ol2.cluster.capacity import parse_limit
+from dask_ol2.data.inputs import Inputs, is_out_of_core
+from dask_ol2.data.location import PathLike
+from dask_ol2.data.memory import MemorySource
+from dask_ol2.data.source import Source
+from dask_ol2.errors import DataError
+from dask_ol2.estimators import prediction
+from dask_ol2.estimators.arguments import Access, Columns, columns_of, header_of, is_frame
+from dask_ol2.options import MAX_ITER, Options
+from dask_ol2.results import Result
+
+_OPTIONS = [field.name for field in fields(Options)]
+
+
+class Target(NamedTuple):
+    source: Source  # (n, t)
+    name: str | None
+    #: Of a classifier: its sorted labels, and each row's position among them.
+    classes: Any = None
+    codes: Any = None
+
+
+class Training(NamedTuple):
+    inputs: Inputs
+    target: Target
+    columns: Columns
+
+
+def name_of(y: Any) -> str | None:
+    return y.name if hasattr(y, "to_frame") and isinstance(y.name, str) else None
+
+
+# Dataclasses write the constructors that scikit-learn wants: every parameter named, and stored.
+@dataclass(eq=False, repr=False, kw_only=True)
+class Model(BaseEstimator):
+    sequence: str | ArrayLike = "bh"
+    fit_intercept: bool = True
+    standardize: bool = False
+    tol: float = 1e-6
+    max_iter: int = MAX_ITER
+    strategy: str = "auto"
+    settings: Settings | None = None
+    client: Any = None
+    memory_limit: int | str | None = None
+    checkpoint: PathLike | None = None
+    storage_options: Mapping[str, Any] | None = None
+    progress: bool | None = None
+
+    #: Whether alpha is multiplied by the sum of the sample weights.
+    _per_weight: ClassVar[bool] = True
+
+    def _ratio(self) -> Any:
+        """The share of the sequence that goes to l1, unchecked."""
+        raise NotImplementedError
+
+    def _target(self, y: Any, classes: Any) -> Target:
+        raise NotImplementedError
+
+    def _options(self) -> Options:
+        return Options(**{name: getattr(self, name) for name in _OPTIONS})
+
+    def _access(self) -> Access:
+        return Access(self.storage_options, self.client)
+
+    def _training(self, X: Any, y: Any, sample_weight: Any, classes: Any = None) -> Training:
+        access = self._access()
+        matrix, target = access.matrix(X), self._target(y, classes)
+        inputs = Inputs(matrix, target.source, access.weights(sample_weight, matrix.shape[0]))
+        return Training(inputs, target, columns_of(X))
+
+    def _keep_data(self, training: Training) -> None:
+        """Called only once a fit has succeeded, so that one that fails changes nothing."""
+        self.n_samples_seen_, self.n_features_in_ = training.inputs.matrix.shape
+        self.target_name_ = training.target.name
+        self._column_labels = training.columns.labels
+        vars(self).pop("feature_names_in_", None)
+        if training.columns.names is not None:
+            self.feature_names_in_ = training.columns.names
+        if training.target.classes is not None:
+            self.classes_ = training.target.classes
+
+    def _keep_fits(self, results: Sequence[Result], sequence: Vector, std: Vector) -> None:
+        worst = max(results, key=lambda result: result.gap)
+        self.coef_: Any = worst.coef
+        self.intercept_: Any = worst.intercept
+        if hasattr(self, "classes_"):
+            self.coef_ = np.array([result.coef for result in results])
+            self.intercept_ = np.array([result.intercept for result in results])
+        self.n_iter_ = max(int(result.n_iter) for result in results)
+        self.objective_ = sum(float(result.objective) for result in results)
+        self.gap_, self.converged_ = float(worst.gap), bool(worst.converged)
+        self.n_passes_, self.strategy_, self.plan_ = worst.n_passes, worst.strategy, worst.plan
+        self.history_, self.sequence_, self.feature_std_ = worst.history, sequence, std
+
+    def _check_names(self, X: Any) -> None:
+        if is_frame(X):
+            validate_data(self, header_of(X), reset=False, skip_check_array=True)
+            fitted = self._column_labels
+            labels = columns_of(X).labels if fitted else None
+            if fitted and labels and labels != fitted:
+                k = next(k for k, label in enumerate(labels) if label != fitted[k])
+                raise DataError(
+                    f"The columns must be those of the fit, in the same order, but column {k} of "
+                    f"X is {labels[k]}, where the fit had {fitted[k]}."
+                )
+        elif hasattr(self, "feature_names_in_") and not is_out_of_core(X):
+            validate_data(self, X, reset=False, skip_check_array=True)
+
+    def _check_width(self, matrix: Source) -> None:
+        if matrix.shape[1] != self.n_features_in_:
+            raise DataError(
+                f"X has {matrix.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+
+    def _matrix(self, X: Any) -> Source:
+        """A matrix to predict from."""
+        check_is_fitted(self)
+        self._check_names(X)
+        matrix = self._access().matrix(X)
+        self._check_width(matrix)
+        return matrix
+
+    def _scores(self, matrix: Source) -> Any:
+        """Shape (n, t): a NumPy array for a matrix in memory, and otherwise a dask array."""
+        coef = np.atleast_2d(np.asarray(self.coef_, dtype=np.float64))
+        if isinstance(matrix, MemorySource):
+            return prediction.product(matrix.array, coef, matrix.name) + self.intercept_
+        lazy = prediction.lazy_product(matrix, coef, parse_limit(self.memory_limit))
+        return lazy + np.array(self.intercept_)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A client is a live connection, which cannot be pickled."""
+        return {**super().__getstate__(), "client": None}
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = memo.get(id(self)) or object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(self.__getstate__(), memo), client=self.client)
+        return twin
+
+    def __sklearn_clone__(self) -> Self:
+        bare = copy.copy(self)
+        bare.client = None
+        twin: Self = BaseEstimator.__sklearn_clone__(bare)
+        twin.client = self.client
+        return twin
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        shown = copy.copy(self)
+        if isinstance(self.storage_options, Mapping):  # they may hold credentials
+            shown.storage_options = dict.fromkeys(self.storage_options, "***")
+        return str(BaseEstimator.__repr__(shown, N_CHAR_MAX))

@@ -1,0 +1,224 @@
+"""Saving and loading fitted estimators. docs/estimators.md describes the format."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from dask_ol2 import checks
+from dask_ol2._version import __version__
+from dask_ol2.admm.settings import Settings
+from dask_ol2.cluster.capacity import machine_memory
+from dask_ol2.data.location import Location, PathLike
+from dask_ol2.estimators import archive, classifiers, regressors
+from dask_ol2.estimators.archive import Archive
+from dask_ol2.estimators.classifiers import Classifier
+from dask_ol2.estimators.search import CrossValidated
+from dask_ol2.results import History
+from dask_ol2.strategies.planner import Plan
+
+ESTIMATORS = {
+    kind.__name__: kind
+    for kind in (
+        regressors.OrderedRidge,
+        regressors.OrderedRidgeCV,
+        regressors.OrderedLasso,
+        regressors.OrderedLassoCV,
+        regressors.OrderedElasticNet,
+        regressors.OrderedElasticNetCV,
+        classifiers.OrderedElasticNetClassifier,
+        classifiers.OrderedElasticNetClassifierCV,
+    )
+}
+#: These belong to where a fit ran, and may hold credentials.
+NEVER_SAVED = ("client", "checkpoint", "storage_options")
+#: Fitted attributes, less their underscore, and their types.
+FIGURES = {
+    "n_features_in": int,
+    "n_samples_seen": int,
+    "n_iter": int,
+    "gap": float,
+    "objective": float,
+    "converged": bool,
+    "n_passes": float,
+    "strategy": str,
+}
+CHOICES = {"alpha": float, "q": float, "l1_ratio": float}
+BY_FEATURE = ("sequence", "feature_std")
+_PLAIN = (str, bool, int, float)
+_LABEL_KINDS = "biufUSMm"
+
+
+def save_model(
+    model: Any,
+    path: PathLike,
+    *,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> None:
+    """Write a fitted estimator to one file, at a path or URL: whole or not at all, with no pickle.
+
+    Its client, checkpoint and storage_options are left out, and so are partial_fit's moments.
+    """
+    if ESTIMATORS.get(type(model).__name__) is not type(model):
+        raise TypeError(
+            f"model must be one of {', '.join(ESTIMATORS)}, got {type(model).__name__}."
+        )
+    check_is_fitted(model)
+    location = Location.of(path, storage_options)
+    if not checks.flag("overwrite", overwrite) and location.exists():
+        raise FileExistsError(f"{location} exists. Pass overwrite=True to replace it.")
+    archive.write(location, *_pack(model))
+
+
+def load_model(path: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> Any:
+    """The estimator that `save_model` wrote. Nothing in the file is ever run."""
+    with archive.reading(Location.of(path, storage_options)) as (document, arrays):
+        return _unpack(document, arrays)
+
+
+def _plain(name: str, value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_plain(name, item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is not None and not isinstance(value, _PLAIN):
+        raise TypeError(
+            f"A model file holds only numbers and text, but {name} has a {type(value).__name__}."
+        )
+    return value
+
+
+def _parameter(name: str, value: Any, arrays: dict[str, Any]) -> Any:
+    if isinstance(value, Settings):
+        return {key: _plain(key, item) for key, item in asdict(value).items()}
+    if name == "cv" and not isinstance(value, str | int | np.integer):
+        # A splitter is code. Its description stays, and a refit refuses it.
+        return "listed folds" if isinstance(value, Iterable) else type(value).__name__
+    if np.iterable(value) and not isinstance(value, str | list | tuple):
+        arrays[f"parameters/{name}"] = np.asarray(value, dtype=np.float64)
+        return {"array": True}
+    return _plain(name, value)
+
+
+def _pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    arrays = {name: getattr(model, f"{name}_") for name in ("coef", "intercept", *BY_FEATURE)}
+    arrays |= {f"history/{name}": values for name, values in vars(model.history_).items()}
+    figures = FIGURES | CHOICES if isinstance(model, CrossValidated) else FIGURES
+    names = getattr(model, "feature_names_in_", None)
+    document = {
+        "written_by": __version__,
+        "estimator": type(model).__name__,
+        "parameters": {
+            name: _parameter(name, value, arrays)
+            for name, value in model.get_params(deep=False).items()
+            if name not in NEVER_SAVED
+        },
+        "fitted": {name: kind(getattr(model, f"{name}_")) for name, kind in figures.items()},
+        "plan": {name: _plain(name, value) for name, value in asdict(model.plan_).items()},
+        "target_name": None if model.target_name_ is None else str(model.target_name_),
+        "feature_names": None if names is None else list(map(str, names)),
+        "column_labels": model._column_labels,
+        "classes": None,
+    }
+    if names is not None and len(names) != model.n_features_in_:
+        raise ValueError(f"The model has {model.n_features_in_} features, but {len(names)} names.")
+    if isinstance(model, Classifier):
+        classes = np.asarray(model.classes_)
+        if classes.dtype.kind in _LABEL_KINDS:
+            arrays["classes"] = classes
+        else:
+            document["classes"] = _plain("classes_", classes.tolist())
+    if isinstance(model, CrossValidated):
+        path = model.coef_path_.reshape(-1, model.coef_path_.shape[-1])
+        rows = path.any(axis=1).nonzero()[0]  # most of a wide, sparse path is zero
+        arrays |= {"alphas": model.alphas_, "mse_path": model.mse_path_}
+        arrays |= {"coef_path/rows": rows, "coef_path/values": path[rows]}
+    return document, arrays
+
+
+def _typed(section: Mapping[str, Any], name: str, kind: Any) -> Any:
+    value = section[name]
+    if not isinstance(value, int | float if kind is float else kind):
+        raise TypeError(f"{name} is a {type(value).__name__}")
+    return float(value) if kind is float else value
+
+
+def _texts(document: Mapping[str, Any], name: str, count: int) -> list[str] | None:
+    values: list[str] | None = _typed(document, name, list | None)
+    if values is not None and (len(values) != count or set(map(type, values)) != {str}):
+        raise ValueError(f"{name} is not a list of {count} strings")
+    return values
+
+
+def _finite(arrays: Archive, name: str, shape: tuple[int | None, ...] | None) -> Any:
+    values = arrays.array(name, shape)
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} is not finite")
+    return values
+
+
+def _unpack(document: dict[str, Any], arrays: Archive) -> Any:
+    if document["estimator"] not in ESTIMATORS:
+        raise ValueError(f"it names an unknown estimator, {document['estimator']!r}")
+    parameters = _typed(document, "parameters", dict)
+    for name, value in parameters.items():
+        if name in NEVER_SAVED:
+            raise ValueError(f"it sets {name}")
+        if isinstance(value, dict) and name == "settings":
+            parameters[name] = Settings(**value)
+        elif isinstance(value, dict):
+            parameters[name] = arrays.array(f"parameters/{name}", (None,))
+    model: Any = ESTIMATORS[document["estimator"]](**parameters)
+    for name, kind in (FIGURES | CHOICES if isinstance(model, CrossValidated) else FIGURES).items():
+        setattr(model, f"{name}_", _typed(document["fitted"], name, kind))
+    p, targets = checks.integer("n_features_in", model.n_features_in_), ()
+    if isinstance(model, Classifier):
+        model.classes_ = _classes(document, arrays)
+        targets = (1 if model.classes_.size == 2 else model.classes_.size,)  # type: ignore[assignment]
+    model.coef_ = _finite(arrays, "coef", (*targets, p))
+    intercept = _finite(arrays, "intercept", targets)
+    model.intercept_ = intercept if targets else float(intercept)
+    for name in BY_FEATURE:
+        setattr(model, f"{name}_", _finite(arrays, name, (p,)))
+    model.plan_ = Plan(**{f.name: _typed(document["plan"], f.name, f.type) for f in fields(Plan)})
+    steps = arrays.array("history/iteration", (None,), "i")
+    columns = (arrays.array(f"history/{f.name}", steps.shape) for f in fields(History)[1:])
+    model.history_ = History(steps, *columns)
+    model.target_name_ = _typed(document, "target_name", str | None)
+    model._column_labels = _texts(document, "column_labels", p)
+    if (names := _texts(document, "feature_names", p)) is not None:
+        model.feature_names_in_ = np.array(names, dtype=object)
+    if isinstance(model, CrossValidated):
+        _unpack_search(model, arrays)
+    return model
+
+
+def _classes(document: Mapping[str, Any], arrays: Archive) -> Any:
+    listed = _typed(document, "classes", list | None)
+    if listed is None:
+        classes = arrays.array("classes", (None,), _LABEL_KINDS)
+    elif all(isinstance(label, _PLAIN) for label in listed):
+        classes = np.array(listed, dtype=object)
+    else:
+        raise ValueError("a class is neither a number nor text")
+    if classes.size < 2:
+        raise ValueError("it has fewer than two classes")
+    return classes
+
+
+def _unpack_search(model: Any, arrays: Archive) -> None:
+    model.alphas_ = _finite(arrays, "alphas", None)
+    model.mse_path_ = arrays.array("mse_path", (*model.alphas_.shape, None))
+    count = model.alphas_.shape[-1]
+    leading = model.coef_.shape if model.coef_.size > model.n_features_in_ else (model.coef_.size,)
+    if 8 * math.prod(leading) * count > machine_memory():
+        raise ValueError(f"its coefficient path, of shape {(*leading, count)}, exceeds the memory")
+    rows = arrays.array("coef_path/rows", (None,), "i")
+    if rows.size and not 0 <= rows.min() <= rows.max() < model.coef_.size:
+        raise ValueError("coef_path/rows points outside the coefficients")
+    path = np.zeros((model.coef_.size, count))
+    path[rows] = _finite(arrays, "coef_path/values", (rows.size, count))
+    model.coef_path_ = path.reshape(*leading, count)

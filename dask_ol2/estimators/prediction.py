@@ -1,0 +1,119 @@
+"""X·coefᵀ, at once or as a lazy dask array. Workers import this, so it needs no scikit-learn."""
+
+import sys
+import uuid
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from dask_ol2.arrays import Block, Indices, Matrix
+from dask_ol2.cluster.capacity import Capacity
+from dask_ol2.data import blocks, tiling
+from dask_ol2.data.source import BLOCK_BYTES, Reader, Source, Span, Tally, length, relative
+from dask_ol2.data.tiling import Cuts, Tiling
+from dask_ol2.errors import DataWarning, warn
+
+#: The largest tile, unless a chunk is larger, and the most of a worker's budget that it takes.
+TILE_BYTES, TILE_SHARE = 4 * BLOCK_BYTES, 8
+#: What a task reads, tile by tile. More makes fewer tasks, and larger chunks of the result.
+TASK_BYTES = 8 * BLOCK_BYTES
+
+
+def product(block: Block, coef: Matrix, name: str, origin: tuple[int, int] = (0, 0)) -> Matrix:
+    """Shape (rows, t), for `coef` of shape (t, columns)."""
+    blocks.check_finite(block, name, origin)
+    return blocks.forward(block, None, coef).T
+
+
+def positions(scores: Matrix) -> Indices:
+    """The class that each row of scores picks: by sign for one column, else the largest."""
+    return (scores[:, 0] > 0).astype(np.intp) if scores.shape[1] == 1 else scores.argmax(axis=1)
+
+
+def labels(scores: Matrix, classes: Any) -> Any:
+    return classes[positions(scores)]
+
+
+def lazy_product(source: Source, coef: Matrix, limit: int | None = None) -> Any:
+    """A dask array of shape (n, t). Each chunk of the source is read once, and checked."""
+    import dask.array as da
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import DataNode, Task, TaskRef
+
+    pieces = _pieces(source, limit)
+    extents = [piece.extent for piece in pieces]
+    readers, witness = source.readers(extents), _witness(source)
+    heights, widths = (
+        {span[axis].start: length(span[axis]) for span in extents} for axis in (0, 1)
+    )
+    down, across = ({start: k for k, start in enumerate(sizes)} for sizes in (heights, widths))
+    # A fresh name, or a cluster could answer from an earlier state of the store.
+    name = f"predict-{uuid.uuid4().hex}"
+    graph: dict[Any, Any] = {}
+    for left, width in widths.items():
+        key = (f"coef-{name}", left)
+        graph[key] = DataNode(key, coef[:, left : left + width].copy())
+    for piece, (rows, columns), reader in zip(pieces, extents, readers, strict=True):
+        place = (name, down[rows.start], across[columns.start], 0)
+        given = TaskRef(reader.key) if source.computed else reader
+        part = TaskRef((f"coef-{name}", columns.start))
+        graph[place] = Task(place, _piece_product, given, piece, part, source.name, witness)
+    # The readers of a dask array all share one graph.
+    layers = HighLevelGraph.from_collections(name, graph, readers[:1] if source.computed else ())
+    chunks = (tuple(heights.values()), (1,) * len(widths), (len(coef),))
+    return da.Array(layers, name, chunks, meta=np.empty((0, 0, 0))).sum(axis=1)
+
+
+def _pieces(source: Source, limit: int | None) -> Sequence[Tiling]:
+    if source.computed:
+        rows, columns = (list(pairwise(source.edges(axis).tolist())) for axis in (0, 1))
+        return [
+            Tiling(0, Cuts([top], bottom), Cuts([left], right), source.chunk_bytes)
+            for top, bottom in rows
+            for left, right in columns
+        ]
+    room = min(TILE_BYTES, Capacity(1, 1, limit).budget // TILE_SHARE) if limit else TILE_BYTES
+    tiles = tiling.with_the_grain(source, 0, max(1, room, source.chunk_bytes))
+    return tiles.pieces(1 + max(source.nbytes, 8 * source.shape[0]) // TASK_BYTES)
+
+
+def _witness(source: Source) -> Any:
+    """An array of the store, by which a task can tell that a dataset was since replaced."""
+    if source.computed or source.resident:
+        return None
+    from dask_ol2.data import stores
+
+    node = source.node  # type: ignore[attr-defined]
+    return stores.portable(node["data"] if source.sparse else node)
+
+
+def _piece_product(reader: Reader, piece: Tiling, coef: Matrix, name: str, witness: Any) -> Matrix:
+    (rows, columns), tally = piece.extent, Tally()
+    spans: list[Span] = piece.spans()
+    total = np.zeros((length(rows), len(coef)))
+    for (down, along), block in zip(spans, reader.blocks(spans, tally), strict=True):
+        part = coef[:, relative(along, columns.start)]
+        total[relative(down, rows.start)] += product(block, part, name, (down.start, along.start))
+    if witness is not None:
+        from dask_ol2.data import stores
+
+        stores.check_unchanged(witness)
+    if tally.absent:
+        _warn_the_caller(
+            f"{len(tally.absent)} chunk(s) are absent from the store, such as {min(tally.absent)}, "
+            "so the predictions there rest on its fill value."
+        )
+    return total[:, None, :]
+
+
+def _warn_the_caller(message: str) -> None:
+    """A plain warning on a worker would reach only its log."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            distributed.get_worker()
+            distributed.warn(message, DataWarning)
+            return
+    warn(message, DataWarning)

@@ -1,0 +1,134 @@
+"""Fitting with alpha, q and l1_ratio chosen by cross-validation."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import KW_ONLY, dataclass
+from itertools import product
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn import model_selection
+
+from dask_ol2 import checks
+from dask_ol2.cluster.capacity import format_bytes, machine_memory
+from dask_ol2.cv import as_splits, cross_validate
+from dask_ol2.data.inputs import is_out_of_core
+from dask_ol2.errors import DataError, MemoryLimitError
+from dask_ol2.estimators import families
+from dask_ol2.estimators.base import Model, Training
+from dask_ol2.estimators.families import checked_q, checked_ratio, family_of, is_among, weights_of
+from dask_ol2.path import checked_alphas
+from dask_ol2.strategies.problem import Split
+
+#: Bytes for each row of each fold: its counts, and the streaming strategies' weight.
+FOLD_BYTES = 10
+
+
+def _candidates(
+    name: str, given: Any, check: Callable[[Any], float]
+) -> tuple[list[float], tuple[int, ...]]:
+    """The checked values, and the axis that they add to the results: none for a plain number."""
+    if isinstance(given, str) or not np.iterable(given):
+        return [check(given)], ()
+    values = [check(value) for value in given]
+    if not values:
+        raise ValueError(f"{name} must be a number or a list of numbers, got an empty list.")
+    return values, (len(values),)
+
+
+def _splitter(cv: Any, stratified: bool, grouped: bool) -> Any:
+    if isinstance(cv, Integral):
+        plain = model_selection.GroupKFold if grouped else model_selection.KFold
+        even = model_selection.StratifiedGroupKFold if grouped else model_selection.StratifiedKFold
+        return (even if stratified else plain)(checks.integer("cv", cv, 2))
+    if isinstance(cv, str | bytes) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
+        raise ValueError(
+            "cv must be a count of at least 2, a scikit-learn splitter, or a list of "
+            f"(training rows, test rows), got {cv!r}."
+        )
+    if grouped and not hasattr(cv, "split"):
+        raise ValueError("groups cannot act on a cv that lists its folds. Leave groups out.")
+    return cv
+
+
+def _reads_target(splitter: Any) -> bool:
+    kind = type(splitter)
+    return "Stratified" in kind.__name__ or not kind.__module__.startswith("sklearn.")
+
+
+@dataclass(eq=False, repr=False)
+class CrossValidated(Model):
+    alphas: int | ArrayLike = 100
+    _: KW_ONLY
+    q: float | ArrayLike = 0.1
+    cv: Any = 5
+    selection: str = "min"
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Search, then fit all the rows. The folds, the alphas and that fit share their passes.
+
+        X, y and sample_weight are as for the plain estimator. `groups`, of shape (n,), goes to the
+        splitter; where `cv` is a count, no group is split between folds.
+        """
+        options, alphas = self._options(), checked_alphas(self.alphas)
+        cautious = checks.choice("selection", self.selection, ("min", "1se")) == "1se"
+        qs, q_axis = _candidates("q", self.q, checked_q)
+        ratios, ratio_axis = _candidates("l1_ratio", self._ratio(), checked_ratio)
+        training = self._training(X, y, sample_weight)
+        n, p = training.inputs.matrix.shape
+        weights = {q: weights_of(self.sequence, q, n, p) for q in qs}
+        if len(qs) > 1 and not is_among(self.sequence, families.BY_Q):
+            raise ValueError(
+                f"q is a list to search, but it shapes only the sequences "
+                f"{', '.join(map(repr, families.BY_Q))}. Give one q, or one of those."
+            )
+        splits = self._splits(X, y, groups, training)
+        sizes = [int(s.train.sum()) for s in splits if is_among(self.sequence, families.BY_ROWS)]
+        of_folds = {q: [weights_of(self.sequence, q, size, p) for size in sizes] for q in qs}
+        grid = list(product(qs, ratios))
+        penalties = [family_of(weights[q], r, self._per_weight, of_folds[q]) for q, r in grid]
+        search = cross_validate(training.inputs, options, penalties, alphas, splits, cautious)
+
+        self.q_, self.l1_ratio_ = grid[search.family]
+        self.alpha_ = float(search.alphas[search.family, search.alpha])
+        self.alphas_ = search.alphas.reshape(*q_axis, *ratio_axis, -1)
+        self.mse_path_ = search.errors.reshape(*self.alphas_.shape, -1)
+        paths = np.array([[fit.coef for fit in path] for path in search.paths]).transpose(0, 2, 1)
+        self.coef_path_ = paths if len(paths) > 1 else paths[0]
+        self._keep_data(training)
+        chosen = [path[search.alpha] for path in search.paths]
+        self._keep_fits(chosen, weights[self.q_], search.feature_std)
+        return self
+
+    def _splits(self, X: Any, y: Any, groups: Any, training: Training) -> list[Split]:
+        (n, p), target, access = training.inputs.matrix.shape, training.target, self._access()
+        splitter = _splitter(self.cv, target.classes is not None, groups is not None)
+        if not hasattr(splitter, "split"):
+            return as_splits(splitter, n)
+        if groups is not None:
+            groups = access.labels(groups, "groups")
+            if len(groups) != n:
+                raise DataError(
+                    f"The lengths differ: the matrix has {n} rows, but groups has {len(groups)}."
+                )
+        own = type(splitter).__module__.startswith("sklearn.")
+        if own or is_out_of_core(X):
+            X = np.broadcast_to(np.nan, (n, p))  # the shape alone, in no memory
+        if target.classes is not None:
+            y = target.codes if own else target.classes[target.codes]
+        else:
+            y = access.labels(y) if _reads_target(splitter) else None
+        count = splitter.get_n_splits(X, y, groups) if hasattr(splitter, "get_n_splits") else 0
+        if count <= n or not isinstance(self.cv, Integral):
+            _check_room(count, n)
+        return as_splits(splitter.split(X, y, groups), n)
+
+
+def _check_room(folds: int, n: int) -> None:
+    if FOLD_BYTES * folds * n > machine_memory():
+        raise MemoryLimitError(
+            f"cv has {folds:,} folds of {n:,} rows, which take "
+            f"{format_bytes(FOLD_BYTES * folds * n)} to list, but this machine has "
+            f"{format_bytes(machine_memory())}. Use fewer folds."
+        )

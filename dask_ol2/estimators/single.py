@@ -1,0 +1,72 @@
+"""Fitting at one alpha: all at once, or as rows arrive."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from dask_ol2 import checks
+from dask_ol2.data.moments import Moments
+from dask_ol2.estimators.base import Model
+from dask_ol2.estimators.families import checked_q, checked_ratio, family_of, weights_of
+from dask_ol2.fitting import KEPT_FEATURES, fit_more_rows, fit_targets
+
+
+@dataclass(eq=False, repr=False)
+class SingleFit(Model):
+    alpha: float = 1.0
+    _: KW_ONLY
+    q: float = 0.1
+
+    def _penalty(self) -> tuple[float, float, float]:
+        return checks.number("alpha", self.alpha), checked_q(self.q), checked_ratio(self._ratio())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit X of shape (n, p) to y of shape (n,). An X that is not in memory is never loaded.
+
+        Each may be anything that `solve` takes, or a pandas or Dask data frame or series.
+        """
+        options, (alpha, q, ratio) = self._options(), self._penalty()
+        training = self._training(X, y, sample_weight)
+        weights = weights_of(self.sequence, q, *training.inputs.matrix.shape)
+        family = family_of(weights, ratio, self._per_weight)
+        fitted = fit_targets(training.inputs, options, family, alpha)
+        self._keep_data(training)
+        self._keep_fits(fitted.results, weights, fitted.feature_std)
+        self._moments = fitted.moments
+        return self
+
+    def _fit_more(self, X: Any, y: Any, sample_weight: Any, classes: Any = None) -> Self:
+        options, (alpha, q, ratio) = self._options(), self._penalty()
+        before, guesses, seen = None, None, 0
+        if self.__sklearn_is_fitted__():
+            before, guesses = self._earlier_moments(), list(np.atleast_2d(self.coef_))
+            seen = self.n_samples_seen_
+            self._check_names(X)
+        training = self._training(X, y, sample_weight, classes)
+        n, p = training.inputs.matrix.shape
+        if before is not None:
+            self._check_width(training.inputs.matrix)
+        weights = weights_of(self.sequence, q, seen + n, p)
+        family = family_of(weights, ratio, self._per_weight)
+        fitted = fit_more_rows(training.inputs, options, family, alpha, before, guesses)
+        if before is None:
+            self._keep_data(training)
+        self._keep_fits(fitted.results, weights, fitted.feature_std)
+        self._moments, self.n_samples_seen_ = fitted.moments, seen + n
+        return self
+
+    def _earlier_moments(self) -> Moments:
+        moments: Moments | None = getattr(self, "_moments", None)
+        if moments is not None:
+            return moments
+        cause = "a model file holds none"
+        if hasattr(self, "_moments"):
+            cause = (
+                f"fit keeps them only from the gram strategy, for up to {KEPT_FEATURES:,} features "
+                f"(this fit used {self.strategy_}, for {self.n_features_in_:,})"
+            )
+        raise ValueError(
+            f"partial_fit needs the moments of the earlier rows, but {cause}. Start a new "
+            "estimator, and give all the rows to its partial_fit."
+        )
