@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dask_ol2 import progress
+from dask_ol2.admm.settings import Settings
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.cluster.runner import choose_runner
 from dask_ol2.data.checkpoint import Checkpoint
@@ -58,7 +59,8 @@ def with_checkpoint(problem: Problem, options: Options, purpose: Mapping[str, An
         "standardize": str(problem.transform.standardize),
         "tol": repr(problem.control.tol),
         "max_iter": str(problem.control.max_iter),
-        "settings": repr(problem.control.settings),
+        # Only what differs from the defaults, so that a new setting leaves old checkpoints valid.
+        "settings": str(sorted(vars(problem.control.settings).items() - vars(Settings()).items())),
         "folds": digest(*(counts for split in problem.splits for counts in split)),
         **{key: v if isinstance(v, str) else digest(v) for key, v in purpose.items()},
     }

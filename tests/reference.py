@@ -1,5 +1,7 @@
 """Expected values from outside the package, and the data that tests share."""
 
+from functools import cached_property
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -56,9 +58,13 @@ class Reference:
         intercept = self.b_mean - self.mean @ coef
         return coef, intercept, self.objective(coef, intercept)
 
+    @cached_property
+    def minimum(self):
+        return self.solve()[2]
+
     def check(self, fit, tol=1e-6):
         """The fit is certified, its objective is true, and its gap covers its distance to cvxpy."""
-        actual, minimum = self.objective(fit.coef, fit.intercept), self.solve()[2]
+        actual, minimum = self.objective(fit.coef, fit.intercept), self.minimum
         assert fit.converged
         assert fit.gap <= tol
         np.testing.assert_allclose(fit.objective, actual, rtol=1e-7, atol=1e-20)

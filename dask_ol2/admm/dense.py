@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_ol2.admm.linalg import ShiftedSolver
+from dask_ol2.admm.linalg import ShiftCount, ShiftedSolver
 from dask_ol2.admm.loss import ELEMENT_COST, Loss, Residual
 from dask_ol2.arrays import EPSILON, Indices, Matrix, Vector
 from dask_ol2.penalties.clusters import Clusters
@@ -34,7 +34,7 @@ class GramLoss(Loss):
 
     def __init__(self, solver: ShiftedSolver, magnitude: Vector, anchor: Anchor) -> None:
         self._solver, self._gram = solver, solver.matrix
-        self._magnitude, self._anchor = magnitude, anchor
+        self._magnitude, self._anchor, self._shifts = magnitude, anchor, ShiftCount()
         self.size = len(self._gram)
         self.curvature = float(self._gram.trace()) / self.size
         self.update_cost = 2 * ELEMENT_COST * self.size**2
@@ -49,7 +49,8 @@ class GramLoss(Loss):
 
     def update(self, z: Vector, u: Vector, rho: float, residual: Residual) -> Vector:
         # Solving for the move from z, not for x, keeps the factor's rounding out of the answer.
-        return z + self._solver.solve(residual.correlation - rho * u, rho)
+        pull = residual.correlation - rho * u
+        return z + self._solver.solve(pull, rho, self._shifts.is_many(rho))
 
     def hessian(self, clusters: Clusters) -> Matrix:
         return clusters.collect_square(self._gram)
@@ -71,7 +72,7 @@ class WideLoss(Loss):
     """The loss from Aᵀ itself, of shape (p, n), for n < p: it factors AAᵀ and not AᵀA."""
 
     def __init__(self, columns: Matrix, target: Vector) -> None:
-        self._columns, self._target = columns, target
+        self._columns, self._target, self._shifts = columns, target, ShiftCount()
         self._solver: ShiftedSolver | None = None
         self._magnitude = np.einsum("ij,ij->i", columns, columns)
         self._target_squares = float(target @ target)
@@ -90,7 +91,7 @@ class WideLoss(Loss):
             self._solver = ShiftedSolver(self._columns.T @ self._columns)
         # Woodbury: x = v + Aᵀ(AAᵀ + ρI)⁻¹(b − Av).
         v = z - u
-        dual = self._solver.solve(self._target - v @ self._columns, rho)
+        dual = self._solver.solve(self._target - v @ self._columns, rho, self._shifts.is_many(rho))
         return v + self._columns @ dual
 
     def hessian(self, clusters: Clusters) -> Matrix:

@@ -49,30 +49,40 @@ def _factor_in_place(matrix: Matrix) -> bool:
     return True
 
 
+class ShiftCount:
+    """Tells when ρ has changed so often that one eigendecomposition is the cheaper way."""
+
+    def __init__(self) -> None:
+        self._rho, self._changes = 0.0, 0
+
+    def is_many(self, rho: float) -> bool:
+        self._rho, self._changes = rho, self._changes + (rho != self._rho)
+        return self._changes > FACTORS_PER_EIGH
+
+
 class ShiftedSolver:
-    """Solves (matrix + ρI)x = rhs, and refactors only when ρ changes."""
+    """Solves (matrix + ρI)x = rhs, and refactors only when ρ changes.
+
+    A result depends on the arguments alone, so copies on several workers give the same bits.
+    """
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix
         self._factor: tuple[float, Cholesky] | None = None
-        self._factors_made = 0
         self._eigen: tuple[Vector, Matrix] | None = None
 
-    def solve(self, rhs: Vector, rho: float) -> Vector:
-        factor = self._factor
-        if self._eigen is None and (factor is None or factor[0] != rho):
-            self._factor = factor = None  # make room first
-            self._factors_made += 1
-            if self._factors_made > FACTORS_PER_EIGH and self._evenly_scaled():
+    def solve(self, rhs: Vector, rho: float, many_shifts: bool) -> Vector:
+        if many_shifts and (self._eigen is not None or self._evenly_scaled()):
+            if self._eigen is None:
+                self._factor = None  # make room first
                 values, vectors = np.linalg.eigh(self.matrix)
                 self._eigen = np.maximum(values, EPSILON * values[-1]), vectors
-            else:
-                self._factor = factor = rho, Cholesky(self.matrix, rho)
-        if factor is not None:
-            return factor[1].solve(rhs)
-        assert self._eigen is not None
-        values, vectors = self._eigen
-        return vectors @ (rhs @ vectors / (values + rho))
+            values, vectors = self._eigen
+            return vectors @ (rhs @ vectors / (values + rho))
+        if self._factor is None or self._factor[0] != rho:
+            self._factor = None
+            self._factor = rho, Cholesky(self.matrix, rho)
+        return self._factor[1].solve(rhs)
 
     def __sizeof__(self) -> int:
         return 2 * self.matrix.nbytes

@@ -86,8 +86,9 @@ class Accumulator:
                 self._shift = _choose_shift(block, targets, weights)
                 self._weight_limit = SHIFT_LIFE * weight
             self._sum(self._products, block, targets - self._shift[self._p :], weights)
+            squares = self._products.diagonal() + weight * self._shift**2
         self._weight += weight
-        blocks.check_sums(self._products.diagonal(), block, MATRIX, (top, 0))
+        blocks.check_sums(squares, block, MATRIX, (top, 0))
 
     def _sum(self, products: Matrix, block: Block, targets: Matrix, weights: Vector | None) -> None:
         p = self._p

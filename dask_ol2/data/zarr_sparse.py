@@ -26,8 +26,12 @@ from dask_ol2.errors import DataError
 #: AnnData's name for each layout, by the axis that indptr runs along.
 ENCODINGS = ("csr_matrix", "csc_matrix")
 PARTS = ("data", "indices", "indptr")
-#: Non-zeros in a band.
-BAND_ELEMENTS = BLOCK_BYTES // 8
+#: The most non-zeros in the least band that is read. Smaller chunks make smaller bands.
+BAND_ELEMENTS = BLOCK_BYTES // 32
+
+
+def _band_elements(data: "zarr.Array[Any]") -> int:
+    return max(1, min(data.chunks[0], BAND_ELEMENTS))
 
 
 def is_sparse_group(node: object) -> bool:
@@ -54,7 +58,7 @@ class SparseReader:
         if length(across) == self.shape[1 - self.axis]:
             block = self._band(windows, indptr)
         else:
-            bands = pairwise(balanced_edges(indptr - indptr[0], BAND_ELEMENTS))
+            bands = pairwise(balanced_edges(indptr - indptr[0], _band_elements(self.arrays[0])))
             parts = [self._band(windows, indptr[a : b + 1])[:, across] for a, b in bands]
             block = sp.vstack(parts, format="csr")
         return block.T if self.axis else block, windows[0].fetched - before
@@ -103,8 +107,8 @@ class SparseZarrSource(ZarrSource):
         ):
             raise DataError(f"{where} is damaged: its indptr does not fit its shape and data.")
         self.size = int(indptr[-1])
-        self._edges = balanced_edges(indptr, BAND_ELEMENTS // 4)
-        self._band_elements = int(np.diff(indptr[self._edges]).max(initial=0))
+        self._edges = balanced_edges(indptr, _band_elements(arrays[0]))
+        self._largest_band = int(np.diff(indptr[self._edges]).max(initial=0))
         self._chunk_elements = min(arrays[0].chunks[0], arrays[0].size)
         self._reader = SparseReader(tuple(map(stores.portable, arrays)), self.shape, self.axis)
 
@@ -113,10 +117,10 @@ class SparseZarrSource(ZarrSource):
 
     @property
     def chunk_bytes(self) -> int:
-        return max(self._band_elements, self._chunk_elements) * self.element_bytes
+        return max(self._largest_band, self._chunk_elements) * self.element_bytes
 
     def band_bytes(self, axis: int) -> int:
-        return self._band_elements * self.element_bytes if axis == self.axis else self.nbytes
+        return self._largest_band * self.element_bytes if axis == self.axis else self.nbytes
 
     def readers(self, spans: Sequence[Span]) -> list[Any]:
         return [self._reader] * len(spans)

@@ -65,6 +65,7 @@ class Gram(Strategy):
         runner = self._problem.runner
         if not runner.inline:
             progress.stage("Solving", sum(job.alphas.size for job in jobs), "fit")
+        runner.roster()  # workers may have joined during the pass
         tasks = min(len(jobs), runner.capacity.workers)
         calls = [
             Call(moment_fits.follow_all, (self._setup, self._moments, jobs[k::tasks]))

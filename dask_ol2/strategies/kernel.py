@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from dask_ol2.admm.linalg import ShiftedSolver
+from dask_ol2.admm.linalg import ShiftCount, ShiftedSolver
 from dask_ol2.admm.loss import Residual
 from dask_ol2.arrays import Block, Matrix, Vector
 from dask_ol2.cluster.runner import Call
@@ -59,9 +59,8 @@ def _solvers(surveyed: Parcel) -> Parcel:
     return Parcel([ShiftedSolver(kernel) for kernel in surveyed.value.kernels], Tally())
 
 
-def _solve(solvers: Parcel, folds: Sequence[int], sides: Matrix, rhos: Sequence[float]) -> Matrix:
-    parts = zip(folds, sides, rhos, strict=True)
-    return np.array([solvers.value[fold].solve(side, rho) for fold, side, rho in parts])
+def _solve(solvers: Parcel, systems: list[tuple[int, Vector, float, bool]]) -> Matrix:
+    return np.array([solvers.value[fold].solve(*system) for fold, *system in systems])
 
 
 class KernelLoss(StreamedLoss):
@@ -104,11 +103,14 @@ class Kernel(StreamingStrategy):
             first = Stream(problem, summing)
         self.summary, surveyed, _ = survey(first, rows, add_kernel=_add_band)
         (self._solvers,) = problem.runner.submit("factor", [Call(_solvers, (surveyed,))])
+        self._shifts = [ShiftCount() for _ in range(problem.folds)]
         self.operator = Operator(stream, rows, self.summary)
 
     def solve_shifted(self, folds: Sequence[int], sides: Matrix, rhos: Sequence[float]) -> Matrix:
         """(AAᵀ + ρI)⁻¹ of each side, computed where the factors are."""
-        return self.problem.runner.run("solve", _solve, self._solvers, folds, sides, rhos)
+        parts = zip(folds, sides, rhos, strict=True)
+        systems = [(fold, side, rho, self._shifts[fold].is_many(rho)) for fold, side, rho in parts]
+        return self.problem.runner.run("solve", _solve, self._solvers, systems)
 
     def loss(self, job: Job, ask: Ask) -> KernelLoss:
         return KernelLoss(self, job, ask)

@@ -59,10 +59,10 @@ def lay_out(
     # Fewer tasks at once, with larger blocks, are better than more passes.
     for threads in (capacity.threads, 1):
         room = max(free // threads - demand.task, free // threads // 8) // COPIES
-        tiles = cut(source, axis, max(room, source.chunk_bytes))
+        tiles = cut(source, axis, max(room, source.chunk_bytes, 1))
         if tiles.passes == 1:
             break
-    block = max(tiles.tile_bytes, source.chunk_bytes)
+    block = max(tiles.tile_bytes, source.chunk_bytes, 1)
     per_task = demand.task + COPIES * block
     threads = max(1, min(capacity.threads, free // per_task))
     spare = max(0, free - threads * per_task)

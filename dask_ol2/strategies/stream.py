@@ -139,7 +139,10 @@ class Stream:
         self.source, self.tiling = problem.inputs.matrix, layout.tiling
         self.pieces = self.tiling.pieces(self._task_count())
         self._readers = self.source.readers([piece.extent for piece in self.pieces])
-        self._cached: list[Held | None] = [None] * len(self.pieces)
+        #: For each piece: its cached blocks, and the reader for the rest, if there is a rest.
+        self._inputs: list[tuple[Any, Held | None]] = [(reader, None) for reader in self._readers]
+        #: The workers to which the cache was dealt.
+        self._roster: object = None
         if self.tiling.passes > 1:
             lines = ("rows", "columns")[self.tiling.axis]
             warn(
@@ -166,15 +169,17 @@ class Stream:
         room = self.layout.cache // self.tiling.tile_bytes if self.tiling.tile_bytes else each
         sizes = [len(piece.spans()) for piece in self.pieces]
         fits = max(sum(sizes[worker::workers]) for worker in range(workers)) <= room
-        calls = []
+        calls, rests = [], []
         for k, piece in enumerate(self.pieces):
             turn, reader = k // workers, self._readers[k]
             count = room * (turn + 1) // each - room * turn // each
             count = sizes[k] if fits else min(sizes[k], count)
             calls.append(Call(_load, (piece, count, self.layout.ahead, reader if count else None)))
-            if count == sizes[k]:
-                self._readers[k] = None
-        self._cached = list(self._runner.submit("cache", calls, spread=True))
+            rests.append(None if count == sizes[k] else reader)
+        self._inputs = []  # the old cache makes room first
+        self._inputs = list(
+            zip(rests, self._runner.submit("cache", calls, spread=True), strict=True)
+        )
 
     def _calls(
         self, label: str, function: Callable[..., Any], arguments: Arguments, codec: Codec | None
@@ -182,7 +187,9 @@ class Stream:
         checkpoint = self._problem.checkpoint
         memo = (checkpoint, label, codec) if checkpoint and codec else None
         # A pass that may come from a checkpoint should read nothing for the cache's sake.
-        fresh = bool(self.layout.cache) and self._cached[0] is None and memo is None
+        # Tasks follow their cached blocks, so those are dealt again when workers come or go.
+        roster = self._runner.roster() if self.layout.cache and memo is None else self._roster
+        fresh, self._roster = roster != self._roster, roster
         if fresh:
             self._fill_cache()
         if not self._runner.inline:
@@ -192,7 +199,7 @@ class Stream:
         return [
             Call(
                 Piece(piece, self.layout.ahead, fresh, memo).run,
-                (function, self._readers[k], self._cached[k], *arguments(k, *piece.extent)),
+                (function, *self._inputs[k], *arguments(k, *piece.extent)),
             )
             for k, piece in enumerate(self.pieces)
         ]

@@ -26,10 +26,8 @@ def main() -> None:
     names, folder = arguments.pop("names") or NAMES, arguments.pop("folder")
     if unknown := set(names) - set(NAMES):
         parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
-    memory = format_bytes(machine_memory())
-    print(
-        f"{machine_cores()} cores, {memory}, {platform.machine()}, Python {platform.python_version()}"
-    )
+    memory, python = format_bytes(machine_memory()), platform.python_version()
+    print(f"{machine_cores()} cores, {memory}, {platform.machine()}, Python {python}")
     with tempfile.TemporaryDirectory(prefix="dask-ol2-benchmark-") as scratch:
         run = Run(folder=(folder or Path(scratch)).absolute(), **arguments)
         run.folder.mkdir(parents=True, exist_ok=True)

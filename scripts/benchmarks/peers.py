@@ -1,0 +1,187 @@
+"""Us and each peer in turn, on the same cores, to the same gap."""
+
+import statistics
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from benchmarks import peer_fits
+from benchmarks.chart import draw
+from benchmarks.common import Run, heading, row, verdict
+from benchmarks.contest import Entry, Match, contest
+from benchmarks.designs import correlated, designs, layouts
+from benchmarks.glm import glm_matches
+from benchmarks.judge import Judge, emptying_factor
+from dask_ol2 import (
+    OrderedElasticNet,
+    OrderedLasso,
+    OrderedLassoCV,
+    OrderedPenalty,
+    OrderedRidge,
+    sequences,
+    solve_path,
+)
+
+DIVISORS = (2, 10, 50)
+TALL = ("tall", "adult")
+#: sortedl1's tolerance is a relative gap, as ours is.
+SLOPE_TOLERANCES = (1e-5, 1e-6, 1e-7, 1e-8)
+SLOPE_SETTINGS = (
+    {"hybrid_cd_type": "cyclical", "screening": "strong"},
+    {"hybrid_cd_type": "permuted", "screening": "strong"},
+    {"hybrid_cd_type": "cyclical", "screening": "none"},
+)
+SKLEARN_TOLERANCES = tuple(10.0**-k for k in range(3, 13))
+
+
+def _slope_entries(fit: Any, X: Any, *arguments: Any) -> list[Entry]:
+    columns = layouts(X)[0]  # it would copy any other layout into this one
+    return [
+        Entry(", ".join(each.values()), partial(fit, columns, *arguments, each), SLOPE_TOLERANCES)
+        for each in SLOPE_SETTINGS
+    ]
+
+
+def _single_fits(run: Run, name: str, X: Any, y: Any) -> Iterator[Match]:
+    (n, p), dense = X.shape, not sp.issparse(X)
+    lam, ones = sequences.bh(p, 0.1), np.ones(p)
+    for divisor in DIVISORS:
+        label = f"{name} {n:,} × {p:,}, α_max/{divisor}"
+        ordered, plain = (emptying_factor(X, y, weights) / divisor for weights in (lam, ones))
+        net = 2 * plain / n
+        by_layout = list(zip(("by columns", "by rows"), layouts(X), strict=True))
+        nets = [
+            Entry(
+                f"{how}{', precompute' * gram}",
+                partial(peer_fits.elastic_net, M, y, net, gram),
+                SKLEARN_TOLERANCES,
+            )
+            for how, M in by_layout
+            for gram in (False, True)[: 1 + (dense and p <= 5000)]
+        ]
+        ridges = [
+            Entry(
+                f"{how}, {solver}",
+                partial(peer_fits.ridge, M, y, plain, solver),
+                SKLEARN_TOLERANCES,
+            )
+            for how, M in by_layout
+            for solver in ("cholesky", "sparse_cg", "lsqr")[not dense :]
+        ]
+        slopes = _slope_entries(peer_fits.slope, X, y, ordered / n)
+        for group, model, entries, judge in (
+            ("sortedl1", OrderedLasso(ordered / n), slopes, Judge(X, y, ordered * lam)),
+            (
+                "ElasticNet",
+                OrderedElasticNet(net, sequence="constant"),
+                nets,
+                Judge(X, y, plain * ones, plain),
+            ),
+            (
+                "Ridge",
+                OrderedRidge(plain, sequence="constant"),
+                ridges,
+                Judge(X, y, 0 * ones, plain),
+            ),
+        ):
+            if run.wants(f"{group} {label}"):
+                ours = partial(peer_fits.fitted, model, X, y)
+                yield contest(group, label, ours, entries, judge.gap_of_fit, run.repeats)
+
+
+def _path(run: Run, X: Any, y: Any) -> Match:
+    lam = sequences.bh(X.shape[1], 0.1)
+    alphas = emptying_factor(X, y, lam) * np.geomspace(1, 0.01, 100)  # sortedl1's own range
+
+    def ours() -> tuple[Any, Any]:
+        path = solve_path(X, y, OrderedPenalty(l1=lam), alphas=alphas, fit_intercept=True)
+        return path.coefs, path.intercepts
+
+    def worst_gap(path: tuple[Any, Any]) -> float:
+        steps = zip(alphas, path[0].T, path[1], strict=True)
+        return max(Judge(X, y, alpha * lam).gap(coef, c) for alpha, coef, c in steps)
+
+    entries = _slope_entries(peer_fits.slope_path, X, y, alphas / len(y))
+    return contest("sortedl1 path", "leukemia, 100 steps", ours, entries, worst_gap, run.repeats)
+
+
+def _search(run: Run) -> Match:
+    X, y = correlated(run, 50_000, 200, 20)
+    (n, p), lam = X.shape, sequences.bh(X.shape[1], 0.1)
+    alphas = emptying_factor(X, y, lam) / n * np.geomspace(1, 1e-3, 100)
+    folds = np.array([np.array_split(np.arange(n), 5)], dtype=object)
+
+    def ours() -> tuple[Any, Any, float]:
+        model = OrderedLassoCV(alphas=alphas, cv=5).fit(X, y)
+        return model.coef_, model.intercept_, model.alpha_
+
+    def final_gap(fit: tuple[Any, Any, float]) -> float:
+        return Judge(X, y, n * fit[2] * lam).gap(*fit[:2])
+
+    # Only the final model can be judged, so the folds are held to our tolerance or a tighter one.
+    entries = [
+        entry._replace(tolerances=SLOPE_TOLERANCES[1:])
+        for entry in _slope_entries(peer_fits.slope_search, X, y, alphas, folds)
+    ]
+    label = f"{n:,} × {p:,}, 5 folds × 100 alphas"
+    return contest("sortedl1 CV", label, ours, entries, final_gap, run.repeats)
+
+
+def _matches(run: Run) -> Iterator[Match]:
+    for name, make in designs(run).items():
+        X, y = make()
+        yield from _single_fits(run, name, X, y)
+        if name == "leukemia" and run.wants("sortedl1 path"):
+            yield _path(run, X, y)
+    if run.wants("sortedl1 CV"):
+        yield _search(run)
+    yield from glm_matches(run)
+
+
+def _least_ratio(match: Match) -> float:
+    if match.group in ("ElasticNet", "Ridge"):
+        return 1.0 if match.label.startswith(TALL) else 0.5
+    return {"sortedl1": 1.0, "sortedl1 path": 3.0, "sortedl1 CV": 20.0, "dask-glm": 25.0}[
+        match.group
+    ]
+
+
+def main(run: Run) -> None:
+    heading(
+        "Peers, to a gap of 1e-6",
+        *(
+            "peer",
+            "problem",
+            "ours, ms",
+            "theirs, ms",
+            "times as fast",
+            "target",
+            "its best settings",
+        ),
+    )
+    matches = []
+    for match in _matches(run):
+        matches.append(match)
+        above, least = "> " * match.failed, _least_ratio(match)
+        row(
+            match.group,
+            match.label,
+            f"{1e3 * match.ours:,.1f}",
+            f"{above}{1e3 * match.theirs:,.1f}",
+            f"{above}{match.ratio:.2f}",
+            f"≥ {least:g}: {verdict(match.ratio >= least)}",
+            match.settings,
+        )
+    print()
+    for group in ("sortedl1", "ElasticNet", "Ridge"):
+        if ratios := [match.ratio for match in matches if match.group == group]:
+            mean = statistics.geometric_mean(ratios)
+            target = f" (≥ 8: {verdict(mean >= 8)})" if group == "sortedl1" else ""
+            print(
+                f"- {group}, single fits: geometric mean {mean:.1f}×{target}, least {min(ratios):.2f}×."
+            )
+    if run.chart:
+        draw(matches, run.chart)

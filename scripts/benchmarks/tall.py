@@ -1,0 +1,64 @@
+"""The main job: the 4 GB tall store on two workers of 512 MiB, beside its floors."""
+
+from typing import Any
+
+import numpy as np
+import zarr
+from distributed import Client
+
+from benchmarks.common import Run, heading, in_turn, row, timed, verdict, watched_cluster
+from benchmarks.passes import pass_timer
+from benchmarks.problems import alpha_max, tall_store
+from dask_ol2 import OrderedElasticNetCV, OrderedPenalty, sequences, solve
+
+READ_TASKS = 16
+
+
+def _read(array: "zarr.Array[Any]", chunks: list[tuple[int, ...]]) -> None:
+    for chunk in chunks:
+        array.blocks[chunk]
+
+
+def bare_read(client: Client, array: "zarr.Array[Any]") -> None:
+    """The workers read every chunk through zarr, and do nothing with it."""
+    chunks = list(np.ndindex(array.cdata_shape))
+    shares = [chunks[k::READ_TASKS] for k in range(READ_TASKS)]
+    client.gather([client.submit(_read, array, share, pure=False) for share in shares])
+
+
+def main(run: Run) -> None:
+    data = tall_store(run)
+    A, (n, p) = data.X[:], data.shape
+    lam, top = sequences.bh(p, 0.1), alpha_max(data.X, data.y)
+    penalties = {
+        "elastic net": OrderedPenalty(top / 12 * lam, 10 * lam),
+        "ridge": OrderedPenalty(l2=10_000 * lam),
+    }
+    columns = "ours, s", "floor", "floor, s", "ratio", "target", "passes", "gap"
+    heading(f"{n:,} × {p:,} float64, two workers of 512 MiB", "work", *columns)
+    with watched_cluster() as cluster:
+        client, single = cluster.client, 0.0
+        for name, penalty in penalties.items():
+            (single, fit), (floor, _) = in_turn(
+                run.repeats,
+                lambda penalty=penalty: solve(data.X, data.y, penalty, fit_intercept=True),
+                lambda: A.T @ A,
+            )
+            met = single <= 1.25 * floor and fit.converged and fit.n_passes == 1
+            times = f"{single:.2f}", "`A.T @ A` in memory", f"{floor:.2f}", f"{single / floor:.2f}"
+            row(name, *times, f"≤ 1.25: {verdict(met)}", f"{fit.n_passes:g}", f"{fit.gap:.0e}")
+        if run.wants("pass"):
+            with pass_timer(data, client) as one_pass:
+                (ours, _), (floor, _) = in_turn(
+                    2 * run.repeats + 1, one_pass, lambda: bare_read(client, data.X)
+                )
+            times = f"{ours:.2f}", "a bare read", f"{floor:.2f}", f"{ours / floor:.2f}"
+            row("a streaming pass", *times, f"≤ 1.5: {verdict(ours <= 1.5 * floor)}", 1, "")
+        if run.wants("search"):
+            seconds, model = timed(
+                lambda: OrderedElasticNetCV(alphas=100, cv=5).fit(data.X, data.y)
+            )
+            times = f"{seconds:.2f}", "a single fit", f"{single:.2f}", f"{seconds / single:.2f}"
+            target = f"one pass: {verdict(model.n_passes_ == 1)}"
+            row("5 folds × 100 alphas", *times, target, f"{model.n_passes_:g}", f"{model.gap_:.0e}")
+        print(f"\nWorkers restarted: {cluster.restarts}. Peak of a worker: {cluster.peak_mib} MiB.")
