@@ -1,0 +1,285 @@
+"""Plots of sequences and fits. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dask_ol2 import checks
+from dask_ol2.arrays import Indices, Matrix, Vector
+from dask_ol2.path import Path
+from dask_ol2.penalties import Penalty
+from dask_ol2.results import History, Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["coefficients", "convergence", "cv_curve", "path", "sequence"]
+
+#: Magnitudes this close, relatively, are tied. It allows for a round trip through the data's units.
+TIE_TOLERANCE = 1e-10
+#: A path draws at most this many of its largest features. More only make the file larger.
+MOST_LINES = 500
+#: Longer names lose their middle, or they would leave no room for the plot.
+LONGEST_NAME = 40
+_COLOURS = ["C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9"]  # C7 is grey, like the rest
+_GREY = "0.72"
+#: A user's text is neither mathtext nor TeX.
+_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def sequence(weights: Any, *, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
+    """Weights against rank, from an array of shape (p,), a penalty or a fitted estimator.
+
+    `label` names the line, for when several share the axes.
+    """
+    if isinstance(weights, Penalty):
+        parts = {name: getattr(weights, name) for name in ("l1", "l2")}
+        lines = {f"{label} {k}" if label else k: w for k, w in parts.items() if w.any()}
+    else:
+        lines = {label or "": _vector(weights, "sequence_", "an array, a penalty")}
+    ax = _axes(ax)
+    for name, values in lines.items():
+        marker = "." if values.size <= 50 else None
+        ax.plot(np.arange(1, values.size + 1), values, marker=marker, label=name or None)
+    ax.set(xlabel="rank of the coefficient's magnitude", ylabel="weight")
+    _whole_ticks(ax)
+    _legend(ax, *ax.get_legend_handles_labels())
+    return ax
+
+
+def convergence(fit: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """The duality gap, and ADMM's residuals and their thresholds, against the iteration.
+
+    `fit` is a result of `solve`, its history, or a fitted estimator.
+    """
+    history = fit.history if isinstance(fit, Result) else fit
+    if not isinstance(history, History):
+        history = _fitted(fit, "history_", "a result of solve")
+    ax, steps = _axes(ax), history.iteration
+    marker = "o" if len(history) <= 40 else None
+    # A logarithmic axis has no place for an exact zero.
+    gap = np.maximum(history.gap, np.finfo(float).eps)
+    ax.plot(steps, gap, color="k", marker=marker, markersize=4, label="relative duality gap")
+    for side, colour in (("primal", "C0"), ("dual", "C1")):
+        for part, style in (("residual", "-"), ("threshold", "--")):
+            values = getattr(history, f"{side}_{part}")
+            shown = values > 0
+            if shown.any():
+                dots: dict[str, Any] = {"marker": marker and ".", "label": f"{side} {part}"}
+                ax.plot(steps[shown], values[shown], color=colour, linestyle=style, **dots)
+    ax.set(xlabel="iteration", yscale="log")
+    ax.set_xlim(0, 1.03 * max(steps.max(), 1) + 0.2)
+    _whole_ticks(ax)
+    _legend(ax, *ax.get_legend_handles_labels())
+    return ax
+
+
+def path(
+    fit: Any,
+    *,
+    ax: "Axes | None" = None,
+    top: int = 8,
+    names: Sequence[str] | None = None,
+    class_label: Any = None,
+) -> "Axes":
+    """Coefficients against alpha, from a result of `solve_path` or a fitted `…CV` estimator.
+
+    The `top` features that grow largest are coloured and named. `names` has one for each feature,
+    and defaults to the estimator's. `class_label` picks one class of a one-versus-rest classifier;
+    the default is the first.
+    """
+    top = checks.integer("top", top, 0)
+    if isinstance(fit, Path):
+        alphas, coefs = fit.alphas, fit.coefs
+    else:
+        coefs = _fitted(fit, "coef_path_", "a result of solve_path", needs_cv=True)
+        alphas = _search(fit)[0]
+    coefs, title = _of_class(fit, coefs, coefs.ndim == 3, class_label)
+    coefs, quantity = as_penalised(fit, coefs.T)
+    labels, sizes = _names(fit, names, coefs.shape[1]), np.abs(coefs).max(axis=0)
+    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    ax, marker = _axes(ax, title), "o" if alphas.size == 1 else None
+    if order.size > top:
+        rest = coefs[:, order[top : max(top, MOST_LINES)]]
+        ax.plot(alphas, rest, color=_GREY, linewidth=0.6, marker=marker)
+    handles = [
+        ax.plot(alphas, coefs[:, j], color=_COLOURS[k % len(_COLOURS)], marker=marker)[0]
+        for k, j in enumerate(order[:top])
+    ]
+    entries = [_short(labels[j]) for j in order[:top]]
+    if not isinstance(fit, Path):
+        handles.append(ax.axvline(fit.alpha_, color="k", linestyle=":"))
+        entries.append(f"chosen alpha, {fit.alpha_:.3g}")
+    if order.size > max(top, MOST_LINES):
+        quantity += f" (largest {max(top, MOST_LINES):,} of {order.size:,})"
+    _against_alpha(ax, quantity)
+    _legend(ax, handles, entries, loc="upper left", bbox_to_anchor=(1.01, 1))
+    return ax
+
+
+def cv_curve(estimator: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """A `…CV` estimator's test error against alpha, at its chosen `q` and `l1_ratio`."""
+    _fitted(estimator, "mse_path_", None, needs_cv=True)
+    alphas, errors = _search(estimator)
+    errors = errors[:, ~np.isnan(errors).any(axis=0)]  # folds whose test rows have no weight
+    ax, mean, folds = _axes(ax), errors.mean(axis=1), errors.shape[1]
+    marker = "o" if alphas.size <= 20 else None
+    ax.plot(alphas, mean, marker=marker, label=f"mean of {folds} folds")
+    if folds > 1:
+        margin = errors.std(axis=1, ddof=1) / np.sqrt(folds)
+        ax.fill_between(alphas, mean - margin, mean + margin, alpha=0.2, label="± standard error")
+    chosen = estimator.alpha_
+    ax.axvline(chosen, color="k", linestyle=":", label=f"chosen alpha, {chosen:.3g}")
+    _against_alpha(ax, "mean squared error on the test rows")
+    _legend(ax, *ax.get_legend_handles_labels())
+    return ax
+
+
+def coefficients(
+    fit: Any,
+    *,
+    ax: "Axes | None" = None,
+    top: int = 20,
+    names: Sequence[str] | None = None,
+    class_label: Any = None,
+) -> "Axes":
+    """The `top` largest coefficients by name. Those tied in magnitude share a colour.
+
+    `fit` is a fitted estimator, a result of `solve`, or an array of shape (p,). The other
+    arguments are as for `path`.
+    """
+    top = checks.integer("top", top)
+    if hasattr(fit, "fit"):
+        coef = np.atleast_2d(_fitted(fit, "coef_", None))
+    else:
+        given = fit.coef if isinstance(fit, Result) else fit
+        coef = _vector(given, "coef_", "an array, a result of solve")[None]
+    coef, title = _of_class(fit, coef if len(coef) > 1 else coef[0], len(coef) > 1, class_label)
+    coef, quantity = as_penalised(fit, coef)
+    labels, (order, cluster) = _names(fit, names, coef.size), ranked(coef)
+    shown, sizes = order[:top], np.bincount(cluster)
+    ties = [c for c in np.unique(cluster[:top]) if sizes[c] > 1]
+    colours = {c: _COLOURS[k % len(_COLOURS)] for k, c in enumerate(ties)}
+    ax = _axes(ax, title, height=min(max(3.0, 1.2 + 0.2 * shown.size), 60.0))
+    places = np.arange(shown.size)
+    bars = ax.barh(places, coef[shown], color=[colours.get(c, _GREY) for c in cluster[:top]])
+    ax.set_yticks(places, [_short(labels[j]) for j in shown], fontsize="small", **_LITERAL)
+    ax.set_ylim(max(shown.size, 1) - 0.4, -0.6)
+    ax.axvline(0, color="k", linewidth=0.8)
+    ax.set_xlabel(f"{quantity} (largest {shown.size:,} of {order.size:,} non-zero)")
+    if not shown.size:
+        ax.set_xlabel("every coefficient is zero")
+    first_bars = [bars[int(cluster.searchsorted(c))] for c in ties]
+    entries = [f"{sizes[c]:,} tied" for c in ties]
+    _legend(ax, first_bars, entries, loc="upper left", bbox_to_anchor=(1.01, 1))
+    return ax
+
+
+def ranked(coef: Vector) -> tuple[Indices, Indices]:
+    """The non-zero features, largest first, and the tie cluster of each, counted from 0."""
+    order = np.argsort(-np.abs(coef), kind="stable")[: np.count_nonzero(coef)]
+    sizes = np.abs(coef[order])
+    falls = np.diff(sizes, prepend=sizes[:1]) < -TIE_TOLERANCE * sizes
+    cluster = falls.astype(np.intp).cumsum()
+    # Within a tie, the order of the columns decides, and rounding does not.
+    return order[np.lexsort((order, cluster))], cluster
+
+
+def as_penalised(fit: Any, coef: Matrix) -> tuple[Matrix, str]:
+    """Coefficients of shape (…, p) in the units where the penalty ranks and ties them."""
+    if getattr(fit, "standardize", False):
+        return coef * np.where(
+            fit.feature_std_ > 0, fit.feature_std_, 1
+        ), "standardized coefficient"
+    return coef, "coefficient"
+
+
+def require_matplotlib() -> None:
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError:
+        raise ImportError(
+            "Plots need matplotlib. Install it, or this package's plot extra: dask-ol2[plot]."
+        ) from None
+
+
+def _axes(ax: "Axes | None", title: str | None = None, height: float = 4.2) -> "Axes":
+    if ax is None:
+        require_matplotlib()
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(7, height), layout="constrained")[1]
+    if title:
+        ax.set_title(title, **_LITERAL)
+    return ax
+
+
+def _against_alpha(ax: "Axes", quantity: str) -> None:
+    from matplotlib.ticker import LogLocator
+
+    ax.set(xlabel="alpha", xscale="log", ylabel=quantity)
+    ax.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))  # more labels would overlap
+
+
+def _whole_ticks(ax: "Axes") -> None:
+    ax.locator_params(axis="x", integer=True)
+
+
+def _legend(ax: "Axes", handles: Sequence[Any], entries: Sequence[str], **place: Any) -> None:
+    if handles:
+        # Matplotlib would hide an entry that starts with an underscore, so the text goes in after.
+        legend = ax.legend(handles, ["-"] * len(entries), fontsize="small", **place)
+        for text, entry in zip(legend.get_texts(), entries, strict=True):
+            text.set(text=entry, **_LITERAL)
+
+
+def _short(name: object) -> str:
+    text, half = " ".join(str(name).split()), LONGEST_NAME // 2
+    return text if len(text) <= LONGEST_NAME else f"{text[:half]}…{text[1 - half :]}"
+
+
+def _fitted(estimator: Any, attribute: str, others: str | None, needs_cv: bool = False) -> Any:
+    if hasattr(estimator, attribute):
+        return getattr(estimator, attribute)
+    kind = "a fitted …CV estimator" if needs_cv else "a fitted estimator"
+    given = type(estimator).__name__
+    if hasattr(estimator, "fit") and not hasattr(estimator, "n_features_in_"):
+        raise ValueError(f"This {given} is not fitted yet. Call its fit method first.")
+    raise TypeError(f"This plot needs {f'{others} or ' if others else ''}{kind}, got {given}.")
+
+
+def _vector(given: Any, attribute: str, others: str) -> Vector:
+    values = np.asarray(given)
+    if values.dtype.kind not in "iuf":
+        return np.asarray(_fitted(given, attribute, others))
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise ValueError(f"This plot needs finite numbers of shape (p,), got shape {values.shape}.")
+    return values.astype(np.float64)
+
+
+def _names(fit: Any, names: Sequence[str] | None, p: int) -> Sequence[Any]:
+    found = getattr(fit, "feature_names_in_", None) if names is None else list(names)
+    if found is not None and len(found) != p:
+        raise ValueError(f"names has {len(found)} entries, but there are {p} features.")
+    return [f"x{j + 1}" for j in range(p)] if found is None else found
+
+
+def _of_class(fit: Any, values: Any, by_class: bool, label: Any) -> tuple[Any, str | None]:
+    """One class's part of `values`, and a title that says what a positive coefficient favours."""
+    classes = np.asarray(getattr(fit, "classes_", [])).tolist()
+    if not by_class:
+        if label is not None:
+            raise ValueError("class_label needs a classifier of three classes or more.")
+        return values, f"{_short(classes[1])} against {_short(classes[0])}" if classes else None
+    if label is not None and label not in classes:
+        raise ValueError(f"class_label must be one of {classes}, got {label!r}.")
+    k = 0 if label is None else classes.index(label)
+    return values[k], f"{_short(classes[k])} against the rest"
+
+
+def _search(estimator: Any) -> tuple[Vector, Matrix]:
+    """The alphas (a,) and the test errors (a, folds) of the chosen q and l1_ratio."""
+    errors = estimator.mse_path_.reshape(-1, *estimator.mse_path_.shape[-2:])
+    best = np.nanmean(errors, axis=2).min(axis=1).argmin()
+    return estimator.alphas_.reshape(errors.shape[:2])[best], errors[best]
