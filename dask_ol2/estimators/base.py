@@ -87,7 +87,7 @@ class Model(BaseEstimator):
         self.n_samples_seen_, self.n_features_in_ = training.inputs.matrix.shape
         self.target_name_ = training.target.name
         self._column_labels = training.columns.labels
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if training.columns.names is not None:
             self.feature_names_in_ = training.columns.names
         if training.target.classes is not None:
@@ -97,8 +97,9 @@ class Model(BaseEstimator):
         worst = max(results, key=lambda result: result.gap)
         self.coef_: Any = worst.coef
         self.intercept_: Any = worst.intercept
-        if hasattr(self, "classes_"):
+        if len(results) > 1:
             self.coef_ = np.array([result.coef for result in results])
+        if hasattr(self, "classes_"):
             self.intercept_ = np.array([result.intercept for result in results])
         self.n_iter_ = max(int(result.n_iter) for result in results)
         self.objective_ = sum(float(result.objective) for result in results)
@@ -157,12 +158,12 @@ class Model(BaseEstimator):
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        twin = memo[id(self)] = memo.get(id(self)) or object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(self.__getstate__(), memo), client=self.client)
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(self.__getstate__(), memo), client=self.client)
         return twin
 
     def __sklearn_clone__(self) -> Self:

@@ -1,6 +1,5 @@
 """Saving and loading fitted estimators. docs/estimators.md describes the format."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, fields
 from typing import Any
@@ -133,7 +132,7 @@ def _pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
             document["classes"] = _plain("classes_", classes.tolist())
     if isinstance(model, CrossValidated):
         path = model.coef_path_.reshape(-1, model.coef_path_.shape[-1])
-        rows = path.any(axis=1).nonzero()[0]  # most of a wide, sparse path is zero
+        rows = np.flatnonzero(path.any(axis=1))  # most of a wide, sparse path is zero
         arrays |= {"alphas": model.alphas_, "mse_path": model.mse_path_}
         arrays |= {"coef_path/rows": rows, "coef_path/values": path[rows]}
     return document, arrays
@@ -174,11 +173,12 @@ def _unpack(document: dict[str, Any], arrays: Archive) -> Any:
     model: Any = ESTIMATORS[document["estimator"]](**parameters)
     for name, kind in (FIGURES | CHOICES if isinstance(model, CrossValidated) else FIGURES).items():
         setattr(model, f"{name}_", _typed(document["fitted"], name, kind))
-    p, targets = checks.integer("n_features_in", model.n_features_in_), ()
+    p = checks.integer("n_features_in", model.n_features_in_)
+    targets: tuple[int, ...] = ()
     if isinstance(model, Classifier):
         model.classes_ = _classes(document, arrays)
-        targets = (1 if model.classes_.size == 2 else model.classes_.size,)  # type: ignore[assignment]
-    model.coef_ = _finite(arrays, "coef", (*targets, p))
+        targets = (1 if model.classes_.size == 2 else model.classes_.size,)
+    model.coef_ = _finite(arrays, "coef", (p,) if targets == (1,) else (*targets, p))
     intercept = _finite(arrays, "intercept", targets)
     model.intercept_ = intercept if targets else float(intercept)
     for name in BY_FEATURE:
@@ -212,9 +212,8 @@ def _classes(document: Mapping[str, Any], arrays: Archive) -> Any:
 def _unpack_search(model: Any, arrays: Archive) -> None:
     model.alphas_ = _finite(arrays, "alphas", None)
     model.mse_path_ = arrays.array("mse_path", (*model.alphas_.shape, None))
-    count = model.alphas_.shape[-1]
-    leading = model.coef_.shape if model.coef_.size > model.n_features_in_ else (model.coef_.size,)
-    if 8 * math.prod(leading) * count > machine_memory():
+    leading, count = model.coef_.shape, model.alphas_.shape[-1]
+    if 8 * model.coef_.size * count > machine_memory():
         raise ValueError(f"its coefficient path, of shape {(*leading, count)}, exceeds the memory")
     rows = arrays.array("coef_path/rows", (None,), "i")
     if rows.size and not 0 <= rows.min() <= rows.max() < model.coef_.size:

@@ -113,15 +113,14 @@ class CrossValidated(Model):
                     f"The lengths differ: the matrix has {n} rows, but groups has {len(groups)}."
                 )
         own = type(splitter).__module__.startswith("sklearn.")
-        if own or is_out_of_core(X):
+        if own or (is_out_of_core(X) and not hasattr(X, "chunks")):
             X = np.broadcast_to(np.nan, (n, p))  # the shape alone, in no memory
         if target.classes is not None:
             y = target.codes if own else target.classes[target.codes]
         else:
             y = access.labels(y) if _reads_target(splitter) else None
-        count = splitter.get_n_splits(X, y, groups) if hasattr(splitter, "get_n_splits") else 0
-        if count <= n or not isinstance(self.cv, Integral):
-            _check_room(count, n)
+        if hasattr(splitter, "get_n_splits"):
+            _check_room(splitter.get_n_splits(X, y, groups), n)
         return as_splits(splitter.split(X, y, groups), n)
 
 
