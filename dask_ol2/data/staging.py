@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec
+from zarr.errors import ContainsGroupError
 
 from dask_ol2.data import stores
 from dask_ol2.data.location import Location
@@ -26,6 +27,8 @@ class Draft:
             stores.store_at(location, read_only=False), attributes={stores.MARK: _UNFINISHED}
         )
         self._nodes: dict[str, Any] = {}
+        #: A folder for nameless temporary files: on the same disk, or None for the system's.
+        self.scratch = location.url if location.is_local else None
         #: What the finished group's mark will say, besides its version, identifier and members.
         self.details: dict[str, Any] = {}
 
@@ -93,13 +96,15 @@ def drafting(location: Location, overwrite: bool) -> Iterator[Draft]:
         location = Location(os.path.realpath(location.url))
     place = Location(location.sibling("partial")) if location.is_local else location
     with location.reporting("write"):
-        draft = Draft(place)
         try:
+            draft = Draft(place)
             yield draft
             draft.seal()
             if location.is_local:
                 check_free(location, overwrite)
                 _swap(place.url, location)
+        except ContainsGroupError:
+            raise FileExistsError(f"{location} exists: another writer has just made it.") from None
         except BaseException:
             with suppress(Exception):
                 filesystem, path = place.filesystem()

@@ -10,19 +10,18 @@ import scipy.sparse as sp
 from dask_ol2 import checks
 from dask_ol2 import progress as reporting
 from dask_ol2.arrays import Block
-from dask_ol2.data import blocks, tiling
+from dask_ol2.data import blocks
+from dask_ol2.data.bands import bands, runs_along
 from dask_ol2.data.dataset import Dataset, open_dataset
 from dask_ol2.data.inputs import MATRIX, TARGET, WEIGHTS, Inputs, as_source, is_out_of_core
 from dask_ol2.data.location import Location, PathLike
-from dask_ol2.data.source import BLOCK_BYTES, Source, Tally
+from dask_ol2.data.source import BLOCK_BYTES, Source
 from dask_ol2.data.staging import Draft, drafting
 from dask_ol2.data.zarr_sparse import ENCODINGS
 from dask_ol2.errors import DataError
 
 #: Entries in a chunk of a vector. Tasks that meet within one both read it, so it is small.
 VECTOR_CHUNK = 2**17
-#: The most that is read at once from a source which is chunked the other way.
-ROOM = 8 * BLOCK_BYTES
 
 
 def grain(shape: tuple[int, int]) -> int:
@@ -44,6 +43,7 @@ class Appender:
         self._array, self._axis = array, axis
         self._parts: list[Any] = []
         self._written = self._waiting = 0
+        self._least = array.shape[axis]
 
     def append(self, values: Any) -> None:
         self._parts.append(values)
@@ -52,6 +52,12 @@ class Appender:
 
     def close(self) -> None:
         self._flush(self._waiting)
+        if self._array.shape[self._axis] > max(self._least, self._written):
+            self._resize(self._written)
+
+    def _resize(self, length: int) -> None:
+        shape, axis = self._array.shape, self._axis
+        self._array.resize((*shape[:axis], length, *shape[axis + 1 :]))
 
     def _flush(self, count: int) -> None:
         if not count:
@@ -61,7 +67,7 @@ class Appender:
         ready, rest = np.split(values, [count], axis)
         stop = self._written + count
         if stop > array.shape[axis]:
-            array.resize((*array.shape[:axis], stop, *array.shape[axis + 1 :]))
+            self._resize(max(stop, 2 * array.shape[axis]))  # each resize rewrites the metadata
         array[(slice(None),) * axis + (slice(self._written, stop),)] = ready
         self._written, self._waiting = stop, rest.shape[axis]
         self._parts = [rest.copy()] if self._waiting else []
@@ -95,6 +101,8 @@ class SparseAppender:
 
 
 def _checked(block: Block, name: str, origin: tuple[int, int]) -> Block:
+    if np.ma.isMaskedArray(block):
+        block = np.ma.filled(block.astype(np.float64), np.nan)
     blocks.check_finite(block, name, origin)
     if name == WEIGHTS:
         blocks.checked_weights(block, origin[0])
@@ -106,23 +114,15 @@ def _checked_chunk(block: Block, name: str, block_info: Any = None) -> Block:
     return _checked(block, name, (top, left))
 
 
-def _bands(source: Source, axis: int) -> Iterator[Block]:
-    spans, tally = tiling.bands(source, axis, ROOM).spans(), Tally()
-    reporting.stage(f"Writing {source.name}", len(spans), "block")
-    if source.resident:
-        found = (source.readers([span])[0].block for span in spans)
-    elif source.computed:
-        found = (reader.compute().block for reader in source.readers(spans))
-    else:
-        found = source.readers(spans)[0].blocks(spans, tally, 1)
-    for (rows, columns), block in zip(spans, found, strict=True):
-        yield _checked(block, source.name, (rows.start, columns.start))
-        reporting.advance()
-    tally.warn_of_absent_chunks()
+def _bands(source: Source, axis: int, folder: str | None) -> Iterator[Block]:
+    start = 0
+    for block in bands(source, axis, folder):
+        yield _checked(block, source.name, (0, start) if axis else (start, 0))
+        start += block.shape[axis]
 
 
-def _fill(array: Any, source: Any, axis: int) -> None:
-    if source.computed and not source.sparse:
+def _fill(array: Any, source: Any, axis: int, folder: str | None) -> None:
+    if source.computed and not source.sparse and runs_along(source, axis):
         # Dask writes its own chunks, so that shared steps of its graph are computed once.
         chunks = (*array.chunks, 1)[:2]
         lazy = source.array.rechunk(chunks)
@@ -131,7 +131,7 @@ def _fill(array: Any, source: Any, axis: int) -> None:
         (lazy if array.ndim == 2 else lazy[:, 0]).store(array, lock=False)
         return
     appender = Appender(array, axis)
-    for block in _bands(source, axis):
+    for block in _bands(source, axis, folder):
         dense = block.toarray() if sp.issparse(block) else block
         appender.append(dense if array.ndim == 2 else dense[:, 0])
     appender.close()
@@ -141,22 +141,24 @@ def write_matrix(draft: Draft, source: Source) -> None:
     axis = grain(source.shape)
     if not source.sparse:
         chunks = dense_chunks(source.shape, source.dtype.itemsize)
-        _fill(draft.array("X", source.shape, chunks, source.dtype), source, axis)
+        _fill(draft.array("X", source.shape, chunks, source.dtype), source, axis, draft.scratch)
         return
     appender = SparseAppender(draft, axis, source.shape[1 - axis], source.dtype, source.size)
-    for block in _bands(source, axis):
+    for block in _bands(source, axis, draft.scratch):
         appender.append(block)
     appender.close()
 
 
 def write_vector(draft: Draft, name: str, source: Source) -> None:
     n = source.shape[0]
-    _fill(draft.array(name, (n,), (min(n, VECTOR_CHUNK),), source.dtype), source, 0)
+    _fill(draft.array(name, (n,), (min(n, VECTOR_CHUNK),), source.dtype), source, 0, draft.scratch)
 
 
 def write_text(draft: Draft, name: str, values: Sequence[str]) -> None:
     array = draft.array(name, (len(values),), (min(len(values), VECTOR_CHUNK),), str)
-    array[:] = np.array(values, dtype=object)
+    for start in range(0, len(values), VECTOR_CHUNK):
+        part = slice(start, start + VECTOR_CHUNK)
+        array[part] = np.array(values[part], dtype=object)
 
 
 def _texts(name: str, values: Sequence[Any], count: int, unit: str) -> list[str]:

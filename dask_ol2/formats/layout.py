@@ -1,0 +1,251 @@
+"""How a text table is laid out, told from its first lines: delimiter, title, header, columns."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
+
+from dask_ol2.formats.cells import SPACES, OpenQuoteError, records
+from dask_ol2.formats.columns import PANDAS_INDEX, folded, numbered
+from dask_ol2.formats.numbers import MISSING_CELLS, is_number
+from dask_ol2.formats.table import Input, listed, quoted
+from dask_ol2.formats.text import Lines
+
+DELIMITERS = ("\t", ";", ",", "|")
+MAX_COLUMNS = 10**7
+#: The sample has so many lines, or fewer long ones, but never fewer than the least.
+SAMPLE_LINES, SAMPLE_BYTES, LEAST_LINES = 200, 2**20, 6
+#: Of a wide row, only so many cells at each end are examined.
+EDGE_CELLS = 100
+#: The most text that is searched for the start of a table.
+MAX_PREAMBLE_BYTES = 64 * 2**20
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def extent(self) -> int:
+        """The number of cells, but for empty ones at the end."""
+        return next((k for k in range(len(self.cells), 0, -1) if self.cells[k - 1]), 0)
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    names: list[str]
+    named: bool
+    #: Columns of row labels, and those with neither a name nor a value.
+    index: list[int]
+    blank: set[int]
+    #: The first rows of data.
+    sample: list[Row]
+
+
+def _sample(source: Input, blocks: Iterator[Lines]) -> tuple[list[Lines], list[str]]:
+    """The blocks that were read, and their first lines."""
+    read: list[Lines] = []
+    lines: list[str] = []
+    count = size = passed = 0
+    for block in blocks:
+        block = block.after(max(0, (source.options.skip_rows or 0) + 1 - block.first))
+        read += [block] if block.data else []
+        start = 0
+        while start < len(block.data):
+            stop = block.data.index(b"\n", start)
+            line, start = block.data[start:stop].decode(), stop + 1
+            lines.append(line)
+            if line.strip(" \t,;") and not line.lstrip().startswith("#"):
+                count, size = count + 1, size + len(line)
+            else:
+                passed += len(line) + 64  # a line costs memory, however short
+            if max(map(line.count, DELIMITERS + (SPACES,))) >= MAX_COLUMNS:  # noqa: RUF005
+                raise source.error(f"it has more than the limit of {MAX_COLUMNS:,} columns.")
+            if passed > MAX_PREAMBLE_BYTES:
+                raise source.error("it starts with too many blank lines and comments.")
+            if count >= SAMPLE_LINES or (size >= SAMPLE_BYTES and count >= LEAST_LINES):
+                return read, lines
+    return read, lines
+
+
+def _rows(lines: Sequence[str], first: int, delimiter: str) -> list[Row]:
+    rows = []
+    with suppress(OpenQuoteError):  # the sample may end within a cell; the reader will tell
+        for number, cells in records(lines, first, delimiter):
+            rows.append(Row(number, [cell.strip() for cell in cells]))
+    return [row for row in rows if any(row.cells)]
+
+
+def _body(rows: list[Row]) -> list[Row]:
+    """Rows that are surely data: those of the usual length, in the later half."""
+    later = rows[len(rows) // 2 :]
+    width = Counter(len(row.cells) for row in later).most_common(1)[0][0]
+    return [row for row in later if len(row.cells) == width]
+
+
+def _edges(width: int) -> list[int]:
+    return sorted({*range(min(width, EDGE_CELLS)), *range(max(0, width - EDGE_CELLS), width)})
+
+
+def _merit(rows: list[Row]) -> float:
+    """The share of cells that are numbers, if the rows have several cells."""
+    body = _body(rows) if rows else []
+    if not body or len(body[0].cells) < 2:
+        return 0.0
+    cells = [row.cells[k] for row in body for k in _edges(len(row.cells)) if row.cells[k]]
+    share = (1 + sum(map(is_number, cells))) / (1 + len(cells))
+    return share * len(body) / (len(rows) - len(rows) // 2)
+
+
+def _delimiter(source: Input, lines: list[str]) -> str:
+    merits = {
+        mark: _merit(_rows(lines, 1, mark)) if any(mark in line for line in lines) else 0.0
+        for mark in DELIMITERS
+    }
+    best = max(merits, key=merits.__getitem__)
+    filled = [line.strip() for line in lines if line.strip()]
+    if best == "," and filled[1:] and all(re.fullmatch(r"-?\d+(,\d+)?", s) for s in filled[1:]):
+        if source.options.decimal == "," or source.options.thousands == ",":
+            return ";"
+        if "," not in filled[0] or re.fullmatch(r"-?\d+,\d+", filled[0]):
+            raise source.error(
+                f"{quoted(filled[-1])} reads two ways. Pass --delimiter ',' if it is two cells, "
+                "or --decimal ',' if it is one number."
+            )
+    if merits[best] >= 0.5:
+        return best
+    rows = _rows(lines, 1, SPACES)
+    # Spaces also come within cells, so they must part numbers, and do it far better.
+    if _merit(rows) > 2 * merits[best] and any(map(is_number, _body(rows)[0].cells)):
+        one_column = source.options.features == () and not source.options.target
+        return best if one_column else SPACES
+    return best
+
+
+def _is_word(cell: str) -> bool:
+    return not (is_number(cell) or cell in MISSING_CELLS or cell.lower().lstrip("+-") == "inf")
+
+
+def _header(source: Input, rows: list[Row]) -> tuple[Row | None, int]:
+    """The header, and the position of the first row of data."""
+    options, body = source.options, _body(rows)
+    width = max(row.extent for row in body)
+    numeric = [
+        k for k in _edges(width) if 2 * sum(is_number(row.cells[k]) for row in body) >= len(body)
+    ]
+    if options.skip_rows is not None and options.header is not None:
+        return (rows[0], 1) if options.header else (None, 0)
+
+    def words(row: Row) -> int:
+        return sum(k >= len(row.cells) or _is_word(row.cells[k]) for k in numeric)
+
+    def is_title(row: Row) -> bool:
+        lone = sum(map(bool, row.cells)) == 1 and bool(row.cells[0]) and width > 1
+        return (lone or row.extent < width - 1) and _is_word(next(filter(None, row.cells)))
+
+    def is_data(row: Row) -> bool:
+        return not is_title(row) and 2 * words(row) <= len(numeric) and len(row.cells) >= width
+
+    start = next((k for k, row in enumerate(rows) if is_data(row)), 0)
+    above = [k for k in range(start) if not is_title(rows[k]) or len(rows[k].cells) == width - 1]
+    wanted = {folded(name) for name in (options.target, options.id) if name}
+    wanted = set() if options.transpose else wanted
+
+    def names_wanted(row: Row) -> bool:
+        return bool(wanted) and not wanted.isdisjoint(map(folded, row.cells))
+
+    if options.header is False:
+        return None, next(k for k in range(start + 1) if k == start or not is_title(rows[k]))
+    row = rows[start]
+    if above:
+        best = max(above, key=lambda k: (names_wanted(rows[k]), rows[k].extent == width, -k))
+        if rows[best].extent == width or not words(row):
+            return rows[best], best + 1
+    cells = [cell for cell in row.cells if cell]
+    if options.header or names_wanted(row):
+        return row, start + 1
+    if not numeric:
+        recurs = any(row.cells[k] == b.cells[k] for b in rows[start + 1 :] for k in _shared(row, b))
+        return (None, start) if recurs else (row, start + 1)
+    counts_up = len(cells) > 1 and cells == [str(k) for k in range(len(cells))]
+    has_corner = not row.cells[0] and len(cells) == width - 1 and all(b.cells[0] for b in body)
+    if words(row) or counts_up or has_corner:
+        if 2 * words(row) < len(numeric):
+            source.note(
+                f"line {row.line} is taken for the header. If it is data, pass --no-header."
+            )
+        return row, start + 1
+    return None, start
+
+
+def _shared(one: Row, other: Row) -> list[int]:
+    return [k for k in _edges(min(len(one.cells), len(other.cells))) if one.cells[k]]
+
+
+def _names(source: Input, header: Row, data: list[Row]) -> list[str]:
+    names = header.cells[: header.extent]
+    extent = sorted(row.extent for row in data)[(len(data) - 1) // 2]
+    if extent == len(names) + 1 and len(header.cells) < len(_body(data)[0].cells):
+        labels = [row.cells[0] for row in data]
+        fractions = any(is_number(label) and not label.isdigit() for label in labels)
+        if len(set(labels)) == len(labels) and not fractions:
+            source.note("the header is one cell short, so the first column labels the rows.")
+            return ["", *names]
+    # Unnamed columns at the end count if they hold something.
+    filled = max((row.extent for row in data if row.extent <= len(header.cells)), default=0)
+    return header.cells[: max(len(names), filled)]
+
+
+def detect(source: Input, blocks: Iterator[Lines]) -> tuple[Layout, Iterator[Lines]]:
+    """The layout, and the text from the first row of data on."""
+    options = source.options
+    read, lines = _sample(source, blocks)
+    first, delimiter = read[0].first if read else 1, options.delimiter
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0])):  # Excel's hint
+        delimiter, lines[0] = delimiter or declared[1], ""
+    top = next((k for k, s in enumerate(lines) if s.strip(" \t,;")[:1] not in ("", "#")), None)
+    if top is None:
+        raise source.error("it is empty: there are no rows of data.")
+    comments, lines[:top] = (
+        [(first + k, s) for k, s in enumerate(lines[:top]) if "#" in s],
+        [""] * top,
+    )
+    delimiter = delimiter or _delimiter(source, [s for s in lines if not s.startswith("#")])
+    rows = _rows(lines, first, delimiter)
+    if not rows:
+        raise source.error(f"a quote on line {first + top} is never closed, or no cell is filled.")
+    header, start = _header(source, rows)
+    data, skipped = rows[start:], rows[: start - (header is not None)]
+    if not data:
+        raise source.error("it has a header, but no rows of data.")
+    width = max(row.extent for row in _body(data))
+    if header is None and comments and not skipped and options.header is not False:
+        number, line = comments[-1]
+        for row in _rows([line.lstrip().lstrip("#")], number, delimiter):
+            if row.extent == width and all(_is_word(cell) for cell in row.cells[1:width]):
+                source.note(f"the comment on line {number} is taken for the header.")
+                header = row
+    if skipped:
+        titles = [" ".join(filter(None, row.cells)) for row in skipped]
+        source.note(f"skipped {len(titles)} line(s) above the table: {listed(titles, 2)}.")
+    names = _names(source, header, data) if header else [""] * width
+    unnamed = [k for k, name in enumerate(names) if not name]
+    blank = {k for k in unnamed if not any(row.cells[k] for row in data if k < len(row.cells))}
+    index = [k for k, name in enumerate(names) if PANDAS_INDEX.fullmatch(name)]
+    unnamed = [k for k in unnamed if k not in blank]
+    if header and unnamed and blank.issuperset(range(unnamed[0])):
+        index.insert(0, unnamed.pop(0))
+    if header and unnamed:
+        source.note(f"columns with no name are called {listed([f'x{k + 1}' for k in unnamed])}.")
+    elif not header and options.header is None and options.features != ():
+        source.note(
+            "there is no header, so columns are called x1, x2 ... If there is, pass --header."
+        )
+    names = [name or other for name, other in zip(names, numbered(len(names)), strict=True)]
+    rest = (block.after(max(0, data[0].line - block.first)) for block in read)
+    layout = Layout(delimiter, names, header is not None, index, blank, data)
+    return layout, (block for block in chain(rest, blocks) if block.data)

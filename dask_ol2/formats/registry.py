@@ -1,0 +1,100 @@
+"""The formats: which one an input has, and whether the options suit it."""
+
+import codecs
+import os
+from dataclasses import replace
+
+from dask_ol2.errors import DataError
+from dask_ol2.formats import delimited, libsvm, matrix_market, npy, parquet, zarr_store
+from dask_ol2.formats.cells import SPACES
+from dask_ol2.formats.options import MISSING, ReadOptions, flag
+from dask_ol2.formats.table import MAX_FEATURES, Format, Input
+
+#: By the value of --format, in the order in which they are tried.
+READERS = {
+    "zarr": zarr_store.FORMAT,
+    "parquet": parquet.FORMAT,
+    "npy": npy.FORMAT,
+    "mtx": matrix_market.FORMAT,
+    "libsvm": libsvm.FORMAT,
+    "csv": delimited.FORMAT,
+}
+#: The options that every format takes.
+COMMON = ("target", "target_file", "id", "drop", "weight", "missing", "format")
+
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": SPACES, "whitespace": SPACES}
+_UNREAD = {
+    b"\x89HDF": "an HDF5 file. Save AnnData with its write_zarr method",
+    b"PK\x03\x04": "a workbook or a zip archive. Save a sheet as CSV, or unpack the archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it, or use gzip, bzip2 or xz",
+    b"ARROW1": "an Arrow (Feather) file. Save it as Parquet",
+    b"\x80\x04\x95": "a pickle, which can run code. Save it as Parquet or CSV",
+    b"\x80\x05\x95": "a pickle, which can run code. Save it as Parquet or CSV",
+}
+
+
+def checked(options: ReadOptions) -> ReadOptions:
+    """The options, known to be valid whatever the input."""
+    delimiter = _DELIMITERS.get(options.delimiter or "", options.delimiter)
+    for name, valid, allowed in (
+        ("format", options.format in READERS, f"one of {', '.join(READERS)}"),
+        ("missing", options.missing in MISSING, f"one of {', '.join(MISSING)}"),
+        ("decimal", options.decimal in (".", ","), "'.' or ','"),
+        ("thousands", options.thousands in (*".,' _",), "one of . , ' _ or a space"),
+        ("thousands", options.thousands != options.decimal, "other than --decimal"),
+        ("index_base", options.index_base in (0, 1), "0 or 1"),
+        ("skip_rows", (options.skip_rows or 0) >= 0, "at least 0"),
+        ("n_features", 0 < (options.n_features or 0) <= MAX_FEATURES, f"1 to {MAX_FEATURES:,}"),
+        ("encoding", _is_encoding(options.encoding or ""), "the name of a text encoding"),
+        (
+            "delimiter",
+            delimiter in map(chr, {*range(1, 10), *range(28, 127)} - {ord('"')}),
+            "one ASCII character, tab or space",
+        ),
+    ):
+        if (value := getattr(options, name)) is not None and not valid:
+            raise DataError(f"{flag(name)} must be {allowed}, got {value!r}.")
+    return replace(options, delimiter=delimiter, drop=tuple(options.drop))
+
+
+def _is_encoding(name: str) -> bool:
+    try:
+        "".encode(codecs.lookup(name).name)
+    except (LookupError, ValueError):
+        return False
+    return True
+
+
+def format_of(source: Input) -> Format:
+    location = source.location
+    if ".zip/" not in location.url.lower() and not location.exists():
+        raise FileNotFoundError(f"{location} does not exist.")
+    if location.is_local and os.path.exists(location.url):
+        if not (source.is_file or os.path.isdir(location.url)):
+            raise source.error("it is a pipe or a device. Save its content to a file first.")
+    elif location.is_local and os.path.islink(location.url):
+        raise FileNotFoundError(f"{location} is a link to something that does not exist.")
+    if source.is_file and not source.head:
+        raise source.error("it is empty.")
+    if name := source.options.format:
+        if not source.is_file and name not in ("zarr", "parquet"):
+            raise source.error(f"it is a folder, but --format {name} needs a file.")
+        return READERS[name]
+    found = next((reader for reader in READERS.values() if reader.recognises(source)), None)
+    if found is None:
+        raise source.error("the folder holds neither a zarr store nor Parquet files.")
+    for magic, kind in _UNREAD.items():
+        if found is delimited.FORMAT and source.head.startswith(magic):
+            raise source.error(f"it is {kind}.")
+    return found
+
+
+def check_applicable(source: Input, *readers: Format) -> None:
+    taken = {*COMMON, *(name for reader in readers for name in reader.options)}
+    for name in source.options.given():
+        if name not in taken:
+            given = (
+                "--no-header" if source.options.header is False and name == "header" else flag(name)
+            )
+            raise source.error(f"{given} does not apply to {readers[0].title}.")
