@@ -1,0 +1,4 @@
+from dask_ol2.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="dask-ol2")

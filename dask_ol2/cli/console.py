@@ -1,0 +1,166 @@
+"""All that a command says: results on standard output, and notes and failures on standard error."""
+
+import json
+import logging
+import math
+import re
+import signal
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from dask_ol2.data.location import redact
+from dask_ol2.errors import ClusterError, ConvergenceWarning
+
+#: Exit codes. Click's own for a wrong command line is 2, and a signal's is 128 plus its number.
+FAILED, NOT_CONVERGED = 1, 3
+#: Keys of click's `meta`, which the flags of the same names set.
+QUIET, STORAGE_OPTIONS = "dask_ol2.quiet", "dask_ol2.storage_options"
+
+#: The library's messages name its arguments. Here they name the flags.
+_AS_FLAGS = {
+    r"\boverwrite=True": "--force",
+    r"\bstandardize=True": "--standardize",
+    r"\bstrategy='(\w+)'": r"--strategy \1",
+    r"\bmax_iter=(\d)": r"--max-iter \1",
+    r"\btol=(\d)": r"--tol \1",
+    r"Raise max_iter\b": "Raise --max-iter",
+    r"Raise tol\b": "Raise --tol",
+}
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def _meta(key: str) -> Any:
+    context = click.get_current_context(silent=True)
+    return context.meta.get(key) if context else None
+
+
+def printable(text: object) -> str:
+    """A name from a user's file, on one line and unable to steer the terminal."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], str(text)).replace("\n", "\\n")
+
+
+def _message(text: object, secrets: Mapping[str, Any] | None) -> str:
+    message = redact(str(text), secrets or {})
+    for pattern, flag in _AS_FLAGS.items():
+        message = re.sub(pattern, flag, message)
+    return "\n".join(map(printable, message.split("\n")))
+
+
+def _tell(kind: str, text: object, secrets: Mapping[str, Any] | None) -> None:
+    erase = "\r\x1b[K" if sys.stderr.isatty() else ""  # a progress bar may be on this line
+    click.echo(f"{erase}{kind}: {_message(text, secrets)}", err=True)
+
+
+def note(text: str) -> None:
+    if not _meta(QUIET):
+        _tell("Note", text, _meta(STORAGE_OPTIONS))
+
+
+def say(text: str) -> None:
+    """What the command is doing now."""
+    if not _meta(QUIET):
+        click.echo(text, err=True)
+
+
+def exit_unless(converged: bool) -> None:
+    if not converged:
+        raise click.exceptions.Exit(NOT_CONVERGED)
+
+
+def progress() -> bool | None:
+    """The library's `progress` argument: a bar for long work at a terminal, unless --quiet."""
+    return False if _meta(QUIET) else None
+
+
+def aligned(rows: Iterable[tuple[str, object]]) -> str:
+    """Labels and their values, in two columns."""
+    pairs = list(rows)
+    width = max(len(label) for label, _ in pairs)
+    return "\n".join(f"{label:<{width}}  {printable(value)}" for label, value in pairs)
+
+
+def counted(count: float, noun: str, plural: str | None = None) -> str:
+    whole = count >= 100 or round(count, 2) == round(count)
+    number = f"{count:,.0f}" if whole else f"{count:,.2f}"
+    return f"{number} {noun if number == '1' else plural or noun + 's'}"
+
+
+def _plain(value: Any) -> Any:
+    """As strict JSON has it: no NumPy types, and null for what is not finite."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def report(facts: Mapping[str, Any], rows: Iterable[tuple[str, object]], as_json: bool) -> None:
+    """A command's result: one JSON object, or a few lines for a person."""
+    click.echo(json.dumps(_plain(facts)) if as_json else aligned(rows))
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, as a job scheduler sends it. It cleans up as Ctrl-C does."""
+
+
+@contextmanager
+def _ending_on_sigterm() -> Iterator[None]:
+    def terminate(*_: object) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+@contextmanager
+def _warnings_as_notes(meta: Mapping[str, Any]) -> Iterator[None]:
+    told: set[str] = set()
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        serious = issubclass(category, ConvergenceWarning)
+        if str(message) not in told and (serious or not meta.get(QUIET)):
+            told.add(str(message))
+            _tell("Warning" if serious else "Note", message, meta.get(STORAGE_OPTIONS))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
+        yield
+
+
+class Program(click.Group):
+    """Turns whatever ends a command into a message with no secret in it, and an exit code."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with _ending_on_sigterm(), _warnings_as_notes(ctx.meta):
+                return super().invoke(ctx)
+        except click.UsageError as error:
+            message = redact(error.format_message(), ctx.meta.get(STORAGE_OPTIONS) or {})
+            raise click.UsageError(message, error.ctx) from None
+        except (click.exceptions.Exit, BrokenPipeError):
+            raise  # click ends quietly on both
+        except KeyboardInterrupt as stop:
+            logging.disable()  # or Dask reports each task that was cut short
+            click.echo("Interrupted.", err=True)
+            ctx.exit(128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT))
+        except (ValueError, OSError, MemoryError, ImportError, ClusterError) as error:
+            failure = str(error) or type(error).__name__
+        except Exception:
+            failure = f"dask-ol2 met a fault that it did not expect.\n{traceback.format_exc()}"
+        _tell("Error", failure, ctx.meta.get(STORAGE_OPTIONS))
+        ctx.exit(FAILED)

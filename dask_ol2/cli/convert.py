@@ -1,0 +1,54 @@
+"""`dask-ol2 convert`: from a user's file to a zarr dataset."""
+
+from typing import Any
+
+import click
+
+from dask_ol2.cli import console, flags, outputs, summaries
+
+
+@click.command("convert", cls=flags.Command, short_help="Write a file as a zarr dataset.")
+@click.argument("data")
+@click.argument("store", required=False)
+@click.option("-o", "--output", metavar="STORE", help="Another way to name STORE.")
+@flags.force
+@flags.storage
+@flags.reporting
+@flags.reading
+def command(
+    data: str,
+    store: str | None,
+    output: str | None,
+    force: bool,
+    storage_options: dict[str, Any] | None,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Write DATA as the zarr dataset STORE, in bounded memory, chunked for fitting.
+
+    DATA is CSV or TSV, Parquet, LIBSVM, .npy, Matrix Market, AnnData, or a zarr store to rechunk.
+    Either may be a URL.
+
+    \b
+    Examples:
+      dask-ol2 convert train.csv.gz train.zarr --target y
+      dask-ol2 convert genes.tsv genes.zarr --transpose --target-file labels.csv
+      dask-ol2 convert cells.zarr.zip s3://bucket/cells.zarr --layer counts --target cell_type
+    """
+    if bool(store) == bool(output):
+        raise click.UsageError("Name the new dataset once: after DATA, or with -o.")
+    reading = flags.take_read_options(given)
+    inputs = [data, reading.target_file]
+    place = outputs.free_store(store or output or "", force, inputs, storage_options)
+    from dask_ol2.formats.conversion import convert
+
+    dataset = convert(
+        data,
+        place.url,
+        reading,
+        overwrite=force,
+        storage_options=storage_options,
+        progress=console.progress(),
+    )
+    facts = summaries.dataset_facts(dataset) | {"output": str(place)}
+    console.report(facts, [*summaries.dataset_rows(facts), ("Wrote", place)], as_json)

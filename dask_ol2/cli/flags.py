@@ -1,0 +1,188 @@
+"""Flags that several commands share."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import click
+
+from dask_ol2.cli import console
+from dask_ol2.data.location import redact
+from dask_ol2.formats.options import FORMATS, MISSING, ReadOptions
+
+Decorator: TypeAlias = Callable[[Any], Any]
+
+# The library's own lists cannot be imported without NumPy. A test keeps these equal to them.
+SEQUENCES = ("bh", "gaussian", "adjusted", "constant")
+STRATEGIES = ("auto", "gram", "kernel", "working_set", "matrix_free")
+PENALTY: dict[str, Any] = {
+    "type": click.Choice(["ridge", "lasso", "elastic-net"]),
+    "default": "elastic-net",
+    "help": "Each is ordered. Default: elastic-net.",
+}
+
+
+class Number(click.FloatRange):
+    """Click's own range lets NaN and infinity through."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        number = super().convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return number
+
+
+class _Sectioned(click.Option):
+    """An option that `--help` lists under a heading of its own."""
+
+    def __init__(self, *args: Any, section: str, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.section = section
+
+
+class Command(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Options": []}
+        for param in self.get_params(ctx):
+            if isinstance(param, click.Option) and (record := param.get_help_record(ctx)):
+                sections.setdefault(getattr(param, "section", "Options"), []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def in_section(section: str) -> Callable[..., Decorator]:
+    return lambda *names, **more: click.option(*names, cls=_Sectioned, section=section, **more)
+
+
+def _storage_options(ctx: click.Context, _: click.Parameter, pairs: tuple[str, ...]) -> Any:
+    options: dict[str, Any] = {}
+    for pair in pairs:
+        key, _equals, value = pair.partition("=")
+        # No message here repeats what was typed, which may be a secret.
+        if not (key and value):
+            raise click.BadParameter("write it as KEY=VALUE, with no space.")
+        if value.lower() in ("true", "false"):
+            options[key] = value.lower() == "true"
+        elif value.isascii() and value.isdigit() and redact("0000", {key: "0000"}) == "0000":
+            options[key] = int(value)  # a port or a size; a secret stays text
+        elif value.startswith("{"):
+            try:
+                options[key] = json.loads(value)
+            except ValueError:
+                raise click.BadParameter("a value that starts with { must be JSON.") from None
+        else:
+            options[key] = value
+    ctx.meta[console.STORAGE_OPTIONS] = options
+    return options or None
+
+
+def _memory_limit(ctx: click.Context, _: click.Parameter, text: str | None) -> int | None:
+    if text is None:
+        return None
+    from dask_ol2.cluster.capacity import parse_limit
+
+    try:
+        return parse_limit(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a size such as 512MiB or 4GB.") from None
+
+
+def _quiet(ctx: click.Context, _: click.Parameter, value: bool) -> None:
+    ctx.meta[console.QUIET] = value
+
+
+force = click.option("--force", is_flag=True, help="Replace the output if it exists.")
+reporting = together(
+    click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object."),
+    click.option(
+        "--quiet",
+        is_flag=True,
+        expose_value=False,
+        callback=_quiet,
+        help="Show no progress and no notes.",
+    ),
+)
+storage = click.option(
+    "--storage-option",
+    "storage_options",
+    metavar="KEY=VALUE",
+    multiple=True,
+    is_eager=True,  # so that secrets are known before any other flag can fail
+    callback=_storage_options,
+    help="For every URL, such as endpoint_url=... or anon=true. May be repeated.",
+)
+scratch = click.option(
+    "--scratch",
+    metavar="FOLDER",
+    help="A folder or URL for the temporary zarr copy of a file. The default is the system's.",
+)
+
+_cluster = in_section("Where it runs")
+local_cluster = together(
+    _cluster(
+        "--workers",
+        type=click.IntRange(1),
+        metavar="N",
+        help="How many worker processes to start.",
+    ),
+    _cluster(
+        "--memory-limit",
+        metavar="SIZE",
+        callback=_memory_limit,
+        help="The memory of each worker, such as 512MiB.",
+    ),
+)
+cluster = together(
+    _cluster("--scheduler", metavar="ADDRESS", help="A running Dask scheduler to use."),
+    local_cluster,
+)
+
+_read = in_section("Reading DATA")
+reading = together(
+    _read("--target", metavar="COLUMN", help="The column to predict."),
+    _read("--target-file", metavar="FILE", help="A second file, which holds the target."),
+    _read("--id", metavar="COLUMN", help="The column of row labels."),
+    _read("--drop", metavar="COLUMN", multiple=True, help="A column to omit. May be repeated."),
+    _read("--weight", metavar="COLUMN", help="The column of sample weights."),
+    _read(
+        "--missing",
+        type=click.Choice(MISSING),
+        default=ReadOptions.missing,
+        help="Refuse a missing value (the default), drop its row, or use its column's mean.",
+    ),
+    _read("--transpose", is_flag=True, help="The file's rows are the features."),
+    _read("--layer", metavar="NAME", help="The AnnData layer to read, in place of X."),
+    _read("--format", type=click.Choice(FORMATS), help="This and the rest are usually detected."),
+    _read(
+        "--delimiter",
+        metavar="CHAR",
+        help="What separates cells: a character, tab or space.",
+    ),
+    _read("--decimal", metavar="CHAR", help="The decimal mark."),
+    _read("--thousands", metavar="CHAR", help="The mark that groups digits."),
+    _read("--encoding", metavar="NAME", help="The text encoding, such as cp1250."),
+    _read("--header/--no-header", default=None, help="Whether the first row holds names."),
+    _read("--skip-rows", type=click.IntRange(0), metavar="N", help="Lines above the table."),
+    _read("--index-base", type=click.IntRange(0, 1), metavar="0|1", help="LIBSVM's first index."),
+    _read("--n-features", type=click.IntRange(1), metavar="N", help="A LIBSVM file's width."),
+)
+
+
+def take_read_options(given: dict[str, Any]) -> ReadOptions:
+    """Take the values of the `reading` flags out of `given`."""
+    names = [field.name for field in dataclasses.fields(ReadOptions) if field.name in given]
+    return ReadOptions(**{name: given.pop(name) for name in names})

@@ -1,0 +1,95 @@
+"""`dask-ol2 info`: what a model or a dataset holds."""
+
+import dataclasses
+from typing import Any
+
+import click
+
+from dask_ol2.cli import console, flags, summaries
+from dask_ol2.cli.placement import Placement, in_memory, is_small, take_placement
+from dask_ol2.data.location import Location
+
+#: A model file is a zip whose first member has this name, which starts at this byte.
+_MEMBER, _NAME_AT = b"model.json", 30
+
+
+@click.command("info", cls=flags.Command, short_help="Describe a model or a dataset.")
+@click.argument("path", metavar="MODEL|DATA")
+@click.option("--penalty", **flags.PENALTY)
+@flags.scratch
+@flags.storage
+@flags.reporting
+@flags.cluster
+@flags.reading
+def command(
+    path: str,
+    penalty: str,
+    scratch: str | None,
+    storage_options: dict[str, Any] | None,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Describe a model, or give the shape and chunks of DATA and the plan for fitting it.
+
+    The plan is that of `fit` with an --alpha and these flags. Of a large zarr dataset, only the
+    metadata is read.
+
+    \b
+    Examples:
+      dask-ol2 info y.model
+      dask-ol2 info train.zarr --penalty ridge --workers 2 --memory-limit 512MiB
+    """
+    reading, placement = flags.take_read_options(given), take_placement(given)
+    if _is_model(Location.of(path, storage_options)):
+        if reading.given() or placement.is_chosen or scratch or penalty != flags.PENALTY["default"]:
+            raise click.UsageError("That is a model, and those flags apply only to data.")
+        from dask_ol2 import load_model
+
+        facts = summaries.model_facts(load_model(path, storage_options=storage_options))
+        console.report({"kind": "model", **facts}, summaries.model_rows(facts), as_json)
+        return
+    from dask_ol2.formats.conversion import opened
+
+    access: dict[str, Any] = {"storage_options": storage_options, "progress": console.progress()}
+    with opened(path, reading, scratch=scratch, **access) as dataset:
+        facts = summaries.dataset_facts(dataset)
+        plan, line = _plan(dataset, penalty, placement)
+    rows = [*summaries.dataset_rows(facts), ("Plan", line)]
+    console.report({"kind": "dataset", **facts, "plan": plan}, rows, as_json)
+
+
+def _is_model(location: Location) -> bool:
+    with location.reporting("read"):
+        filesystem, path = location.filesystem()
+        if not filesystem.isfile(path):
+            return False
+        start = filesystem.cat_file(path, start=0, end=_NAME_AT + len(_MEMBER))
+    return bool(start.startswith(b"PK") and start[_NAME_AT:] == _MEMBER)
+
+
+def _plan(dataset: Any, penalty: str, placement: Placement) -> tuple[dict[str, Any] | None, str]:
+    import numpy as np
+
+    from dask_ol2.data.inputs import MATRIX, TARGET, Inputs, as_source
+    from dask_ol2.data.memory import MemorySource
+    from dask_ol2.errors import MemoryLimitError
+    from dask_ol2.options import Options
+    from dask_ol2.strategies.planner import make_plan
+    from dask_ol2.workspace import open_problem
+
+    classes = len(dataset.classes or ())
+    # Only the targets' shape bears on the plan.
+    targets = np.broadcast_to(np.int8(0), (dataset.shape[0], classes if classes > 2 else 1))
+    with placement.site(stay_here=is_small(dataset.X)) as site:
+        matrix = as_source(in_memory(dataset.X, MATRIX, 2) if site.client is None else dataset.X)
+        inputs = Inputs(matrix, MemorySource(targets, TARGET), None)
+        limit = placement.memory_limit
+        options = Options(
+            fit_intercept=True, client=site.client, memory_limit=limit, progress=False
+        )
+        try:
+            with open_problem(inputs, options) as problem:
+                plan = make_plan(problem, "auto", sparse_penalty=penalty != "ridge")
+        except MemoryLimitError as error:
+            return None, f"none. {error}"
+    return dataclasses.asdict(plan), f"{site.description}, {plan}"

@@ -1,0 +1,96 @@
+"""Where results go: checked before the work starts, and written whole or not at all."""
+
+import csv
+import io
+import os
+import re
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import IO, Any
+
+from dask_ol2.data.location import Location
+
+#: What a spreadsheet would take for the start of a formula.
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+
+
+def _resolved(path: str, storage_options: Mapping[str, Any] | None) -> Location:
+    location = Location.of(path, storage_options)
+    return Location(os.path.realpath(location.url)) if location.is_local else location
+
+
+def _claim(
+    path: str, inputs: Iterable[str | None], storage_options: Mapping[str, Any] | None
+) -> Location:
+    output = _resolved(path, storage_options)
+    for given in filter(None, inputs):
+        source = _resolved(given, storage_options)
+        outer, inner = sorted((f"{output.url}/", f"{source.url}/"), key=len)
+        if inner.startswith(outer):
+            raise FileExistsError(
+                f"Writing {output} would change the input {source}. Choose another name."
+            )
+    if output.is_local:
+        folder = os.path.dirname(output.url)
+        if not os.path.isdir(folder):
+            raise FileNotFoundError(f"Cannot write {output}: there is no folder {folder}.")
+        if not os.access(folder, os.W_OK | os.X_OK):
+            raise PermissionError(f"Cannot write {output}: {folder} is not writable.")
+    return output
+
+
+def free_file(
+    path: str, force: bool, inputs: Iterable[str | None], storage_options: Mapping[str, Any] | None
+) -> Location:
+    """The place for a new file, or an error."""
+    output = _claim(path, inputs, storage_options)
+    if output.exists():
+        if output.is_local and not os.path.isfile(output.url):
+            raise FileExistsError(f"{output} exists and is not a plain file. Choose another name.")
+        if not force:
+            raise FileExistsError(f"{output} exists. Pass --force to replace it.")
+    return output
+
+
+def free_store(
+    path: str, force: bool, inputs: Iterable[str | None], storage_options: Mapping[str, Any] | None
+) -> Location:
+    """The place for a new zarr group, or an error."""
+    from dask_ol2.data.staging import check_free
+
+    output = _claim(path, inputs, storage_options)
+    check_free(output, force)
+    return output
+
+
+def as_text(cell: object) -> str:
+    """With an apostrophe in front, where a spreadsheet would otherwise run it."""
+    text = str(cell)
+    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+
+
+class _Lines:
+    """With CRLF as its line end, csv quotes a cell that holds either. This then writes only LF."""
+
+    def __init__(self, stream: IO[str]) -> None:
+        self._stream = stream
+
+    def write(self, line: str) -> None:
+        self._stream.write(line[:-2] + "\n")
+
+
+@contextmanager
+def csv_writer(output: Location | None) -> Iterator[Any]:
+    """A `csv.writer` of UTF-8, to a file that appears when the block ends, or to the screen."""
+    if output is None:
+        yield csv.writer(_Lines(sys.stdout))
+        sys.stdout.flush()  # so that a closed pipe is met here, and not as Python exits
+        return
+    with output.writing() as file:
+        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+        try:
+            yield csv.writer(_Lines(text))
+        finally:
+            text.detach()

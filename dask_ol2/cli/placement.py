@@ -1,0 +1,96 @@
+"""Where a command's work runs: here, on a cluster that it starts and stops, or on a scheduler."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any, NamedTuple
+
+import click
+
+#: A matrix of up to this size is fitted in memory, in less time than a cluster takes to start.
+SMALL_BYTES = 128 * 2**20
+#: But not where it would take more than this share of the machine's memory.
+SMALL_SHARE = 1 / 16
+
+
+class Site(NamedTuple):
+    #: None for this process.
+    client: Any
+    description: str
+
+
+@dataclass(frozen=True)
+class Placement:
+    scheduler: str | None
+    workers: int | None
+    memory_limit: int | None
+
+    def __post_init__(self) -> None:
+        if self.scheduler is not None and self.workers is not None:
+            raise click.UsageError("--workers starts a local cluster, so not with --scheduler.")
+        if self.scheduler is not None and not self.scheduler.strip():
+            raise click.UsageError("--scheduler is empty. Give an address such as tcp://host:8786.")
+
+    @property
+    def is_chosen(self) -> bool:
+        return any(vars(self).values())
+
+    @contextmanager
+    def site(self, stay_here: bool) -> Iterator[Site]:
+        """`stay_here` says whether this process will do, if no flag says otherwise."""
+        if stay_here and not self.is_chosen:
+            yield Site(None, "in this process")
+            return
+        from dask_ol2.cli.console import counted
+        from dask_ol2.cluster.local import connect, local_client
+        from dask_ol2.data.location import redact
+
+        if self.scheduler:
+            with connect(self.scheduler) as client:
+                yield Site(client, f"on {redact(self.scheduler, {})}")
+        else:
+            with local_client(self.workers, self.memory_limit) as client:
+                yield Site(client, f"on {counted(len(client.nthreads()), 'local worker')}")
+
+
+def take_placement(given: dict[str, Any]) -> Placement:
+    """Take the values of the `cluster` flags out of `given`."""
+    return Placement(*(given.pop(name, None) for name in ("scheduler", "workers", "memory_limit")))
+
+
+def is_small(stored: Any) -> bool:
+    from dask_ol2.cluster.capacity import machine_memory
+    from dask_ol2.data.inputs import as_source
+
+    return as_source(stored).nbytes <= min(SMALL_BYTES, SMALL_SHARE * machine_memory())
+
+
+def is_copy(stored: Any, data: str, storage_options: dict[str, Any] | None) -> bool:
+    """Whether a matrix is in a temporary copy of `data`, and not in `data` itself."""
+    from dask_ol2.data.location import Location
+    from dask_ol2.data.stores import location_of
+
+    found = location_of(stored)
+    if found is None:
+        return False  # in a zip file
+    inner, outer = (
+        os.path.realpath(place.url) if place.is_local else place.filesystem()[1]
+        for place in (found, Location.of(data, storage_options))
+    )
+    return not PurePath(inner).is_relative_to(outer)
+
+
+def in_memory(stored: Any, name: str, ndim: int) -> Any:
+    """A stored matrix or vector, read whole. Sparse stays sparse, and None stays None."""
+    from dask_ol2.data.inputs import as_source
+    from dask_ol2.data.source import Tally, whole
+
+    if stored is None:
+        return None
+    source, tally = as_source(stored, name, ndim), Tally()
+    (block,) = source.readers([whole(source)])[0].blocks([whole(source)], tally)
+    source.check_unchanged()
+    tally.warn_of_absent_chunks()
+    return block if ndim == 2 else block[:, 0]

@@ -1,0 +1,81 @@
+"""`dask-ol2 plot`: a picture of a model."""
+
+import os
+from typing import Any
+
+import click
+
+from dask_ol2.cli import console, flags, outputs, summaries
+
+#: Each kind's function in `dask_ol2.plots`.
+KINDS = {
+    "coefficients": "coefficients",
+    "path": "path",
+    "cv": "cv_curve",
+    "convergence": "convergence",
+    "sequence": "sequence",
+}
+BY_FEATURE, BY_ALPHA = ("coefficients", "path"), ("path", "cv")
+IMAGE_FORMATS = ("png", "svg", "pdf")
+BARS, DPI = 20, 120
+
+
+@click.command("plot", cls=flags.Command, short_help="Draw a model.")
+@click.argument("model_path", metavar="MODEL")
+@click.option("-o", "--output", required=True, metavar="FILE", help="A .png, .svg or .pdf file.")
+@click.option("--kind", type=click.Choice(list(KINDS)), default="coefficients", show_default=True)
+@click.option("--top", type=click.IntRange(1, 250), metavar="N", help="How many features to name.")
+@click.option("--class", "label", metavar="LABEL", help="Which of three or more classes to draw.")
+@flags.force
+@flags.storage
+@flags.reporting
+def command(
+    model_path: str,
+    output: str,
+    kind: str,
+    top: int | None,
+    label: str | None,
+    force: bool,
+    storage_options: dict[str, Any] | None,
+    as_json: bool,
+) -> None:
+    """Draw the largest coefficients of MODEL with their ties, or another --kind of plot.
+
+    \b
+    Examples:
+      dask-ol2 plot y.model -o coefficients.png --top 30
+      dask-ol2 plot y.model -o cv.svg --kind cv
+    """
+    image_format = os.path.splitext(output)[1][1:].lower()
+    if image_format not in IMAGE_FORMATS:
+        raise click.UsageError("The name after -o must end in .png, .svg or .pdf.")
+    if kind not in BY_FEATURE and (top is not None or label is not None):
+        raise click.UsageError(f"--top and --class have no effect on --kind {kind}.")
+    place = outputs.free_file(output, force, [model_path], storage_options)
+    from dask_ol2 import load_model, plots
+
+    plots.require_matplotlib()
+    from matplotlib.figure import Figure
+
+    model = load_model(model_path, storage_options=storage_options)
+    if kind in BY_ALPHA and not hasattr(model, "alphas_"):
+        raise ValueError(f"--kind {kind} needs a cross-validated model. Fit one without --alpha.")
+    chosen: dict[str, Any] = {} if top is None else {"top": top}
+    if label is not None:
+        chosen["class_label"] = _class_named(model, label)
+    height = max(4.2, 1.2 + 0.2 * (top or BARS)) if kind == "coefficients" else 4.2
+    figure = Figure(figsize=(8, height), layout="constrained")
+    getattr(plots, KINDS[kind])(model, ax=figure.subplots(), **chosen)
+    with place.writing() as file:
+        figure.savefig(file, format=image_format, dpi=DPI)
+    console.report({"kind": kind, "output": str(place)}, [("Wrote", place)], as_json)
+
+
+def _class_named(model: Any, label: str) -> Any:
+    classes = model.classes_.tolist() if hasattr(model, "classes_") else []
+    if len(classes) < 3:
+        raise ValueError("--class needs a classifier of three classes or more.")
+    named = {str(each): each for each in classes}
+    if label not in named:
+        raise ValueError(f"The model has no class {label!r}. It has {summaries.listed(classes)}.")
+    return named[label]

@@ -1,0 +1,119 @@
+"""`dask-ol2 predict`: a model's predictions, and its score where the target is known."""
+
+import dataclasses
+from collections import deque
+from typing import Any
+
+import click
+
+from dask_ol2.cli import console, flags, outputs, summaries
+from dask_ol2.cli.placement import take_placement
+from dask_ol2.errors import DataError
+from dask_ol2.formats.options import ReadOptions
+
+#: Names that promise a format which `predict` does not write.
+_NOT_CSV = (".parquet", ".tsv", ".npy", ".json", ".xlsx", ".gz", ".bz2", ".zip")
+
+
+@click.command("predict", cls=flags.Command, short_help="Predict from a model, and score it.")
+@click.argument("model_path", metavar="MODEL")
+@click.argument("data")
+@click.option("-o", "--output", metavar="FILE", help="A CSV file, or a name that ends in .zarr.")
+@flags.force
+@flags.scratch
+@flags.storage
+@flags.reporting
+@flags.cluster
+@flags.reading
+def command(
+    model_path: str,
+    data: str,
+    output: str | None,
+    force: bool,
+    scratch: str | None,
+    storage_options: dict[str, Any] | None,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Predict each row of DATA, out of core, and score MODEL if DATA has the target.
+
+    Columns are matched by name, and row labels are kept. Without -o, the CSV goes to standard
+    output and the score to standard error; with --json, only the score is printed.
+
+    \b
+    Examples:
+      dask-ol2 predict y.model test.csv -o predictions.csv
+      dask-ol2 predict y.model test.csv --json
+      dask-ol2 predict y.model test.zarr -o predictions.zarr --workers 4
+    """
+    reading, placement = flags.take_read_options(given), take_placement(given)
+    ending, place = (output or "").lower().rstrip("/"), None
+    if ending.endswith(_NOT_CSV):
+        raise click.UsageError("predict writes plain CSV or zarr. End the name in .csv or .zarr.")
+    if output is not None:
+        claim = outputs.free_store if ending.endswith(".zarr") else outputs.free_file
+        place = claim(output, force, [model_path, data, reading.target_file], storage_options)
+    from dask_ol2 import load_model, progress
+    from dask_ol2.cli import predictions
+    from dask_ol2.formats.conversion import opened
+
+    model = load_model(model_path, storage_options=storage_options)
+    model.memory_limit = placement.memory_limit
+    access: dict[str, Any] = {"storage_options": storage_options, "progress": console.progress()}
+    with (
+        opened(data, _for_model(reading, model), scratch=scratch, **access) as dataset,
+        placement.site(stay_here=True) as site,
+        progress.showing(console.progress() if place or as_json else False),
+    ):
+        score, decisions = _score(model, dataset), predictions.decision_names(model)
+        found = predictions.batches(model, dataset, site.client, score)
+        if place is not None and ending.endswith(".zarr"):
+            predictions.write_zarr(place, force, found, decisions, dataset.shape[0])
+        elif place is not None or not as_json:
+            predictions.write_csv(place, found, decisions)
+        elif score is not None:
+            deque(found, maxlen=0)
+        else:
+            raise DataError("The data has no target to score. Pass -o, to keep the predictions.")
+    facts = {"n_samples": dataset.shape[0], "metric": None, "score": None}
+    rows: summaries.Rows = [("Rows", f"{dataset.shape[0]:,}")]
+    if score is not None:
+        measures, line = score.result()
+        facts |= measures
+        rows.append(("Score", line))
+    if place is not None:
+        rows.append(("Wrote", place))
+    if place is not None or as_json:
+        console.report(facts | {"output": place and str(place)}, rows, as_json)
+    elif score is not None:
+        click.echo(console.aligned(rows), err=True)
+    if not model.converged_:
+        console.note(f"This model did not converge: its duality gap is {model.gap_:.1e}.")
+
+
+def _for_model(reading: ReadOptions, model: Any) -> ReadOptions:
+    names = getattr(model, "feature_names_in_", None)
+    named = reading.target is not None or reading.target_file is not None
+    return dataclasses.replace(
+        reading,
+        target=reading.target if named else model.target_name_,
+        target_required=named,
+        features=None if names is None else tuple(names),
+        expected_features=model.n_features_in_,
+    )
+
+
+def _score(model: Any, dataset: Any) -> Any:
+    from dask_ol2.cli.scores import Accuracy, RSquared
+
+    if dataset.y is None:
+        return None
+    if hasattr(model, "classes_"):
+        return Accuracy(model.classes_.tolist(), dataset.classes)
+    if dataset.classes is not None:
+        console.note(
+            f"There is no score: the model predicts numbers, but the target here is text "
+            f"({summaries.listed(dataset.classes)})."
+        )
+        return None
+    return RSquared()

@@ -1,0 +1,116 @@
+"""Predictions in batches of rows, and the two forms in which they are written."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_ol2 import progress
+from dask_ol2.arrays import Matrix
+from dask_ol2.cli import outputs
+from dask_ol2.cli.scores import Accuracy, RSquared
+from dask_ol2.data import blocks
+from dask_ol2.data.dataset import Dataset, read_text
+from dask_ol2.data.inputs import TARGET, WEIGHTS, as_source
+from dask_ol2.data.location import Location
+from dask_ol2.data.source import Tally
+from dask_ol2.data.staging import drafting
+from dask_ol2.data.writer import VECTOR_CHUNK, Appender
+from dask_ol2.estimators.prediction import positions
+
+#: The most tasks, and scores, that are computed at once. More keep more workers busy, and take
+#: more of this process's memory.
+TASKS_AT_ONCE, SCORES_AT_ONCE = 64, 2**22
+
+
+class Batch(NamedTuple):
+    row_labels: list[str] | None
+    #: Numbers, or a classifier's labels as text.
+    predictions: Any
+    #: A classifier's decision function, of shape (rows, t). For a regressor, t is 0.
+    decisions: Matrix
+
+
+def decision_names(model: Any) -> list[str]:
+    classes = getattr(model, "classes_", ())
+    return ["decision"] if len(classes) == 2 else [f"decision_{label}" for label in classes]
+
+
+def batches(
+    model: Any, dataset: Dataset, client: Any, score: RSquared | Accuracy | None
+) -> Iterator[Batch]:
+    """One pass over X, which also feeds `score`."""
+    classifies = hasattr(model, "classes_")
+    lazy = model.decision_function(dataset.X) if classifies else model.predict(dataset.X)
+    progress.stage("Predicting", dataset.shape[0], "row")
+    for rows, scores in _computed(lazy.reshape(dataset.shape[0], -1), client):
+        predicted: Any = positions(scores) if classifies else scores[:, 0]
+        if score is not None:
+            weights = np.ones(len(scores))
+            if dataset.sample_weight is not None:
+                stored = _part(dataset.sample_weight, WEIGHTS, rows)
+                weights = blocks.checked_weights(stored, rows.start)
+            score.add(predicted, _part(dataset.y, TARGET, rows)[:, 0], weights)
+        labels = None if dataset.row_labels is None else read_text(dataset.row_labels, rows)
+        if classifies:
+            names = np.array([str(label) for label in model.classes_], dtype=object)
+            yield Batch(labels, names[predicted], scores)
+        else:
+            yield Batch(labels, predicted, scores[:, :0])
+        progress.advance(len(scores))
+
+
+def _computed(lazy: Any, client: Any) -> Iterator[tuple[slice, Matrix]]:
+    heights, done = lazy.chunks[0], 0
+    step = max(1, min(TASKS_AT_ONCE, SCORES_AT_ONCE // (max(heights) * lazy.shape[1])))
+    for first in range(0, len(heights), step):
+        values = lazy.blocks[first : first + step].compute(scheduler=client or "threads")
+        for start in range(0, len(values), VECTOR_CHUNK):
+            part = values[start : start + VECTOR_CHUNK]
+            yield slice(done, done + len(part)), part
+            done += len(part)
+
+
+def _part(vector: Any, name: str, rows: slice) -> Matrix:
+    span, tally = (rows, slice(0, 1)), Tally()
+    (block,) = as_source(vector, name, 1).readers([span])[0].blocks([span], tally)
+    blocks.check_finite(block, name, (rows.start, 0))
+    tally.warn_of_absent_chunks()
+    return np.asarray(block)
+
+
+def write_csv(place: Location | None, found: Iterable[Batch], decisions: list[str]) -> None:
+    with outputs.csv_writer(place) as writer:
+        for k, (labels, predictions, scores) in enumerate(found):
+            if k == 0:
+                writer.writerow([*["row"] * (labels is not None), "prediction", *decisions])
+            columns = [predictions.tolist(), *scores.T.tolist()]
+            if decisions:
+                texts = {label: outputs.as_text(label) for label in set(columns[0])}
+                columns[0] = map(texts.get, columns[0])
+            if labels is not None:
+                columns.insert(0, map(outputs.as_text, labels))
+            writer.writerows(zip(*columns, strict=True))
+
+
+def write_zarr(
+    place: Location, force: bool, found: Iterable[Batch], decisions: list[str], n: int
+) -> None:
+    with drafting(place, force) as draft:
+        appenders: dict[str, Appender] = {}
+        for labels, predictions, scores in found:
+            members = {"prediction": predictions}
+            if decisions:
+                members["decision"] = scores[:, 0] if len(decisions) == 1 else scores
+            if labels is not None:
+                members["row_labels"] = np.array(labels, dtype=object)
+            for name, values in members.items():
+                if name not in appenders:
+                    rest, kind = values.shape[1:], str if values.dtype == object else values.dtype
+                    array = draft.array(name, (n, *rest), (min(n, VECTOR_CHUNK), *rest), kind)
+                    if rest:
+                        array.attrs["columns"] = decisions
+                    appenders[name] = Appender(array)
+                appenders[name].append(values)
+        for appender in appenders.values():
+            appender.close()
