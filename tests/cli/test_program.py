@@ -1,0 +1,119 @@
+"""The habits that all the commands share."""
+
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import fsspec
+import numpy as np
+import pytest
+
+import dask_ol2
+from dask_ol2.cli import flags, main
+from dask_ol2.estimators import families
+from dask_ol2.strategies.planner import STRATEGIES
+
+PROGRAM = [sys.executable, "-m", "dask_ol2.cli"]
+
+
+def test_help_imports_no_heavy_library():
+    code = (
+        "import sys; from dask_ol2.cli import main\n"
+        "for words in [], *([name] for name in main.commands):\n"
+        "    main([*words, '--help'], standalone_mode=False)\n"
+        "heavy = 'numpy dask distributed sklearn scipy zarr pyarrow matplotlib'.split()\n"
+        "sys.exit(' '.join(set(heavy) & set(sys.modules)) or 0)"
+    )
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert result.stdout.count("Examples:") == 8
+
+
+def test_the_version_is_the_packages(run):
+    assert run("--version").stdout == f"dask-ol2 {dask_ol2.__version__}\n"
+
+
+def test_the_choices_are_the_librarys():
+    assert flags.SEQUENCES == families.NAMES
+    assert list(flags.STRATEGIES) == ["auto", *STRATEGIES]
+
+
+def test_the_manual_names_every_flag():
+    manual = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8")
+    names = {name for c in main.commands.values() for param in c.params for name in param.opts}
+    assert [name for name in names if name.startswith("--") and name not in manual] == []
+
+
+def test_inputs_and_outputs_may_be_urls(run, table, tmp_path):
+    url = f"memory://{tmp_path.name}"
+    run(f"convert y.csv {url}/d.zarr --target y")
+    fitted = run.json(f"fit {url}/d.zarr --alpha 0.1 -o {url}/m")
+    assert run.json(f"info {url}/m")["objective"] == fitted["objective"]
+    assert "--force" in run.error(f"fit y.csv -o {url}/m")
+    run(f"predict {url}/m y.csv -o {url}/p.csv")
+    with fsspec.open(f"{url}/p.csv", "rt") as file:
+        assert file.read() == run(f"predict {url}/m {url}/d.zarr").stdout
+    fsspec.filesystem("memory").rm(url, recursive=True)
+
+
+@pytest.mark.parametrize(
+    ("line", "code"),
+    [
+        ("fit memory://user:hunter22@absent/d.csv", 1),
+        ("fit memory://absent/d.csv?token=hunter22", 1),
+        ("fit memory://absent/hunter22.csv --storage-option secret=hunter22", 1),
+        ("fit d.csv --storage-option hunter22", 2),
+        ("fit d.csv --storage-option secret hunter22", 2),
+        ("fit d.csv --storage-option secret= hunter22", 2),
+        ("fit d.csv --storage-option config={hunter22", 2),
+        ("fit d.csv memory://user:hunter22@absent", 2),
+    ],
+)
+def test_no_message_repeats_a_secret(run, line, code):
+    assert "hunter22" not in run.error(line, code=code)
+
+
+def test_a_model_file_holds_no_secret(run, table):
+    run("fit y.csv --target y --alpha 1 -o m --storage-option secret=hunter22")
+    assert b"hunter22" not in Path("m").read_bytes()
+
+
+def test_storage_options_get_their_types_and_secrets_stay_text():
+    pairs = ["anon=true", "port=21", "password=0123", 'client={"a": 1}', "url=a=b"]
+    words = ["d.csv", *(f"--storage-option={pair}" for pair in pairs)]
+    found = main.commands["fit"].make_context("fit", words).params["storage_options"]
+    assert found == {"anon": True, "port": 21, "password": "0123", "client": {"a": 1}, "url": "a=b"}
+
+
+def test_a_name_cannot_steer_the_terminal(run):
+    dask_ol2.write_dataset("d.zarr", np.eye(2), ["\x1b]0;title\x07", "two\nlines"])
+    assert r"\x1b]0;title\x07, two\nlines" in run("info d.zarr").stdout
+
+
+def test_a_closed_pipe_ends_quietly(run, table):
+    run("fit y.csv --target y --alpha 1 -o m")
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*PROGRAM, "coef", "m"], **pipes) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_a_fit_with_one_line_and_nothing_left(run, stop):
+    generator = np.random.default_rng(0)
+    np.savetxt("slow.csv", generator.normal(size=(300, 400)), fmt="%.3f", delimiter=",")
+    words = ["fit", "slow.csv", "--target", "x1", "--cv", "300", "--quiet", "-o", "m"]
+    with subprocess.Popen(
+        [*PROGRAM, *words],
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while process.poll() is None and not [*Path(tempfile.gettempdir()).glob("*/data.zarr")]:
+            time.sleep(0.05)
+        process.send_signal(stop)
+        assert process.stderr.read() == b"Interrupted.\n"
+    assert process.returncode == 128 + stop
+    assert not Path("m").exists()
