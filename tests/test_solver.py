@@ -113,11 +113,11 @@ def test_a_constant_target_gives_its_value_as_the_intercept(strategy):
     assert (fit.intercept, fit.objective, fit.gap, fit.converged) == (0.1, 0, 0, True)
 
 
-@pytest.mark.parametrize("l1", [0.0, 1e-9])
-def test_a_nearly_perfect_fit_spends_a_pass_on_the_true_residual(l1):
+@pytest.mark.parametrize(("l1", "strategy"), [(0, "gram"), (1e-9, "gram"), (1e-9, "working_set")])
+def test_a_nearly_perfect_fit_spends_a_pass_on_the_true_residual(l1, strategy):
     A, _ = regression(200, 5)
     b, penalty = A @ [1.0, -2, 3, 4, -5], net(5, l1, 1e-9)
-    fit = solve(A, b, penalty, strategy="gram")
+    fit = solve(A, b, penalty, strategy=strategy)
     assert fit.converged
     assert fit.n_passes > 1
     assert fit.objective == pytest.approx(Reference(A, b, penalty).objective(fit.coef, 0), rel=1e-9)

@@ -39,6 +39,9 @@ class GramLoss(Loss):
         self.curvature = float(self._gram.trace()) / self.size
         self.update_cost = 2 * ELEMENT_COST * self.size**2
 
+    def anchor(self, x: Vector, residual: Residual) -> None:
+        self._anchor = Anchor(x, residual)
+
     def evaluate(self, x: Vector) -> Residual:
         origin, known = self._anchor
         move = x if origin is None else x - origin

@@ -17,9 +17,10 @@ from dask_ol2.penalties.base import Regulariser
 #: The cost of an iteration apart from the x-update, and of one certificate.
 LOOP_COST = 50 * CALL_COST
 #: What polishing may spend for each unit that the loop has spent.
-POLISH_SHARE = 1.0
+POLISH_SHARE = 0.5
 #: What polishing may spend on a warm start before the loop begins, in iterations.
 WARM_ALLOWANCE = 60
+TIGHT = 1e-4
 
 
 class Record(NamedTuple):
@@ -74,7 +75,7 @@ class Monitor:
 
     def try_start(self, start: Point) -> Solution | None:
         """Finish from a warm start by polishing alone, if that is enough."""
-        self._keep(start, WARM_ALLOWANCE)
+        self._keep(start, WARM_ALLOWANCE if self._control.tol < TIGHT else 0)
         reason = self._certified()
         return self._solution(reason, 1, None) if reason else None
 

@@ -75,14 +75,9 @@ class Regulariser(ABC):
     def restricted(self, columns: Indices) -> Self:
         """The penalty on these columns, when all others are zero."""
 
-    @property
     @abstractmethod
-    def entry_levels(self) -> Vector | float:
-        """The size of |y|, by feature or for all, below which a feature never enters the model."""
-
-    @abstractmethod
-    def count_entering(self, y: Vector) -> int:
-        """How many features, in order of |y| / entry_levels, a gradient step would keep."""
+    def nearness(self, y: Vector, size: int) -> Vector:
+        """How near each feature is to entering a model of at most `size`. Above 1, it may."""
 
     @abstractmethod
     def face(self, x: Vector, y: Vector, split: bool) -> Face:

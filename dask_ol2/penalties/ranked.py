@@ -94,14 +94,10 @@ class Ranked(Regulariser):
     def restricted(self, columns: Indices) -> Self:
         return type(self)(self.l1[: columns.size], self.l2[: columns.size])
 
-    @property
-    def entry_levels(self) -> float:
-        return float(self.l1[-1])
-
-    def count_entering(self, y: Vector) -> int:
-        head = _sorted_above(np.abs(y), self.l1[-1])
-        gains = (head - self.l1[: head.size]).cumsum()
-        return int(gains.argmax()) + 1 if gains.max(initial=0.0) > 0 else 0
+    def nearness(self, y: Vector, size: int) -> Vector:
+        magnitudes = np.abs(y)
+        magnitudes *= 1 / max(self.l1[min(size, y.size) - 1], 1e-12 * self.l1[0])
+        return magnitudes
 
     def face(self, x: Vector, y: Vector, split: bool) -> RankedFace:
         active = x != 0

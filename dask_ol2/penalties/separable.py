@@ -63,12 +63,8 @@ class Separable(Regulariser):
     def restricted(self, columns: Indices) -> Self:
         return type(self)(self.l1[columns], self.l2[columns])
 
-    @property
-    def entry_levels(self) -> Vector:
-        return self.l1
-
-    def count_entering(self, y: Vector) -> int:
-        return int(np.count_nonzero(np.abs(y) > self.l1))
+    def nearness(self, y: Vector, size: int) -> Vector:
+        return np.abs(y) / np.maximum(self.l1, 1e-12 * self.l1.max())
 
     def face(self, x: Vector, y: Vector, split: bool) -> Face:
         active = x != 0

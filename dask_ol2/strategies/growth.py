@@ -15,12 +15,17 @@ from dask_ol2.penalties.base import Regulariser
 from dask_ol2.strategies.candidates import highest
 from dask_ol2.strategies.jobs import OUTGROWN, Step
 
-#: The size of the first set. A larger one saves rounds, and makes each dearer.
-FIRST_SIZE = 60
+#: A round may add this many features, or this share of those in the model if that is more. Adding
+#: more saves rounds, and makes each dearer.
+FIRST_SIZE, GROWTH = 100, 1.0
 #: A round stops at this share of the whole problem's gap, since its set may yet be wrong.
 ROUND_GAP = 0.03
-#: Features this near to entering are taken too, so that the next round need not add them.
-NEARLY = 0.85
+#: Features this near to entering are added, and those this near are kept.
+NEARLY, STILL_NEAR = 0.85, 0.7
+#: Dropping features could go round in circles, so after this many rounds a set only grows.
+DROPPING_ROUNDS = 20
+#: The share of its capacity that a set's active features may fill before it hands over.
+FULL = 0.8
 
 
 class Columns(Protocol):
@@ -36,9 +41,9 @@ class Columns(Protocol):
         """The loss on these columns, and the order in which it has them."""
 
 
-def scores(penalty: Regulariser, correlation: Vector) -> Vector:
-    """How near each feature is to entering the model: above 1, it may."""
-    return np.abs(correlation) / np.maximum(penalty.entry_levels, 1e-12 * penalty.l1.max())
+def outside_matters(whole_gap: float, subset_gap: float) -> bool:
+    """Whether features outside a subset add to the gap that a point has within it."""
+    return whole_gap > 1.5 * subset_gap
 
 
 class Growth:
@@ -51,29 +56,34 @@ class Growth:
         self._last: Point | None = None
 
     def fit(self, step: Step) -> Solution:
-        penalty, control, rho = step.penalty, step.control, step.rho
+        penalty, control, rho, last = step.penalty, step.control, step.rho, self._last
         x = np.zeros(self._whole.size) if step.start is None else step.start
-        last = self._last
-        known = last.residual if last is not None and last.x is x else self._whole.evaluate(x)
-        point = certify(penalty, x, known)
+        continuing = last is not None and last.x is x
+        point = certify(
+            penalty, x, last.residual if last and continuing else self._whole.evaluate(x)
+        )
         history: list[Record] = []
-        spent, reason, tol = 0, "gap", 1.0
+        spent, stalls, reason, lacking = 0, 0, "gap", True
         while point.gap > control.tol:
-            grown = self._choose(penalty, point, shrink=not history)
-            if grown is None or spent >= control.max_iter:
-                reason = OUTGROWN if grown is None else "max_iter"
+            if spent >= control.max_iter or point.at_floor or stalls > 1:
+                reason = "max_iter" if spent >= control.max_iter else "precision"
                 break
-            if point.at_floor or (history and not grown and tol < control.tol):
-                reason = "precision"  # the set is complete, and was solved as far as can be
+            settled = continuing and not history
+            added = self._choose(penalty, point, len(history), settled) if lacking else 0
+            if added is None:
+                reason = OUTGROWN
                 break
             assert self._loss is not None
-            rough = grown and (step.start is None or len(history) > 1)
-            tol = max(0.5 * control.tol, ROUND_GAP * point.gap if rough else 0.0)
+            # With few newcomers, this round is likely to be the last.
+            rough = added > 0.1 * self._columns.size and not settled
+            tol = max(0.5 * control.tol, ROUND_GAP * point.gap * rough)
+            start, pulls = point.x[self._columns], point.residual.correlation[self._columns]
+            self._loss.anchor(start, point.residual._replace(correlation=pulls))
             part = minimise(
                 self._loss,
                 penalty.restricted(self._columns),
                 replace(control, tol=tol, max_iter=control.max_iter - spent),
-                point.x[self._columns],
+                start,
                 rho,
             )
             x = np.zeros(self._whole.size)
@@ -83,37 +93,40 @@ class Growth:
             row = part.history[-1]
             history.append(row._replace(iteration=spent, objective=point.objective, gap=point.gap))
             progress.note(iteration=spent, gap=point.gap)
+            whole_set = self._columns.size == self._whole.size
+            lacking = not whole_set and outside_matters(point.gap, part.point.gap)
+            stalls = stalls + 1 if part.stop_reason == "precision" and not lacking else 0
         self._last = point
         history = history or [Record(1, point.objective, point.gap)]
         return Solution(point, max(spent, 1), reason, history, rho)
 
-    def _choose(self, penalty: Regulariser, point: Point, shrink: bool) -> bool | None:
-        """Update the set. Returns whether it lacked a feature, or None if there is no room."""
-        nearness = scores(penalty, point.residual.correlation)
-        support = point.x.nonzero()[0]
-        entering = penalty.count_entering(point.residual.correlation)
-        held = nearness[self._columns]
-        nearness[self._columns] = -1.0
-        # The set is complete if the features that should be in the model all rank within it.
-        complete = np.count_nonzero(held > nearness.max()) >= entering
-        covered = np.count_nonzero(point.x[self._columns]) == support.size
-        if self._loss is not None and complete and covered:
-            return False
-        nearness[self._columns] = held
-        nearness[support] = np.inf
-        kept = support.size if shrink else self._columns.size
-        size = min(max(FIRST_SIZE, 2 * support.size), max(entering, support.size) * 5 // 4 + 20)
-        size = min(size, max(int(np.count_nonzero(nearness > NEARLY)), 1))
-        if not shrink:
-            # Within a fit the set only grows, so that the rounds end.
-            if 2 * support.size > kept or not support.size:
-                size = max(size, kept + min(kept, max(entering - support.size, 10)))
-            size = max(size, kept + 10)
-            nearness[self._columns] = np.inf
-        if size > self._whole.capacity:
-            if kept >= self._whole.capacity:
+    def _choose(self, penalty: Regulariser, point: Point, rounds: int, settled: bool) -> int | None:
+        """Update the set. Returns how many newcomers violate, or None if there is no room.
+
+        A `settled` set is the last fit's, and stays unless a feature outside it is a violator.
+        """
+        inside, support = self._columns, point.x.nonzero()[0]
+        count = max(FIRST_SIZE, int(GROWTH * support.size))
+        nearness = penalty.nearness(point.residual.correlation, support.size + count)
+        held = nearness[inside]
+        nearness[inside] = nearness[support] = -1.0
+        if settled and self._loss is not None and nearness.max() <= 1:
+            return 0
+        kept = inside
+        if rounds < DROPPING_ROUNDS:
+            best = highest(held, support.size + count)
+            kept = inside[best[held[best] > STILL_NEAR]]
+        kept = np.union1d(support, kept)
+        capacity = self._whole.capacity
+        if kept.size + count > capacity < self._whole.size:
+            kept = support if rounds < DROPPING_ROUNDS else kept
+            count = min(count, capacity - kept.size)
+            if support.size > FULL * capacity or count <= 0:
                 return None
-            size = self._whole.capacity
+        near = (nearness > NEARLY).nonzero()[0]
+        if not near.size and not settled:  # a large tie can enter where none of its members could
+            near = (nearness >= 0).nonzero()[0]
+        added = near[highest(nearness[near], count)]
         self._loss = None  # make room first
-        self._columns, self._loss = self._whole.restricted(highest(nearness, size))
-        return True
+        self._columns, self._loss = self._whole.restricted(np.concatenate([kept, added]))
+        return int(np.count_nonzero(nearness[added] > 1))

@@ -18,7 +18,6 @@ from dask_ol2.data.source import Tally
 from dask_ol2.penalties.base import Regulariser
 from dask_ol2.strategies.candidates import Candidates, highest
 from dask_ol2.strategies.gram import Gram, gram_demand
-from dask_ol2.strategies.growth import scores
 from dask_ol2.strategies.jobs import Job, Outcome
 from dask_ol2.strategies.layout import lay_out
 from dask_ol2.strategies.operator import Operator, Wanted
@@ -59,9 +58,6 @@ class Subset(ABC):
         whole = np.zeros(self._operator.shape[1])
         whole[self.columns] = x
         return whole
-
-    def holds(self, columns: Indices) -> bool:
-        return bool(np.isin(columns, self.columns).all())
 
     def _restricted(self, jobs: Sequence[Job]) -> list[Job]:
         return [
@@ -104,10 +100,7 @@ class SummedSubset(Subset):
         size = min(self.capacity, max(3 * int(active.sum()), self.columns.size + SUMMED_STEP))
         ranking = np.where(active, np.inf, nearness)
         before, self.columns = self.columns, highest(ranking, size)
-        return bool(np.setdiff1d(self.columns, before).size) or self._has_no_violator(nearness)
-
-    def _has_no_violator(self, nearness: Vector) -> bool:
-        return bool(np.delete(nearness, self.columns).max(initial=0.0) <= 1)
+        return bool(np.setdiff1d(self.columns, before).size)
 
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         return Gram(self._part, self._operator.stream, self.columns).solve(self._restricted(jobs))
@@ -189,7 +182,7 @@ class FetchedSubset(Subset):
         weighted = np.array(
             [rows.weighted(fold, each) for fold, each in zip(folds, r, strict=True)]
         )
-        gains = scores(trials[0].penalty, 1 / self.summary.scalings[0].scale)
+        gains = trials[0].penalty.nearness(1 / self.summary.scalings[0].scale, 1)
         gains[self.columns] = 0.0
         wanted = Wanted(
             self._quota(max(int(np.count_nonzero(trial.x)) for trial in trials)),

@@ -8,16 +8,12 @@ import numpy as np
 from dask_ol2 import progress
 from dask_ol2.admm.certificate import certify
 from dask_ol2.admm.monitor import Record
-from dask_ol2.strategies.candidates import highest
-from dask_ol2.strategies.growth import scores
+from dask_ol2.strategies.growth import FULL, outside_matters
 from dask_ol2.strategies.jobs import OUTGROWN, Job, Outcome, restore
 from dask_ol2.strategies.problem import Demand, Problem, Strategy
 from dask_ol2.strategies.resident_set import ResidentSet
 from dask_ol2.strategies.streaming import vector_allowance, vectors_in_a_pass
 from dask_ol2.strategies.subsets import Subset, Trial, open_subset
-
-#: The share of its capacity that a subset's active columns may fill before it hands over.
-FULL = 0.8
 
 
 @dataclass
@@ -69,7 +65,7 @@ class WorkingSet(Strategy):
         nearness = np.zeros(self._problem.inputs.matrix.shape[1])
         for job in (path.rest for path in paths):
             correlation = self.summary.correlation(job.fold, job.target)
-            np.maximum(nearness, scores(job.penalty, correlation), out=nearness)
+            np.maximum(nearness, job.penalty.nearness(correlation, 1), out=nearness)
         required = np.zeros(nearness.size, dtype=bool)
         if checkpoint is not None and (saved := checkpoint.load("active")) is not None:
             required[saved["columns"]] = True
@@ -88,24 +84,28 @@ class WorkingSet(Strategy):
         checked = iter(zip(trials, subset.check(trials), strict=True))
         nearness = np.zeros(trials[0].x.size)
         active = np.zeros(nearness.size, dtype=bool)
+        stalled = False
         for path, outcomes in zip(paths, found, strict=True):
             blocked = False
             for outcome in outcomes:
                 trial, residual = next(checked)
                 point = certify(trial.penalty, trial.x, residual)
-                pull = scores(trial.penalty, residual.correlation)
+                pull = trial.penalty.nearness(residual.correlation, subset.columns.size)
                 if not blocked:
                     progress.note(iteration=outcome.n_iter, gap=point.gap)
-                    entering = highest(pull, trial.penalty.count_entering(residual.correlation))
+                    partial = subset.columns.size < nearness.size
+                    lacking = partial and outside_matters(point.gap, outcome.gap)
                     whole = replace(outcome, x=trial.x, objective=point.objective, gap=point.gap)
-                    blocked = not self._advance(path, whole, subset.holds(entering))
+                    blocked = not self._advance(path, whole, not lacking)
                     active |= trial.x != 0
+                    stalled |= blocked
                 np.maximum(nearness, pull, out=nearness)
         if self._problem.checkpoint is not None:
             self._problem.checkpoint.save("active", {"columns": active.nonzero()[0]})
         if not any(path.rest.alphas.size for path in paths):
             return True
-        return bool(active.sum() <= FULL * subset.capacity) and subset.grow(nearness, active)
+        roomy = bool(active.sum() <= FULL * subset.capacity)
+        return (roomy and subset.grow(nearness, active)) or not stalled
 
     def _advance(self, path: _Path, outcome: Outcome, complete: bool) -> bool:
         """Finish a path's current fit if it can get no further, or else note its progress."""

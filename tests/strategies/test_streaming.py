@@ -122,7 +122,7 @@ def test_a_path_is_handed_over_where_it_outgrows_memory(tmp_path):
         ((3000, 50), 0, "1GiB", "gram"),
         ((30, 2000), 5, "1GiB", "working_set"),
         ((30, 2000), 0, "1GiB", "kernel"),
-        ((400, 400), 100, "4MiB", "working_set"),
+        ((400, 400), 900, "4MiB", "working_set"),
         ((400, 400), 0, "2MiB", "matrix_free"),
     ],
 )
