@@ -13,6 +13,8 @@ from dask_ol2.data.location import Location, PathLike
 from dask_ol2.data.source import Tally
 from dask_ol2.errors import DataError
 
+MEMBERS = ("X", "y", "sample_weight", "feature_names", "row_labels")
+
 
 @dataclass(frozen=True)
 class Dataset:
@@ -59,10 +61,15 @@ def open_dataset(path: PathLike, *, storage_options: Mapping[str, Any] | None = 
         raise DataError(f"{location} is a single array, not a dataset: a group with X and y.")
     identifier = stores.own_identifier(group)
     mark: Any = group.attrs.get(stores.MARK, {})
-    members: dict[str, Any] = {
-        name: group.get(name) for name in ("X", "y", "sample_weight", "feature_names", "row_labels")
-    }
-    for name in mark.get("members", ["X"]):
+    for key in ("members", "classes"):
+        values = mark.get(key) or []
+        if not (isinstance(values, list) and all(isinstance(value, str) for value in values)):
+            raise DataError(f"{location} is damaged: its {key} are not a list of names.")
+    try:
+        members: dict[str, Any] = {name: group.get(name) for name in MEMBERS}
+    except (ValueError, TypeError) as error:
+        raise DataError(f"{location} is not a readable zarr store: {error}") from None
+    for name in ["X", *(mark.get("members") or ())]:
         if members.get(name, "known to a later version") is None:
             held = ", ".join(sorted(group)[:20]) or "nothing"
             raise DataError(f"{location} has no {name}. It holds {held}.")

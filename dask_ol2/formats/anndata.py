@@ -25,7 +25,9 @@ def matrix_node(source: Input, group: Any) -> Any:
         return group["X"]
     lacking = "no X" if layer is None else "nothing for --layer"
     rest = f"Choose one of its layers with --layer: {listed(layers, 20)}" if layers else ""
-    raise source.error(f"this AnnData store has {lacking}. {rest or 'It has no layers'}.")
+    raise source.error(
+        f"this AnnData store has {lacking}. {rest or 'It has no layers either, so it holds no matrix'}."
+    )
 
 
 def as_column(values: Any) -> Column:

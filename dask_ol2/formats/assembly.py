@@ -18,6 +18,8 @@ from dask_ol2.formats.table import Column, Input, Table, listed
 
 #: More distinct labels than this are identifiers or free text, not classes.
 MAX_CLASSES = 10_000
+#: Labels of a last row that a spreadsheet has added.
+SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 class Classes:
@@ -158,6 +160,11 @@ def write_table(draft: Draft, source: Input, table: Table) -> None:
                 masks.add(kept)
                 if not kept.any():
                     continue
+                if batch.labels is not None and batch.labels[-1].casefold() in SUMMARIES:
+                    source.note(
+                        f"{batch.place(kept.size - 1)} is labelled {batch.labels[-1]!r}, and is "
+                        "read as a sample. If it sums up the others, delete it."
+                    )
                 rows, labelled = rows + int(kept.sum()), batch.labels is not None
                 if batch.target is not None and not screen.unscored:
                     values = batch.target[kept]

@@ -31,7 +31,10 @@ PARSERS = min(3, os.cpu_count() or 1)
 
 
 class _Reader:
-    def __init__(self, source: Input, layout: Layout, chosen: Selection) -> None:
+    def __init__(
+        self, source: Input, layout: Layout, chosen: Selection, turned: bool = False
+    ) -> None:
+        self._turned = turned
         self._source, self._layout, self._chosen = source, layout, chosen
         self.notation = Notation(source, doubts_points=layout.delimiter == ";")
         self._targets = TargetCells(source, self.notation)
@@ -115,7 +118,7 @@ class _Reader:
             return self.carefully(self.split(block))
         X, others = parsed
         unsettled = notation.decimal is None and b"." in block.data
-        if unsettled and (notation.doubts_points or (X > np.floor(X)).any()):
+        if unsettled and (notation.doubts_points or (np.floor(X) < X).any()):
             return self.carefully(self.split(block))
 
         def place(row: int) -> str:
@@ -163,6 +166,11 @@ class _Reader:
         where = f"{place(row)}, column {quoted(name)}"
         if is_number(cell):
             raise source.error(f"{where}: {self.notation.doubt(cell)}")
+        if self._turned and np.isnan(values.reshape(-1, len(columns))[row]).all():
+            raise source.error(
+                f"{place(row)} holds text ({quoted(cell)}), not numbers. Pass its name to --target, "
+                "--id or --drop."
+            )
         no_numbers = np.isnan(values.reshape(-1, len(columns))).all(axis=0)
         if no_numbers[column] and columns is self._chosen.features:
             texts = [k for k in dict.fromkeys((bad % len(columns)).tolist()) if no_numbers[k]]
@@ -181,7 +189,7 @@ def _read_transposed(source: Input, layout: Layout, blocks: Iterator[Lines]) -> 
     across, source = transposing.parted(source, layout.names if layout.named else [])
     index = layout.index or ([first] if is_text and across.options.id is None else [])
     chosen = select(across, layout.names, index=index, blank=layout.blank)
-    reader, options = _Reader(across, layout, chosen), source.options
+    reader, options = _Reader(across, layout, chosen, turned=True), source.options
     named = [name for name in (options.target, options.id, *options.drop) if name]
     roles = set(map(folded, named))
     wanted = {folded(name) for name in (*(options.features or ()), options.weight or "")}

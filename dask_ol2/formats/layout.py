@@ -63,7 +63,7 @@ def _sample(source: Input, blocks: Iterator[Lines]) -> tuple[list[Lines], list[s
                 count, size = count + 1, size + len(line)
             else:
                 passed += len(line) + 64  # a line costs memory, however short
-            if max(map(line.count, DELIMITERS + (SPACES,))) >= MAX_COLUMNS:  # noqa: RUF005
+            if max(map(line.count, (*DELIMITERS, SPACES))) >= MAX_COLUMNS:
                 raise source.error(f"it has more than the limit of {MAX_COLUMNS:,} columns.")
             if passed > MAX_PREAMBLE_BYTES:
                 raise source.error("it starts with too many blank lines and comments.")
@@ -109,9 +109,12 @@ def _delimiter(source: Input, lines: list[str]) -> str:
     best = max(merits, key=merits.__getitem__)
     filled = [line.strip() for line in lines if line.strip()]
     if best == "," and filled[1:] and all(re.fullmatch(r"-?\d+(,\d+)?", s) for s in filled[1:]):
-        if source.options.decimal == "," or source.options.thousands == ",":
+        options = source.options
+        if "," in (options.decimal, options.thousands):
             return ";"
-        if "," not in filled[0] or re.fullmatch(r"-?\d+,\d+", filled[0]):
+        needs_two = options.target and options.target_required and options.features != ()
+        has_two = "," in filled[0] and (options.header or not is_number(filled[0]))
+        if not (needs_two or has_two):
             raise source.error(
                 f"{quoted(filled[-1])} reads two ways. Pass --delimiter ',' if it is two cells, "
                 "or --decimal ',' if it is one number."
@@ -121,8 +124,8 @@ def _delimiter(source: Input, lines: list[str]) -> str:
     rows = _rows(lines, 1, SPACES)
     # Spaces also come within cells, so they must part numbers, and do it far better.
     if _merit(rows) > 2 * merits[best] and any(map(is_number, _body(rows)[0].cells)):
-        one_column = source.options.features == () and not source.options.target
-        return best if one_column else SPACES
+        are_classes = source.options.features == () and len(set(filled)) < len(filled)
+        return best if are_classes else SPACES
     return best
 
 
@@ -163,6 +166,8 @@ def _header(source: Input, rows: list[Row]) -> tuple[Row | None, int]:
     row = rows[start]
     if above:
         best = max(above, key=lambda k: (names_wanted(rows[k]), rows[k].extent == width, -k))
+        if options.transpose:  # a row of classes under the header is as full as any
+            best = above[0] if rows[above[0]].extent in (width - 1, width) else best
         if rows[best].extent == width or not words(row):
             return rows[best], best + 1
     cells = [cell for cell in row.cells if cell]
@@ -229,6 +234,12 @@ def detect(source: Input, blocks: Iterator[Lines]) -> tuple[Layout, Iterator[Lin
             if row.extent == width and all(_is_word(cell) for cell in row.cells[1:width]):
                 source.note(f"the comment on line {number} is taken for the header.")
                 header = row
+    undecided = header is None and options.header is None and delimiter != SPACES
+    if undecided and skipped and skipped[-1].extent > 1:
+        raise source.error(
+            f"line {skipped[-1].line} has {skipped[-1].extent:,} cells, but the rows below it have "
+            f"{width:,}. Correct the header, or pass --no-header if that line is a title."
+        )
     if skipped:
         titles = [" ".join(filter(None, row.cells)) for row in skipped]
         source.note(f"skipped {len(titles)} line(s) above the table: {listed(titles, 2)}.")

@@ -51,6 +51,8 @@ class Matrix:
         own = folded(options.target or "") == folded(self.target_name or "y")
         if self.target is not None and (own or not options.target_required):
             options = replace(options, target=None)
+        if options.features == () and options.target is None and self.target is not None:
+            return self, Selection([], [], None, None, None)
         target = options.target if options.target_required or self.annotations else None
         flagged = target or options.id or options.weight or options.drop
         if self.names is None and not flagged and options.features is None:

@@ -11,7 +11,7 @@ from dask_ol2.formats.table import Batch, Column, Input, quoted
 
 
 def absent(column: Column) -> Any:
-    return np.equal(column, None) if column.dtype == object else np.isnan(column)  # type: ignore[call-overload]
+    return ~column.astype(bool) if column.dtype == object else np.isnan(column)
 
 
 def column_title(names: Sequence[str] | None, column: int) -> str:

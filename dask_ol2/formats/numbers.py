@@ -59,6 +59,9 @@ class Notation:
     def learn(self, cells: Any) -> None:
         if self.decimal is not None or not len(cells):
             return
+        characters = bytes(cells.buffers()[2] or b"")
+        if b"." not in characters and b"," not in characters:
+            return
         cells = cells.filter(pc.or_(pc.match_substring(cells, "."), pc.match_substring(cells, ",")))
         grouped, proofs = {}, {}
         for mark, other in _OTHER.items():

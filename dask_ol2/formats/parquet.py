@@ -21,7 +21,7 @@ from dask_ol2.formats.table import Batch, Column, Format, Input, Table, counted_
 #: Rows in a batch, at least: each column of a batch has a cost of its own.
 LEAST_ROWS = 64
 #: Bytes that are read ahead for each column. Without it, a whole row group is.
-COLUMN_BUFFER = 2**16
+COLUMN_BUFFER = 2**13
 
 
 def _files(source: Input) -> dict[str, str]:

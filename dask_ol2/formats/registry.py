@@ -8,7 +8,7 @@ from dask_ol2.errors import DataError
 from dask_ol2.formats import delimited, libsvm, matrix_market, npy, parquet, zarr_store
 from dask_ol2.formats.cells import SPACES
 from dask_ol2.formats.options import MISSING, ReadOptions, flag
-from dask_ol2.formats.table import MAX_FEATURES, Format, Input
+from dask_ol2.formats.table import MAX_FEATURES, Format, Input, listed
 
 #: By the value of --format, in the order in which they are tried.
 READERS = {
@@ -83,7 +83,12 @@ def format_of(source: Input) -> Format:
         return READERS[name]
     found = next((reader for reader in READERS.values() if reader.recognises(source)), None)
     if found is None:
-        raise source.error("the folder holds neither a zarr store nor Parquet files.")
+        filesystem, path = location.filesystem()
+        held = sorted(os.path.basename(name.rstrip("/")) for name in filesystem.ls(path, False))
+        raise source.error(
+            "the folder is neither a zarr store nor one of Parquet files. "
+            + (f"Add one of its members to the path: {listed(held)}." if held else "It is empty.")
+        )
     for magic, kind in _UNREAD.items():
         if found is delimited.FORMAT and source.head.startswith(magic):
             raise source.error(f"it is {kind}.")

@@ -1,7 +1,9 @@
 """A text file as blocks of whole lines in UTF-8, whatever its encoding and line ends."""
 
 import codecs
+import unicodedata
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,10 +62,12 @@ def preview(source: Input) -> str:
     return source.head.decode(_encoding(source) or "utf-8", "replace")
 
 
-def _transcoded(source: Input, read: Callable[[int], bytes], encoding: str) -> Iterator[bytes]:
+def _transcoded(
+    source: Input, read: Callable[[int], bytes], encoding: str, size: int
+) -> Iterator[bytes]:
     decoder, offset = codecs.getincrementaldecoder(encoding)(), 0
     while True:
-        data = read(TEXT_BYTES)
+        data = read(size)
         try:
             yield decoder.decode(data, final=not data).encode()
         except UnicodeError as error:
@@ -102,35 +106,53 @@ class _Undeclared:
     def __init__(self, source: Input) -> None:
         self._source, self._encoding = source, ""
 
-    def in_utf8(self, data: bytes, first: int) -> bytes:
-        for encoding in [self._encoding] if self._encoding else ["utf-8", "cp1252"]:
-            try:
-                text = data.decode(encoding)
-            except UnicodeDecodeError as error:
-                line = first + data.count(b"\n", 0, error.start)
-                continue
-            if encoding == "cp1252" and not self._encoding:
+    def decode(self, data: bytes, first: int) -> str:
+        try:
+            text = data.decode(self._encoding or "utf-8")
+        except UnicodeDecodeError as error:
+            line = first + data.count(b"\n", 0, error.start)
+            text = self._legacy(data, line)
+        self._encoding = self._encoding or "utf-8"
+        return text
+
+    def _legacy(self, data: bytes, line: int) -> str:
+        mended = data.decode(errors="replace")
+        wrong = mended.count("\ufffd")
+        right = len(mended) - len(mended.encode("ascii", "ignore")) - wrong
+        if not self._encoding and right < wrong:
+            with suppress(UnicodeDecodeError):
+                text, self._encoding = data.decode("cp1252"), "cp1252"
                 self._source.note(
                     f"line {line} is not UTF-8, so the file is read as Windows-1252. If names "
                     "look wrong, give its --encoding."
                 )
-            self._encoding = encoding
-            return text.encode()
-        raise self._source.error(f"line {line} is in an unknown encoding. Give it with --encoding.")
+                return text
+        raise self._source.error(
+            f"line {line} has a byte that does not fit the encoding of the rest. Correct it, or "
+            "give the file's --encoding."
+        )
+
+
+def _block_size(source: Input) -> int:
+    """A cell takes 8 bytes once it is parsed, so text of shorter cells comes in smaller blocks."""
+    end = source.head[len(source.head) // 2 :]
+    cells = len(end) - len(end.translate(None, b",;|\t\n "))
+    return max(TEXT_BYTES // 4, TEXT_BYTES * len(end) // max(1, len(end), 8 * cells))
 
 
 def blocks(source: Input) -> Iterator[Lines]:
     encoding, undeclared, first = _encoding(source), _Undeclared(source), 1
+    size = _block_size(source)
     with source.reading() as read:
         if encoding:
-            chunks = _transcoded(source, read, encoding)
+            chunks = _transcoded(source, read, encoding, size)
         else:
-            chunks = iter(lambda: read(TEXT_BYTES), b"")
+            chunks = iter(lambda: read(size), b"")
         for data in _whole_lines(source, chunks):
             if b"\r" in data:
                 data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
             if not data.isascii():
-                data = data if encoding else undeclared.in_utf8(data, first)
-                data = data.replace(codecs.BOM_UTF8, b"")
+                text = data.decode() if encoding else undeclared.decode(data, first)
+                data = unicodedata.normalize("NFC", text.replace("\ufeff", "")).encode()
             yield Lines(data, first)
             first += occurrences(data, b"\n")

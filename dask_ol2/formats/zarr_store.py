@@ -1,6 +1,6 @@
 """Zarr stores, zipped or not: a dataset, a bare array or sparse group, or AnnData."""
 
-import re
+import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,24 +13,41 @@ from dask_ol2.data import stores
 from dask_ol2.data.bands import bands
 from dask_ol2.data.dataset import Dataset, open_dataset
 from dask_ol2.data.inputs import as_source
+from dask_ol2.data.location import Location
 from dask_ol2.data.source import Tally
 from dask_ol2.data.zarr_dense import Window
 from dask_ol2.data.zarr_sparse import is_sparse_group
+from dask_ol2.errors import DataError
 from dask_ol2.formats import anndata
 from dask_ol2.formats.assembly import Classes
 from dask_ol2.formats.matrix import Matrix, as_labels
 from dask_ol2.formats.missing import Screen, absent
 from dask_ol2.formats.table import Batch, Column, Format, Input, Table, counted_from
 
+MARKERS = ("zarr.json", ".zgroup", ".zarray")
+
+
+def _zipped_root(location: Location) -> Location | None:
+    """The store in a zip file: at its top, or in the one folder that was zipped."""
+    try:
+        with zipfile.ZipFile(location.url) as archive:
+            paths = [name.rpartition("/") for name in archive.namelist()]
+    except zipfile.BadZipFile:
+        raise DataError(f"{location} is a truncated or corrupt zip file.") from None
+    roots = {folder for folder, _, name in paths if name in MARKERS and "/" not in folder}
+    return location if "" in roots else location / roots.pop() if len(roots) == 1 else None
+
+
+def _is_zip(source: Input) -> bool:
+    location = source.location
+    return location.is_local and location.url.lower().endswith(".zip") and source.is_file
+
 
 def recognises(source: Input) -> bool:
     if source.is_file:
-        return source.head.startswith(b"PK\x03\x04") and source.location.url.lower().endswith(
-            ".zip"
-        )
-    if re.search(r"\.zip/", source.location.url, re.I):
-        return True
-    return any((source.location / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
+        return _is_zip(source) and _zipped_root(source.location) is not None
+    inside_zip = ".zip/" in source.location.url.lower()
+    return inside_zip or any((source.location / name).exists() for name in MARKERS)
 
 
 class _Stored:
@@ -58,10 +75,8 @@ class _Stored:
 def _open(source: Input) -> tuple[Any, Matrix, Dataset | None]:
     """The node that holds the matrix, its description, and the dataset if the store is one."""
     location, options = source.location, source.options
+    location = (_is_zip(source) and _zipped_root(location)) or location
     node, dataset = stores.open_node(location), None
-    if isinstance(node, zarr.Group) and len(members := list(node)) == 1 and source.is_file:
-        inner = node[members[0]]  # a folder that was zipped whole
-        node = inner if anndata.is_anndata(inner) else node
     store = node
     if anndata.is_anndata(store):
         node = anndata.matrix_node(source, store)

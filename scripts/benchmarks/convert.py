@@ -1,0 +1,124 @@
+"""Conversion: a long CSV beside pyarrow's own read, a very wide one, and turning a matrix."""
+
+import multiprocessing
+import shutil
+import statistics
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import zarr
+from pyarrow import csv
+
+from benchmarks.common import MIB, Run, _peak_resident, heading, row, timed, verdict
+from dask_ol2.formats.conversion import convert
+from dask_ol2.formats.options import ReadOptions
+
+MEMORY_TARGET, TIME_TARGET = 512, 1.5
+#: Cells that are generated at a time.
+CELLS = 2**20
+
+
+def _csv_file(run: Run, n: int, p: int) -> Path:
+    """Normal values with six decimals, under the names y, g1, g2 ..."""
+    path = run.folder / f"table-{n}x{p}-{run.seed}.csv"
+    if path.exists():
+        return path
+    rng, step = np.random.default_rng(run.seed), max(1, CELLS // p)
+    with open(partial := path.with_suffix(".partial"), "wb") as file:
+        file.write(",".join(["y", *(f"g{k}" for k in range(1, p))]).encode() + b"\n")
+        for top in range(0, n, step):
+            cells = pa.array(rng.normal(size=min(step, n - top) * p).round(6)).cast(pa.string())
+            lines = pc.binary_join(
+                pa.ListArray.from_arrays(range(0, len(cells) + 1, p), cells), ","
+            )
+            file.write("\n".join(lines.to_pylist()).encode() + b"\n")
+    return partial.rename(path)
+
+
+def _store_by_columns(run: Run, n: int, p: int) -> Path:
+    path = run.folder / f"columns-{n}x{p}-{run.seed}.zarr"
+    if path.exists():
+        return path
+    rng, step, partial = np.random.default_rng(run.seed), max(1, CELLS // n), path.with_suffix(".p")
+    array = zarr.create_array(
+        partial, shape=(n, p), chunks=(n, step), dtype=float, compressors=None, overwrite=True
+    )
+    for left in range(0, p, step):
+        array[:, left : left + step] = rng.normal(size=(n, min(step, p - left)))
+    return partial.rename(path)
+
+
+def _stream(path: Path) -> int:
+    return sum(batch.num_rows for batch in csv.open_csv(path))
+
+
+def _convert(path: Path, options: ReadOptions) -> tuple[int, int]:
+    return convert(path, path.with_suffix(".out"), options, progress=False).shape
+
+
+def _measure(work: Callable[..., Any], path: Path, *arguments: Any) -> tuple[float, int, Any]:
+    shutil.rmtree(path.with_suffix(".out"), ignore_errors=True)
+    seconds, result = timed(lambda: work(path, *arguments))
+    shutil.rmtree(path.with_suffix(".out"), ignore_errors=True)
+    return seconds, _peak_resident() // MIB, result
+
+
+def _in_turn(run: Run, *jobs: tuple[Any, ...]) -> list[tuple[float, int, Any]]:
+    """Each job's median seconds, peak MiB and result. Every run has a fresh process."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        rounds = [
+            [pool.submit(_measure, *job).result() for job in jobs] for _ in range(run.repeats)
+        ]
+    return [
+        (statistics.median(r[0] for r in runs), max(r[1] for r in runs), runs[-1][2])
+        for runs in zip(*rounds, strict=True)
+    ]
+
+
+def _size(path: Path) -> str:
+    files = [path] if path.is_file() else [file for file in path.rglob("*") if file.is_file()]
+    return f"{sum(file.stat().st_size for file in files) / 1e9:.2f} GB"
+
+
+def main(run: Run) -> None:
+    target = ReadOptions(target="y")
+    heading(
+        "Converting a CSV, beside pyarrow's streaming read of it",
+        *("input", "size", "convert", "pyarrow", "ratio", "peak memory"),
+        f"≤ {TIME_TARGET}× and ≤ {MEMORY_TARGET} MiB",
+    )
+    for label, n, p in (("long", 2_150_000, 100), ("broad", 215_000, 1000)):
+        if run.wants(label):
+            path = _csv_file(run, n := run.scaled(n), p)
+            (ours, peak, shape), (theirs, _, rows) = _in_turn(
+                run, (_convert, path, target), (_stream, path)
+            )
+            whole = shape == (n, p - 1) and rows == n
+            met = whole and ours <= TIME_TARGET * theirs and peak <= MEMORY_TARGET
+            times = f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.2f}×"
+            row(f"{label}, {n:,} × {p:,}", _size(path), *times, f"{peak} MiB", verdict(met))
+
+    heading("Converting against the grain", "input", "size", "result", "time", "peak memory")
+    turned = ReadOptions(transpose=True, header=True)
+    cases = [("wide CSV", _csv_file, 200, run.scaled(500_000) + 1, target)]
+    for size in (250_000, 500_000):  # two sizes show how the time grows
+        cases.append(("transposed CSV", _csv_file, run.scaled(size), 200, turned))
+    for size in (250_000, 500_000):
+        cases.append(("rechunked store", _store_by_columns, run.scaled(size), 500, ReadOptions()))
+    for label, make, n, p, options in cases:
+        if run.wants(label):
+            path = make(run, n, p)
+            ((seconds, peak, shape),) = _in_turn(run, (_convert, path, options))
+            row(
+                label,
+                _size(path),
+                f"{shape[0]:,} × {shape[1]:,}",
+                f"{seconds:.1f} s",
+                f"{peak} MiB",
+            )
