@@ -32,7 +32,7 @@ class Loss(Protocol):
     def evaluate(self, x: Vector) -> Residual: ...
 
     def anchor(self, x: Vector, residual: Residual) -> None:
-        """Take note of the true residual at x. A loss that works from AᵀA keeps more digits by it."""
+        """Take note of the true residual at x. A loss from AᵀA keeps more digits by it."""
         return
 
     def look_ahead(self, z: Vector, u: Vector, rho: float) -> Residual:

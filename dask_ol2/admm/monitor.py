@@ -20,6 +20,7 @@ LOOP_COST = 50 * CALL_COST
 POLISH_SHARE = 0.5
 #: What polishing may spend on a warm start before the loop begins, in iterations.
 WARM_ALLOWANCE = 60
+#: A looser tolerance than this is reached sooner by the loop, and gets no such allowance.
 TIGHT = 1e-4
 
 

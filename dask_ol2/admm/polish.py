@@ -15,6 +15,9 @@ from dask_ol2.penalties.base import Face, Regulariser
 
 #: Keeps the solve finite where clusters are collinear, as a share of the diagonal.
 DAMPING = 1e-13
+#: A descent that runs out of budget goes on until it has gained this share of the objective.
+#: Otherwise a stall could not be told from an interruption.
+SLIGHT = 1e-9
 #: A new start is worth making only with the budget for this many solves.
 SOLVES_TO_START = 4
 #: The projected search tries these shares of the Newton step before it stops at the first kink.
@@ -58,7 +61,7 @@ class Polisher:
                 self._price = min(self._price, 2 * max(self.budget, 0.0))
                 break
             self.budget -= setup
-            x, gain = self._descend(face)
+            x, gain = self._descend(face, SLIGHT * point.objective)
             moved = certify(self._penalty, x, self._loss.evaluate(x))
             idle = gain <= EPSILON * point.objective and moved.gap >= point.gap / 2
             self._idle_steps = self._idle_steps + 1 if idle else 0
@@ -68,7 +71,7 @@ class Polisher:
                 best = point
         return best
 
-    def _descend(self, face: Face) -> tuple[Vector, float]:
+    def _descend(self, face: Face, slight: float) -> tuple[Vector, float]:
         """Minimise over the face, shrinking it at each kink. Returns x, and what it gained."""
         hessian = self._loss.hessian(face.clusters)
         hessian.ravel("K")[:: len(hessian) + 1] += face.curvature
@@ -92,7 +95,7 @@ class Polisher:
             merged = face.merge(tight)
             nesting.append(merged)
             levels = moved[merged.members[merged.starts]]
-            if not levels.size or (self.budget < 0 and gain > 0):
+            if not levels.size or (self.budget < 0 and gain > slight):
                 break
             descent = merged.collect(descent - pushed)
             hessian = merged.collect_square(hessian)

@@ -8,7 +8,7 @@ from dask_ol2.arrays import Vector
 from dask_ol2.penalties.base import Regulariser
 
 #: The first ρ of a sparse fit, as a share of the mean diagonal of AᵀA.
-SPARSE_SHARE = 0.1
+SPARSE_SHARE = 0.2
 #: The iteration of the first review. Later ones come ever more seldom, so that ρ settles.
 FIRST_REVIEW = 8
 REVIEW_GROWTH = 1.3

@@ -180,8 +180,6 @@ def main(run: Run) -> None:
         if ratios := [match.ratio for match in matches if match.group == group]:
             mean = statistics.geometric_mean(ratios)
             target = f" (≥ 8: {verdict(mean >= 8)})" if group == "sortedl1" else ""
-            print(
-                f"- {group}, single fits: geometric mean {mean:.1f}×{target}, least {min(ratios):.2f}×."
-            )
+            print(f"- {group}: geometric mean {mean:.1f}×{target}, least {min(ratios):.2f}×.")
     if run.chart:
         draw(matches, run.chart)

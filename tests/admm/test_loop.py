@@ -56,6 +56,14 @@ def test_the_gap_never_understates_the_distance_from_the_minimum(seed, max_iter,
     assert actual - reference.solve()[2] <= (fit.gap + 1e-9) * actual
 
 
+@pytest.mark.parametrize(("n", "p"), [(52, 398), (22, 472), (94, 481)])
+@pytest.mark.parametrize("ties", ["oscar", "two largest"])
+def test_a_degenerate_fit_is_certified_and_not_taken_for_a_stall(n, p, ties):
+    A, b = regression(n, p, seed=p, active=20)
+    lam = sequences.oscar(p, 0.02 / p, 0.02 / p) if ties == "oscar" else 10.0 * (np.arange(p) < 2)
+    assert solve(A, b, OrderedPenalty(lam), fit_intercept=True).stop_reason == "gap"
+
+
 def test_running_out_of_iterations_warns_with_the_gap():
     A, b = regression(20, 40)
     with pytest.warns(ConvergenceWarning, match="duality gap is .* max_iter=2") as caught:
