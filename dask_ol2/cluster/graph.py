@@ -27,12 +27,13 @@ class Graph:
         self._included: dict[int, Any] = {}
 
     def _key(self, kind: str) -> tuple[str, int]:
-        return f"ol2-{self._label}{kind}-{self._token}", len(self.tasks)
+        # Dask groups tasks by their names, and drops hyphenated words that look like a hash.
+        return f"ol2_{self._label}{kind}-{self._token}", len(self.tasks)
 
     def _argument(self, value: Any) -> Any:
         if isinstance(value, Shared):
             if id(value) not in self._included:
-                key = self._included[id(value)] = self._key("-input")
+                key = self._included[id(value)] = self._key("_input")
                 self.tasks[key] = DataNode(key, value.value)
             return TaskRef(self._included[id(value)])
         if isinstance(value, Delayed):
@@ -56,7 +57,7 @@ class Graph:
         while len(keys) > 1:
             groups, keys = [keys[k : k + fan_in] for k in range(0, len(keys), fan_in)], []
             for group in groups:
-                key = self._key("-merge") if group[1:] else group[0]
+                key = self._key("_merge") if group[1:] else group[0]
                 if group[1:]:
                     self.tasks[key] = Task(key, _merge_all, merge, *map(TaskRef, group))
                 keys.append(key)

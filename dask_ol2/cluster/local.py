@@ -1,5 +1,6 @@
 """Clients for the command line and the scripts. The library itself never starts a cluster."""
 
+import asyncio
 import logging
 import os
 import tempfile
@@ -7,11 +8,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import dask
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security, rpc
 
 from dask_ol2.cluster.capacity import machine_cores, machine_memory
 from dask_ol2.data.location import redact
 from dask_ol2.errors import ClusterError
+from dask_ol2.waits import SCHEDULER_WAIT
 
 #: Dask's default makes glibc return memory after every chunk, which slows reads about fourfold.
 #: Each worker runs one thread, and so does its BLAS.
@@ -25,7 +27,8 @@ WORKER_ENVIRONMENT = {
 }
 #: By default there is a worker for each core, but none with less memory than this.
 LEAST_WORKER_MEMORY = 2**30
-CONNECT_SECONDS = 10
+#: Dask's pauses between tries grow without limit, so a long wait is made of short ones.
+TRY_SECONDS = 2
 
 
 @contextmanager
@@ -33,13 +36,14 @@ def local_client(workers: int | None = None, memory_limit: int | None = None) ->
     """Single-threaded workers on loopback, with no dashboard, stopped when the block ends."""
     each = memory_limit or LEAST_WORKER_MEMORY
     workers = workers or max(1, min(machine_cores(), machine_memory() // each))
-    setting = "distributed.nanny.pre-spawn-environ"
-    environment = {**dask.config.get(setting), **WORKER_ENVIRONMENT}
-    before = {name: os.environ.get(name) for name in environment}
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), *WORKER_ENVIRONMENT]
+    before = {name: os.environ.get(name) for name in [*names, "PYTHONHASHSEED"]}
     try:
+        # The nanny prefers this process's variables to its own settings.
+        os.environ.update(WORKER_ENVIRONMENT)
         with (
             tempfile.TemporaryDirectory(prefix="dask-ol2-") as scratch,
-            dask.config.set({setting: environment, "temporary-directory": scratch}),
+            dask.config.set({"temporary-directory": scratch}),
             LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -54,7 +58,6 @@ def local_client(workers: int | None = None, memory_limit: int | None = None) ->
         ):
             yield client
     finally:
-        # The nanny sets its workers' variables in this process too.
         for name, value in before.items():
             if value is None:
                 os.environ.pop(name, None)
@@ -62,13 +65,37 @@ def local_client(workers: int | None = None, memory_limit: int | None = None) ->
                 os.environ[name] = value
 
 
+async def _greet(address: str) -> None:
+    """Return once a scheduler answers. `Client` waits for ever on a port that stays silent."""
+    arguments = Security().get_connection_args("client")
+    wait = SCHEDULER_WAIT.seconds() + 1
+    each = min(TRY_SECONDS, wait / 4)
+    cause = "it accepts connections, but does not answer as a scheduler does"
+    try:
+        async with asyncio.timeout(wait):
+            while True:
+                try:
+                    async with rpc(address, timeout=each, connection_args=arguments) as peer:
+                        kind = (await peer.identity())["type"]
+                    break
+                except OSError as error:
+                    if not str(error).startswith("Timed out"):
+                        raise
+                    cause = str(error.__cause__ or "").rpartition(">: ")[2] or "no answer"
+    except TimeoutError:
+        raise OSError(cause) from None
+    if kind != "Scheduler":
+        raise OSError(f"that is the address of a {kind.lower()}")
+
+
 def connect(address: str) -> Client:
     """A client of a running scheduler. TLS comes from Dask's configuration."""
     try:
-        return Client(address, timeout=CONNECT_SECONDS)
-    except (OSError, ValueError, RuntimeError, TypeError) as error:
-        cause = error.__cause__ or error
+        asyncio.run(_greet(address))
+        return Client(address)
+    except (OSError, ValueError, RuntimeError, TypeError, AssertionError) as error:
         raise ClusterError(
-            redact(f"Cannot reach a scheduler at {address}: {cause}", {})
-            + "\nCheck the address, that the scheduler runs and, for tls://, the certificates."
+            redact(f"Cannot reach a scheduler at {address}: {error}", {})
+            + "\nCheck the address, that the scheduler runs and, for tls://, the certificates. If "
+            f"it is still starting, {SCHEDULER_WAIT.advice}."
         ) from None

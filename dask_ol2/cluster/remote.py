@@ -6,12 +6,12 @@ computes again from the store if its worker dies.
 
 import concurrent.futures
 import threading
-import time
 import uuid
 import warnings
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 from distributed import Client, KilledWorker, default_client
@@ -31,6 +31,8 @@ HEALTH_INTERVAL = 1.0
 #: A client has one handler for a topic, which serves all its fits.
 _listeners: dict[str, progress.Listener] = {}
 _subscribed: "weakref.WeakSet[Client]" = weakref.WeakSet()
+#: The warning filters are the whole process's, and fits may run in several threads.
+_filters_lock = threading.Lock()
 
 
 def _on_event(event: Any) -> None:
@@ -67,6 +69,12 @@ class Remote(Runner):
                     _subscribed.add(client)
                     client.subscribe_topic(TOPIC, _on_event)
 
+    def roster(self) -> tuple[str, ...]:
+        with self._explaining():
+            self._workers = sorted(health.ask(self._client, "ncores") or self._workers)
+        self.capacity = replace(self.capacity, workers=len(self._workers))
+        return tuple(self._workers)
+
     def submit(self, label: str, calls: Sequence[Call], spread: bool = False) -> list[Held]:
         if not spread:
             graph = Graph(label, self._wrapper)
@@ -83,7 +91,7 @@ class Remote(Runner):
         return self._start(graph, [graph.reduce(graph.add(calls), merge, fan_in)])[0]
 
     def _start(self, graph: Graph, keys: list[Any], **placement: Any) -> list[Any]:
-        with self._explaining(), warnings.catch_warnings():
+        with self._explaining(), _filters_lock, warnings.catch_warnings():
             # Vectors travel in the graph on purpose: the scheduler can then send them again.
             warnings.filterwarnings("ignore", "Sending large graph")
             futures = list(self._client.get(graph.tasks, keys, sync=False, **placement))
@@ -101,39 +109,36 @@ class Remote(Runner):
 
         # With no workers `gather` waits for ever, so it waits in a thread while this one watches.
         threading.Thread(target=gather, name="dask-ol2-gather", daemon=True).start()
-        staffed = time.monotonic()
+        watch = health.Watch(self._client)
         with self._explaining():
             while not concurrent.futures.wait([outcome], HEALTH_INTERVAL).done:
-                if self._has_workers():
-                    staffed = time.monotonic()
-                elif time.monotonic() > staffed + health.worker_wait():
-                    raise health.no_workers(self._client)
+                self._check_connected()
+                watch.look()
             return outcome.result()
 
-    def _has_workers(self) -> bool:
-        with suppress(TimeoutError):  # a busy scheduler, or a dead one, which `gather` reports
-            ask = self._client.scheduler.identity
-            return bool(self._client.sync(ask, n_workers=1, callback_timeout=2)["workers"])
-        return True
+    def _check_connected(self) -> None:
+        if self._client.status != "running":
+            raise CommClosedError(f"the client is {self._client.status}")
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:
         try:
-            if self._client.status != "running":
-                raise CommClosedError(f"the client is {self._client.status}")
+            self._check_connected()
             yield
         except KilledWorker as error:
             raise ClusterError(
                 f"Workers died {error.allowed_failures + 1} times while running {error.task}. If "
                 "they ran out of memory, pass a lower memory_limit or give them more. If they were "
-                "taken away, raise the scheduler's distributed.scheduler.allowed-failures."
+                "taken away, raise the scheduler's distributed.scheduler.allowed-failures. A "
+                "worker that joins without dask-ol2 installed also dies of its first task."
             ) from None
         except Exception as error:
             lost = self._client.status != "running" or isinstance(error, CommClosedError)
             if not lost and not isinstance(error, concurrent.futures.CancelledError):
                 raise
+            cause = getattr(error, "reason", None) or error
             raise ClusterError(
-                f"The connection to the scheduler was lost, or the work was cancelled ({error}). "
+                f"The connection to the scheduler was lost, or the work was cancelled ({cause}). "
                 "A fit with a checkpoint resumes when it is run again."
             ) from None
 

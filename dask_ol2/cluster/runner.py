@@ -40,6 +40,10 @@ class Runner(ABC):
     def reduce(self, label: str, calls: Sequence[Call], merge: Merge, fan_in: int) -> Held:
         """Start the calls, and merge their results in a tree of fixed shape."""
 
+    def roster(self) -> tuple[str, ...]:
+        """The workers as they are now. `spread` and `capacity.workers` follow from then on."""
+        return ()
+
     def fetch(self, held: Sequence[Held]) -> list[Any]:
         """Wait for results, and bring them here."""
         return list(held)

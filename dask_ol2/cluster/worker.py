@@ -58,7 +58,14 @@ class TaskWrapper:
                 f"has {self.version}. Install the same version everywhere."
             )
         relay = _Relay(self.audience)
-        with progress.listening(relay):
-            result = function(*args)
+        try:
+            with progress.listening(relay):
+                result = function(*args)
+        except Exception as error:
+            # Dask sends the hidden context too. It may hold a secret, and if it cannot be pickled
+            # the client gets a bare Exception.
+            if error.__suppress_context__:
+                error.__context__ = None
+            raise
         relay.send()
         return result

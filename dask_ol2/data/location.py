@@ -3,19 +3,25 @@
 import os
 import re
 import shutil
+import socket
 import tempfile
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import IO, Any, Self, TypeAlias
+from functools import partial
+from typing import IO, Any, Self, TypeAlias, TypeVar
 
+from dask_ol2.data.retries import retried
 from dask_ol2.errors import DataError
 
 PathLike: TypeAlias = str | os.PathLike[str]
+T = TypeVar("T")
 
-_SECRET_NAME = re.compile("key|secret|token|password|credential|connection_string|auth", re.I)
-_URL_SECRETS = re.compile(r"(?<=://)[^/@\s]+@|(?<=\?)[^\s'\"]*=[^\s'\"]*")
+_SECRET_NAME = re.compile(
+    "key|secret|token|pass|credential|connection_string|auth|cookie|sig", re.I
+)
+_URL_SECRETS = re.compile(r"(?<=://)[^/\s]+@|(?<=\?)[^\s'\"]*=[^\s'\"]*")
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,8 +62,15 @@ class Location:
             return fsspec.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
         except ImportError as error:
             raise DataError(
-                f"Cannot open {self}: {error}. For s3://, install this package's s3 extra."
+                f"Cannot open {self} on {socket.gethostname()}: {error}. For s3://, install this "
+                "package's s3 extra."
             ) from None
+
+    def request(self, action: str, call: Callable[[Any, str], T]) -> T:
+        """call(filesystem, path), tried again after a remote failure that may pass."""
+        with self.reporting(action):
+            attempt = partial(call, *self.filesystem())
+            return attempt() if self.is_local else retried(attempt)
 
     @contextmanager
     def reporting(self, action: str) -> Iterator[None]:
@@ -75,24 +88,20 @@ class Location:
             failure: Any = (type(error) if known else OSError)(
                 f"Cannot {action} {self}: {self.redact(str(cause))}"
             )
-            failure.location, failure.errno = str(self), getattr(error, "errno", None)
+            failure.location = str(self)
             raise failure from None
 
     def exists(self) -> bool:
         if self.is_local:
             return os.path.lexists(self.url)
-        with self.reporting("reach"):
-            filesystem, path = self.filesystem()
-            # fsspec's own `exists` takes any failure for absence.
-            with suppress(FileNotFoundError):
-                filesystem.info(path)
-                return True
-            return False
+        # fsspec's own `exists` takes any failure for absence.
+        with suppress(FileNotFoundError):
+            self.request("reach", lambda filesystem, path: filesystem.info(path))
+            return True
+        return False
 
     def read_bytes(self) -> bytes:
-        with self.reporting("read"):
-            filesystem, path = self.filesystem()
-            return bytes(filesystem.cat_file(path))
+        return bytes(self.request("read", lambda filesystem, path: filesystem.cat_file(path)))
 
     def sibling(self, suffix: str) -> str:
         """A fresh hidden path beside a local one, from which a rename is atomic."""
@@ -105,25 +114,32 @@ class Location:
         if not self.is_local:
             with tempfile.TemporaryFile() as spool:
                 yield spool
-                spool.seek(0)
-                with self.reporting("write"):
-                    filesystem, path = self.filesystem()
-                    remote = filesystem.open(path, "wb", autocommit=False)
-                    with remote:
-                        shutil.copyfileobj(spool, remote)
-                    remote.commit()
+                self.request("write", partial(_upload, spool))
             return
-        partial = self.sibling("partial")
+        draft = self.sibling("partial")
         try:
             with self.reporting("write"):
-                with open(partial, "xb") as file:
+                with open(draft, "xb") as file:
                     yield file
                     file.flush()
                     os.fsync(file.fileno())
-                os.replace(partial, self.url)
+                os.replace(draft, self.url)
         finally:
-            with suppress(FileNotFoundError, NotADirectoryError):
-                os.unlink(partial)
+            with suppress(OSError):
+                os.unlink(draft)
+
+
+def _upload(spool: IO[bytes], filesystem: Any, path: str) -> None:
+    spool.seek(0)
+    remote = filesystem.open(path, "wb", autocommit=False)
+    try:
+        with remote:
+            shutil.copyfileobj(spool, remote)
+        remote.commit()
+    except BaseException:
+        with suppress(Exception):
+            remote.discard()  # the parts of an upload are kept, and charged for
+        raise
 
 
 def redact(text: str, options: Mapping[str, Any]) -> str:

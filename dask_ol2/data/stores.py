@@ -1,19 +1,22 @@
 """Opening zarr stores for reading, and reading them without taking a fault for data."""
 
-import asyncio
 import hashlib
 import os
 import re
 import socket
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any, TypeAlias
 
 import zarr
 from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore, ZipStore
 
 from dask_ol2.data.location import Location, redact
+from dask_ol2.data.retries import retried_async
 from dask_ol2.data.source import Tally
+from dask_ol2.data.url_store import UrlStore
 from dask_ol2.errors import DataError
 
 Node: TypeAlias = "zarr.Array[Any] | zarr.Group"
@@ -21,16 +24,16 @@ Node: TypeAlias = "zarr.Array[Any] | zarr.Group"
 #: The attribute that marks a group or an array as written by this package.
 MARK = "dask_ol2"
 FORMAT_VERSION = 1
-#: Seconds before each further try of a failed request.
-RETRY_DELAYS = (0.1, 0.4, 1.5, 4.0, 10.0)
+#: What a listing may say of a file that changes when it is rewritten, the most telling first.
+_STAMPS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
+#: The arrays of ours, by path and identifier, that this process has found to be as expected.
+_confirmed: set[tuple[str, str]] = set()
 
 
 def store_at(location: Location, read_only: bool) -> Any:
     if location.is_local:
         return LocalStore(location.url, read_only=read_only)
-    location.filesystem()  # names a missing driver
-    options = {"use_listings_cache": False, **location.options}
-    return FsspecStore.from_url(location.url, storage_options=options, read_only=read_only)
+    return UrlStore(location, read_only)
 
 
 def open_node(location: Location) -> Node:
@@ -63,6 +66,8 @@ def location_of(node: Node) -> Location | None:
     store = _innermost(node.store)
     if isinstance(store, LocalStore):
         return Location.of(os.path.join(store.root, node.path))
+    if isinstance(store, UrlStore):
+        return store.location / node.path if node.path else store.location
     if isinstance(store, FsspecStore):
         inner = getattr(store.fs, "sync_fs", store.fs)
         options = {k: v for k, v in inner.storage_options.items() if k != "asynchronous"}
@@ -100,7 +105,9 @@ def own_identifier(node: Node) -> str | None:
 
 def reopen(node: Node) -> Node:
     """The node as its store holds it now."""
-    return zarr.open(node.store, path=node.path, mode="r", zarr_format=node.metadata.zarr_format)
+    version = node.metadata.zarr_format
+    with (location_of(node) or Location("")).reporting("open"):
+        return zarr.open(node.store, path=node.path, mode="r", zarr_format=version)
 
 
 def check_unchanged(node: Node) -> None:
@@ -125,13 +132,27 @@ def fingerprint(node: Node) -> str:
     location = Location.of(store.path) if isinstance(store, ZipStore) else location_of(node)
     if location is None:
         raise DataError(f"A checkpoint cannot tell whether the data in {describe(node)} changes.")
-    filesystem, path = location.filesystem()
     digest = hashlib.sha256(node.path.encode() if isinstance(store, ZipStore) else b"")
-    with location.reporting("list"):
-        for name, entry in sorted(filesystem.find(path, detail=True).items()):
-            stamps = [entry.get(key) for key in ("size", "mtime", "ETag", "etag", "generation")]
-            digest.update(f"{name.removeprefix(path)}{stamps}".encode())
+    listing = location.request("list", _listing)
+    if not listing or any(stamp is None for _, _, stamp in listing):
+        raise DataError(
+            f"A checkpoint cannot tell whether the data in {location} changes, since its files "
+            "cannot be listed with their dates. Copy it with `dask-ol2 convert` or write_dataset."
+        )
+    for name, size, stamp in listing:
+        digest.update(f"{name} {size} {stamp}\n".encode())
     return digest.hexdigest()
+
+
+def _listing(filesystem: Any, path: str) -> list[tuple[str, Any, Any]]:
+    return [
+        (
+            name.removeprefix(path),
+            entry.get("size"),
+            next(filter(None, map(entry.get, _STAMPS)), None),
+        )
+        for name, entry in sorted(filesystem.find(path, detail=True).items())
+    ]
 
 
 def portable(array: "zarr.Array[Any]") -> "zarr.Array[Any]":
@@ -152,17 +173,19 @@ class _WatchedStore(WrapperStore[Any]):
     def __init__(self, store: Any) -> None:
         super().__init__(store)
         self.absent: list[str] = []
-        self._delays = RETRY_DELAYS if isinstance(_innermost(store), FsspecStore) else ()
+        #: What the store raised, as against the codecs.
+        self.failures: list[Exception] = []
+        inner = _innermost(store)
+        self._retries = isinstance(inner, FsspecStore) and not isinstance(inner, UrlStore)
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        for delay in (*self._delays, None):
-            try:
-                value = await self._store.get(key, prototype, byte_range)
-                break
-            except Exception as error:
-                if delay is None or isinstance(error, PermissionError):
-                    raise
-                await asyncio.sleep(delay)
+        request = partial(self._store.get, key, prototype, byte_range)
+        try:
+            value = await (retried_async(request) if self._retries else request())
+        except Exception as error:
+            if isinstance(_innermost(self._store), FsspecStore):
+                self.failures.append(error)
+            raise
         if value is None:
             self.absent.append(key)
         return value
@@ -178,24 +201,47 @@ class CheckedArray:
         self._array = _in_store(array, self._store)
         self._own = MARK in array.attrs
         self._seen = False
+        if self._own and isinstance(_innermost(array.store), LocalStore):
+            self._check_same_copy()
 
     def __getitem__(self, selection: tuple[slice, ...]) -> Any:
         try:
             values = self._array[selection]
-        except MemoryError:
+        except (MemoryError, DataError):
             raise
         except Exception as error:
+            failure = self._explained(error, selection)
+        else:
+            with suppress(IndexError):  # the threads that read ahead share the list
+                while True:
+                    self._on_absent(self._store.absent.pop())
+            return values
+        # Outside the handler, so that the driver's own error does not travel with ours.
+        if not is_remote(self._original):
             self._check_visible()
-            where = ", ".join(f"{part.start}:{part.stop}" for part in selection)
-            cause = (location_of(self._original) or Location("")).redact(str(error))
-            broken = not isinstance(error, OSError) and "botocore" not in type(error).__module__
-            verdict = "a chunk is corrupt" if broken else "the read failed"
-            raise (DataError if broken else OSError)(
-                f"Cannot read {describe(self._original)}[{where}]: {verdict} ({cause})"
-            ) from None
-        while self._store.absent:
-            self._on_absent(self._store.absent.pop())
-        return values
+        raise failure
+
+    def _explained(self, error: Exception, selection: tuple[slice, ...]) -> Exception:
+        where = ", ".join(f"{part.start}:{part.stop}" for part in selection)
+        place = f"{describe(self._original)}[{where}]"
+        cause = (location_of(self._original) or Location("")).redact(str(error) or repr(error))
+        if isinstance(error, OSError) or error in self._store.failures:
+            return OSError(f"Cannot read {place}: the read failed ({cause})")
+        return DataError(f"Cannot read {place}: a chunk is corrupt ({cause})")
+
+    def _check_same_copy(self) -> None:
+        """Another host may have other data at the same path."""
+        mark: Any = self._original.attrs[MARK]
+        identifier = mark.get("id") if isinstance(mark, Mapping) else None
+        if not identifier or (key := (describe(self._original), identifier)) in _confirmed:
+            return
+        self._check_visible()
+        if own_identifier(reopen(self._original)) != identifier:
+            raise DataError(
+                f"{describe(self._original)} was replaced after it was opened, or "
+                f"{socket.gethostname()} has another dataset at that path. Open it again."
+            )
+        _confirmed.add(key)
 
     def _on_absent(self, key: str) -> None:
         self._check_visible()
@@ -211,10 +257,13 @@ class CheckedArray:
         try:
             reopen(self._original)
         except FileNotFoundError:
-            raise FileNotFoundError(
-                f"{describe(self._original)} cannot be seen from {socket.gethostname()}. Every "
-                "worker needs it at that path: use a shared file system or object storage."
-            ) from None
+            pass
         except Exception:
             return  # the read's own error says more
-        self._seen = True
+        else:
+            self._seen = True
+            return
+        raise FileNotFoundError(
+            f"{describe(self._original)} cannot be seen from {socket.gethostname()}. Every "
+            "worker needs it at that path: use a shared file system or object storage."
+        )
