@@ -9,8 +9,6 @@ from dask_ol2._version import __version__
 from dask_ol2.cli import coef, convert, demo, fit, info, plot, predict
 from dask_ol2.cli.console import Program
 
-__all__ = ["main"]
-
 
 @click.group(
     "dask-ol2",

@@ -1,12 +1,9 @@
 """All that a command says: results on standard output, and notes and failures on standard error."""
 
 import json
-import logging
 import math
 import re
-import signal
 import sys
-import threading
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,6 +12,7 @@ from typing import Any
 
 import click
 
+from dask_ol2.cli import signals
 from dask_ol2.data.location import redact
 from dask_ol2.errors import ClusterError, ConvergenceWarning
 
@@ -107,25 +105,6 @@ def report(facts: Mapping[str, Any], rows: Iterable[tuple[str, object]], as_json
     click.echo(json.dumps(_plain(facts)) if as_json else aligned(rows))
 
 
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM, as a job scheduler sends it. It cleans up as Ctrl-C does."""
-
-
-@contextmanager
-def _ending_on_sigterm() -> Iterator[None]:
-    def terminate(*_: object) -> None:
-        raise _Terminated
-
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, terminate)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
-
-
 @contextmanager
 def _warnings_as_notes(meta: Mapping[str, Any]) -> Iterator[None]:
     told: set[str] = set()
@@ -147,17 +126,17 @@ class Program(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with _ending_on_sigterm(), _warnings_as_notes(ctx.meta):
+            with signals.stopping(), _warnings_as_notes(ctx.meta):
                 return super().invoke(ctx)
         except click.UsageError as error:
             message = redact(error.format_message(), ctx.meta.get(STORAGE_OPTIONS) or {})
             raise click.UsageError(message, error.ctx) from None
         except (click.exceptions.Exit, BrokenPipeError):
             raise  # click ends quietly on both
-        except KeyboardInterrupt as stop:
-            logging.disable()  # or Dask reports each task that was cut short
+        except signals.Stopped as stop:
+            warnings.simplefilter("ignore")  # of work that was begun, and never awaited
             click.echo("Interrupted.", err=True)
-            ctx.exit(128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT))
+            ctx.exit(128 + stop.number)
         except (ValueError, OSError, MemoryError, ImportError, ClusterError) as error:
             failure = str(error) or type(error).__name__
         except Exception:

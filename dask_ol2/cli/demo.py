@@ -38,13 +38,14 @@ def command(
       dask-ol2 demo
       dask-ol2 demo --rows 500000 --features 1000 --workers 2 --memory-limit 512MiB
     """
+    placement = Placement(None, workers or WORKERS, memory_limit)
     from dask_ol2 import OrderedElasticNet, write_dataset
     from dask_ol2.synthetic import Design
 
     design = Design(rows, features, min(TRUE_FEATURES, features))
     with tempfile.TemporaryDirectory(prefix="dask-ol2-demo-", dir=scratch) as folder:
         _check_room(folder, 8 * rows * (features + 1))
-        with Placement(None, workers or WORKERS, memory_limit).site(stay_here=False) as site:
+        with placement.site(stay_here=False) as site:
             console.say(f"Writing {rows:,} × {features:,} correlated values to a zarr store ...")
             store = os.path.join(folder, "demo.zarr")
             dataset = write_dataset(store, *design.arrays(), progress=console.progress())

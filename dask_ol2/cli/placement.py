@@ -2,17 +2,23 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import click
 
+from dask_ol2.cli import signals
+from dask_ol2.cli.console import counted
+from dask_ol2.data.location import Location, redact
+
 #: A matrix of up to this size is fitted in memory, in less time than a cluster takes to start.
 SMALL_BYTES = 128 * 2**20
 #: But not where it would take more than this share of the machine's memory.
 SMALL_SHARE = 1 / 16
+#: Dask pauses a worker at this share of its memory limit.
+PAUSE_SHARE = 0.8
 
 
 class Site(NamedTuple):
@@ -32,6 +38,20 @@ class Placement:
             raise click.UsageError("--workers starts a local cluster, so not with --scheduler.")
         if self.scheduler is not None and not self.scheduler.strip():
             raise click.UsageError("--scheduler is empty. Give an address such as tcp://host:8786.")
+        if self.scheduler is None and self.is_chosen:
+            self._check_local_workers()
+
+    def _check_local_workers(self) -> None:
+        from dask_ol2.cluster.capacity import BASELINE, format_bytes, machine_memory
+
+        least, most = BASELINE / PAUSE_SHARE, max(1, machine_memory() // BASELINE)
+        if self.memory_limit is not None and self.memory_limit < least:
+            raise click.UsageError(
+                f"--memory-limit must be at least {format_bytes(least)}, for a worker to start, "
+                f"got {format_bytes(self.memory_limit)}."
+            )
+        if self.workers is not None and self.workers > most:
+            raise click.UsageError(f"This machine has the memory for --workers {most:,} at most.")
 
     @property
     def is_chosen(self) -> bool:
@@ -43,16 +63,16 @@ class Placement:
         if stay_here and not self.is_chosen:
             yield Site(None, "in this process")
             return
-        from dask_ol2.cli.console import counted
         from dask_ol2.cluster.local import connect, local_client
-        from dask_ol2.data.location import redact
 
         if self.scheduler:
             with connect(self.scheduler) as client:
                 yield Site(client, f"on {redact(self.scheduler, {})}")
-        else:
-            with local_client(self.workers, self.memory_limit) as client:
-                yield Site(client, f"on {counted(len(client.nthreads()), 'local worker')}")
+            return
+        with ExitStack() as stack:
+            with signals.sheltering():
+                client = stack.enter_context(local_client(self.workers, self.memory_limit))
+            yield Site(client, f"on {counted(len(client.nthreads()), 'local worker')}")
 
 
 def take_placement(given: dict[str, Any]) -> Placement:
@@ -69,7 +89,6 @@ def is_small(stored: Any) -> bool:
 
 def is_copy(stored: Any, data: str, storage_options: dict[str, Any] | None) -> bool:
     """Whether a matrix is in a temporary copy of `data`, and not in `data` itself."""
-    from dask_ol2.data.location import Location
     from dask_ol2.data.stores import location_of
 
     found = location_of(stored)

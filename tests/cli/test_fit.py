@@ -137,6 +137,8 @@ def test_small_data_stays_here_and_large_data_gets_a_cluster(run, table, monkeyp
         ("--alpha 0", "--alpha"),
         ("--q 2", "--q"),
         ("--memory-limit lots", "--memory-limit"),
+        ("--memory-limit 512", "--memory-limit must be at least"),
+        ("--workers 10000000", "--workers"),
         ("--workers 2 --scheduler tcp://127.0.0.1:1", "--workers"),
     ],
 )

@@ -1,5 +1,6 @@
 """The habits that all the commands share."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import fsspec
 import numpy as np
+import psutil
 import pytest
 
 import dask_ol2
@@ -101,19 +103,28 @@ def test_a_closed_pipe_ends_quietly(run, table):
         assert process.stderr.read() == b""
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_ends_a_fit_with_one_line_and_nothing_left(run, stop):
+@pytest.mark.parametrize(
+    ("stop", "where"), [(signal.SIGINT, "--workers=1"), (signal.SIGTERM, "--json")]
+)
+def test_a_signal_ends_a_fit_with_one_line_and_nothing_left(run, stop, where):
     generator = np.random.default_rng(0)
     np.savetxt("slow.csv", generator.normal(size=(300, 400)), fmt="%.3f", delimiter=",")
-    words = ["fit", "slow.csv", "--target", "x1", "--cv", "300", "--quiet", "-o", "m"]
-    with subprocess.Popen(
+    words = ["fit", "slow.csv", "--target", "x1", "--cv", "100", "--quiet", "-o", "m", where]
+    with psutil.Popen(
         [*PROGRAM, *words],
         stderr=subprocess.PIPE,
+        start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        while process.poll() is None and not [*Path(tempfile.gettempdir()).glob("*/data.zarr")]:
+
+        def under_way():
+            if where == "--workers=1":
+                return len(process.children()) > 1  # a resource tracker, and the worker
+            return any(Path(tempfile.gettempdir()).glob("*/data.zarr"))
+
+        while process.poll() is None and not under_way():
             time.sleep(0.05)
-        process.send_signal(stop)
+        os.killpg(process.pid, stop)  # as a terminal does, to the worker too
         assert process.stderr.read() == b"Interrupted.\n"
     assert process.returncode == 128 + stop
     assert not Path("m").exists()
