@@ -60,11 +60,19 @@ class Path:
         return self.fits[-1].n_passes
 
 
+def as_array(values: Any) -> Any:
+    """A ragged list becomes an array of objects, for the caller to refuse by name."""
+    try:
+        return np.asarray(values)
+    except ValueError:
+        return np.array(None)
+
+
 def checked_alphas(alphas: Any) -> int | Vector:
     """A count, or the given values in falling order."""
     if isinstance(alphas, Integral):
         return checks.integer("alphas", alphas)
-    values = np.asarray(alphas)
+    values = as_array(alphas)
     usable = values.dtype.kind in "iuf" and values.ndim == 1 and values.size > 0
     if not (usable and np.isfinite(values).all() and (values > 0).all()):
         raise ValueError(f"alphas must be a count, or a list of positive numbers, got {alphas!r}.")

@@ -12,11 +12,15 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
+from dask_ol2.arrays import Vector
 from dask_ol2.cluster.runner import choose_runner
+from dask_ol2.data.blocks import checked_weights
 from dask_ol2.data.inputs import MATRIX, TARGET, WEIGHTS, as_source, is_out_of_core, load
 from dask_ol2.data.location import Location
 from dask_ol2.data.source import Source, Tally
 from dask_ol2.errors import DataError
+
+NO_WEIGHT = "The rows to be scored have no weight: sample_weight is zero for all."
 
 
 class Columns(NamedTuple):
@@ -53,11 +57,19 @@ def _check_column_types(frame: Any) -> None:
         return
     for name, dtype in frame.dtypes.items():
         held = dtype.categories.dtype if dtype.name == "category" else dtype
-        if held.kind not in "biuf" and held.name != "object":
+        if held.kind not in "biuf" and not (held.name == "object" and _converts(frame[name])):
             raise DataError(
                 f"Column {name!r} of X must hold real numbers, but has dtype {dtype}. Encode it "
                 "or drop it."
             )
+
+
+def _converts(column: Any) -> bool:
+    try:
+        column.astype(np.float64)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _flat(values: Any, name: str) -> Any:
@@ -66,10 +78,23 @@ def _flat(values: Any, name: str) -> Any:
     if np.ma.isMaskedArray(values) or sp.issparse(values):
         return values
     array = np.asarray(values)
+    listed_text = array.dtype.kind == "U" and isinstance(values, list | tuple)
+    if listed_text and not all(isinstance(value, str) for value in values):
+        array = np.array(values, dtype=object)  # NumPy would have made a label of NaN
     if name == TARGET and array.ndim == 2 and array.shape[1] == 1:
         column_or_1d(np.zeros((1, 1)), warn=True)  # scikit-learn's customary warning
         return array[:, 0]
     return array
+
+
+def scoring_weights(weights: Source | None) -> Vector | None:
+    """Weights that are in memory, checked as a fit checks them."""
+    if weights is None:
+        return None
+    values = checked_weights(load(weights, Tally()))
+    if not values.any():
+        raise DataError(NO_WEIGHT)
+    return values
 
 
 @dataclass(frozen=True)
@@ -102,7 +127,9 @@ class Access:
             from dask_ol2.data.stores import open_node
 
             values = open_node(Location.of(values, self.storage_options))
-        if hasattr(type(values), "__dask_graph__"):
+        if hasattr(type(values), "to_dask_array"):
+            values = np.concatenate(self.compute(*values.to_delayed()))
+        elif hasattr(type(values), "__dask_graph__"):
             values = self.compute(values)[0]
         elif is_out_of_core(values):
             values = self._stored(values, name)

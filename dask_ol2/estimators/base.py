@@ -86,6 +86,7 @@ class Model(BaseEstimator):
         """Called only once a fit has succeeded, so that one that fails changes nothing."""
         self.n_samples_seen_, self.n_features_in_ = training.inputs.matrix.shape
         self.target_name_ = training.target.name
+        self.id_name_: str | None = None  # the command line's column of row labels
         self._column_labels = training.columns.labels
         self.__dict__.pop("feature_names_in_", None)
         if training.columns.names is not None:

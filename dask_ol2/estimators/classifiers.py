@@ -11,6 +11,7 @@ from dask_ol2.data.inputs import TARGET, Inputs, is_out_of_core
 from dask_ol2.data.memory import MemorySource
 from dask_ol2.errors import DataError
 from dask_ol2.estimators import labels, prediction
+from dask_ol2.estimators.arguments import scoring_weights
 from dask_ol2.estimators.base import Model, Target, name_of
 from dask_ol2.estimators.search import CrossValidated
 from dask_ol2.estimators.single import SingleFit
@@ -55,11 +56,8 @@ class Classifier(ClassifierMixin, Model):
         weights = access.weights(sample_weight, matrix.shape[0])
         inputs = Inputs(matrix, MemorySource(codes, TARGET), weights)
         if not any(map(is_out_of_core, (X, sample_weight))):
-            from sklearn.metrics import accuracy_score
-
             found = prediction.positions(self._scores(matrix))
-            given = weights.array[:, 0] if isinstance(weights, MemorySource) else None
-            return float(accuracy_score(codes, found, sample_weight=given))
+            return float(np.average(found == codes, weights=scoring_weights(weights)))
         from dask_ol2.estimators.scoring import accuracy
 
         return accuracy(inputs, self._scores(matrix), access)

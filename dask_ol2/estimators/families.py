@@ -8,6 +8,7 @@ import numpy as np
 from dask_ol2 import checks, sequences
 from dask_ol2.arrays import Vector
 from dask_ol2.fitting import Family
+from dask_ol2.path import as_array
 from dask_ol2.penalties import OrderedPenalty, regulariser_of
 from dask_ol2.penalties.base import Regulariser
 
@@ -43,7 +44,7 @@ def weights_of(sequence: Any, q: float, n: int, p: int) -> Vector:
 
 
 def _given(sequence: Any, p: int) -> Vector:
-    values = np.asarray(sequence)
+    values = as_array(sequence)
     if values.dtype.kind not in "iuf" or values.ndim != 1:
         raise ValueError(
             f"sequence must be one of {', '.join(map(repr, NAMES))}, or an array with a number "

@@ -118,6 +118,7 @@ def _pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         "fitted": {name: kind(getattr(model, f"{name}_")) for name, kind in figures.items()},
         "plan": {name: _plain(name, value) for name, value in asdict(model.plan_).items()},
         "target_name": None if model.target_name_ is None else str(model.target_name_),
+        "id_name": None if model.id_name_ is None else str(model.id_name_),
         "feature_names": None if names is None else list(map(str, names)),
         "column_labels": model._column_labels,
         "classes": None,
@@ -188,6 +189,7 @@ def _unpack(document: dict[str, Any], arrays: Archive) -> Any:
     columns = (arrays.array(f"history/{f.name}", steps.shape) for f in fields(History)[1:])
     model.history_ = History(steps, *columns)
     model.target_name_ = _typed(document, "target_name", str | None)
+    model.id_name_ = _typed(document, "id_name", str | None)
     model._column_labels = _texts(document, "column_labels", p)
     if (names := _texts(document, "feature_names", p)) is not None:
         model.feature_names_in_ = np.array(names, dtype=object)

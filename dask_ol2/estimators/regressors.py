@@ -5,8 +5,12 @@ from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 
-from dask_ol2.data.inputs import TARGET, Inputs, is_out_of_core
+from dask_ol2.data.blocks import checked_vector
+from dask_ol2.data.inputs import TARGET, Inputs, load
+from dask_ol2.data.source import Tally
+from dask_ol2.estimators.arguments import scoring_weights
 from dask_ol2.estimators.base import Model, Target, name_of
 from dask_ol2.estimators.search import CrossValidated
 from dask_ol2.estimators.single import SingleFit
@@ -22,13 +26,15 @@ class Regressor(RegressorMixin, Model):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R². Data that is not in memory is never loaded."""
-        if not any(map(is_out_of_core, (X, y, sample_weight))):
-            return float(super().score(X, y, sample_weight))
-        from dask_ol2.estimators.scoring import r_squared
-
         matrix, access = self._matrix(X), self._access()
         weights = access.weights(sample_weight, matrix.shape[0])
         inputs = Inputs(matrix, access.vector(y, TARGET), weights)
+        if all(source.resident for source in inputs.sources):
+            values = checked_vector(load(inputs.targets, Tally()), TARGET)
+            given = scoring_weights(weights)
+            return float(r2_score(values, self._scores(matrix), sample_weight=given))
+        from dask_ol2.estimators.scoring import r_squared
+
         return r_squared(inputs, self._scores(matrix), access)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from dask_ol2.data.inputs import Inputs, load
 from dask_ol2.data.source import Source, Tally
 from dask_ol2.errors import DataError
-from dask_ol2.estimators.arguments import Access
+from dask_ol2.estimators.arguments import NO_WEIGHT, Access
 from dask_ol2.estimators.prediction import lazy_product, positions, product
 
 
@@ -55,5 +55,5 @@ def _weights(inputs: Inputs, chunks: Any, access: Access) -> tuple[Any, float]:
             f"sample_weight must not be negative, but is {least:g} at row {row} (counting from 0)."
         )
     if not total:
-        raise DataError("The rows to be scored have no weight: sample_weight is zero for all.")
+        raise DataError(NO_WEIGHT)
     return weights, total
