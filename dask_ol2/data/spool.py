@@ -65,7 +65,7 @@ class DenseSpool(_Tape):
     def __init__(self, folder: str | None, dtype: Any) -> None:
         super().__init__(folder)
         self._dtype = np.dtype(dtype)
-        self._tiles: list[tuple[int, int, int, int, int]] = []
+        self._tiles: list[tuple[int, ...]] = []  # offset, top, left, height, width
 
     def add(self, tile: Block, top: int, left: int) -> None:
         self._tiles.append((self.write(np.asarray(tile, self._dtype)), top, left, *tile.shape))

@@ -25,9 +25,7 @@ def matrix_node(source: Input, group: Any) -> Any:
         return group["X"]
     lacking = "no X" if layer is None else "nothing for --layer"
     rest = f"Choose one of its layers with --layer: {listed(layers, 20)}" if layers else ""
-    raise source.error(
-        f"this AnnData store has {lacking}. {rest or 'It has no layers either, so it holds no matrix'}."
-    )
+    raise source.error(f"this AnnData store has {lacking}. {rest or 'It has no layers'}.")
 
 
 def as_column(values: Any) -> Column:
@@ -47,7 +45,7 @@ def _with_gaps(values: Column, gaps: Any) -> Column:
         values = np.where(values, "True", "False").astype(object)
     if not gaps.any():
         return values
-    return np.where(gaps, None if values.dtype == object else np.nan, values)  # type: ignore[arg-type]
+    return np.where(gaps, None if values.dtype == object else np.nan, values)
 
 
 def _column(source: Input, frame: Any, name: str, length: int) -> Column:

@@ -92,12 +92,15 @@ class _MatrixWriter:
         if self._appender is None and self._rows >= self._width and not self._sparse:
             self._release(self._rows)
         elif self._appender is None:
-            self._start(self._rows, 1, self._stored)
-            reporting.stage("Writing", self._width, "column")
-            for band in self._spool.bands((self._width, self._rows)):
-                self._appender.append(band.T)
-                reporting.advance(band.shape[0])
+            self._turn()
         self._appender.close()
+
+    def _turn(self) -> None:
+        self._start(self._rows, 1, self._stored)
+        reporting.stage("Writing", self._width, "column")
+        for band in self._spool.bands((self._width, self._rows)):
+            self._appender.append(band.T)
+            reporting.advance(band.shape[0])
 
     def close(self) -> None:
         self._spool.close()

@@ -100,12 +100,14 @@ def select(
     if options.features == ():
         return _target_alone(source, names, lookup, candidates, index)
     roles: dict[str, int] = {}
-    for flag, name in (
-        ("--target", options.target),
-        ("--weight", options.weight),
-        ("--id", options.id),
+    # Columns with no names, and just as many as the model has, are all features.
+    bare = not named and len(candidates) == len(options.features or ())
+    for flag, name, required in (
+        ("--target", options.target, options.target_required),
+        ("--weight", options.weight, True),
+        ("--id", options.id, options.id_required),
     ):
-        if name is not None and (flag != "--target" or options.target_required or lookup.all(name)):
+        if name is not None and (required or (lookup.all(name) and not bare)):
             roles[flag] = lookup.one(name, flag)
     taken = {place: flag for flag, place in roles.items()}
     claims = list(roles.items())

@@ -168,8 +168,8 @@ class _Reader:
             raise source.error(f"{where}: {self.notation.doubt(cell)}")
         if self._turned and np.isnan(values.reshape(-1, len(columns))[row]).all():
             raise source.error(
-                f"{place(row)} holds text ({quoted(cell)}), not numbers. Pass its name to --target, "
-                "--id or --drop."
+                f"{place(row)} holds text ({quoted(cell)}), not numbers. Pass its name to "
+                "--target, --id or --drop."
             )
         no_numbers = np.isnan(values.reshape(-1, len(columns))).all(axis=0)
         if no_numbers[column] and columns is self._chosen.features:
@@ -205,7 +205,7 @@ def _read_transposed(source: Input, layout: Layout, blocks: Iterator[Lines]) -> 
             labels = cells.take([chosen.labels]).to_numpy(zero_copy_only=False)
             keys = [folded(label) for label in labels]
             special = np.array([key in roles for key in keys], bool)
-            for row in np.flatnonzero(special):
+            for row in np.flatnonzero(special).tolist():
                 aside.append(
                     (labels[row], cells.rows([row]).take(chosen.features), cells.place(row))
                 )

@@ -16,8 +16,8 @@ from dask_ol2.formats.text import Lines
 
 DELIMITERS = ("\t", ";", ",", "|")
 MAX_COLUMNS = 10**7
-#: The sample has so many lines, or fewer long ones, but never fewer than the least.
-SAMPLE_LINES, SAMPLE_BYTES, LEAST_LINES = 200, 2**20, 6
+#: The sample has so many lines, or so many bytes if enough of its lines are long ones.
+SAMPLE_LINES, SAMPLE_BYTES, LEAST_LINES = 200, 2**20, 4
 #: Of a wide row, only so many cells at each end are examined.
 EDGE_CELLS = 100
 #: The most text that is searched for the start of a table.
@@ -50,7 +50,7 @@ def _sample(source: Input, blocks: Iterator[Lines]) -> tuple[list[Lines], list[s
     """The blocks that were read, and their first lines."""
     read: list[Lines] = []
     lines: list[str] = []
-    count = size = passed = 0
+    count = long = size = passed = 0
     for block in blocks:
         block = block.after(max(0, (source.options.skip_rows or 0) + 1 - block.first))
         read += [block] if block.data else []
@@ -61,13 +61,14 @@ def _sample(source: Input, blocks: Iterator[Lines]) -> tuple[list[Lines], list[s
             lines.append(line)
             if line.strip(" \t,;") and not line.lstrip().startswith("#"):
                 count, size = count + 1, size + len(line)
+                long += len(line) > SAMPLE_BYTES // SAMPLE_LINES
             else:
                 passed += len(line) + 64  # a line costs memory, however short
             if max(map(line.count, (*DELIMITERS, SPACES))) >= MAX_COLUMNS:
                 raise source.error(f"it has more than the limit of {MAX_COLUMNS:,} columns.")
             if passed > MAX_PREAMBLE_BYTES:
                 raise source.error("it starts with too many blank lines and comments.")
-            if count >= SAMPLE_LINES or (size >= SAMPLE_BYTES and count >= LEAST_LINES):
+            if count >= SAMPLE_LINES or (size >= SAMPLE_BYTES and long >= LEAST_LINES):
                 return read, lines
     return read, lines
 
@@ -81,8 +82,9 @@ def _rows(lines: Sequence[str], first: int, delimiter: str) -> list[Row]:
 
 
 def _body(rows: list[Row]) -> list[Row]:
-    """Rows that are surely data: those of the usual length, in the later half."""
-    later = rows[len(rows) // 2 :]
+    """Rows that are surely data: the later half of those with numbers, if of the usual length."""
+    with_numbers = [r for r in rows if any(is_number(r.cells[k]) for k in _edges(len(r.cells)))]
+    later = with_numbers[len(with_numbers) // 2 :] or rows[len(rows) // 2 :]
     width = Counter(len(row.cells) for row in later).most_common(1)[0][0]
     return [row for row in later if len(row.cells) == width]
 
@@ -98,7 +100,8 @@ def _merit(rows: list[Row]) -> float:
         return 0.0
     cells = [row.cells[k] for row in body for k in _edges(len(row.cells)) if row.cells[k]]
     share = (1 + sum(map(is_number, cells))) / (1 + len(cells))
-    return share * len(body) / (len(rows) - len(rows) // 2)
+    alike = [len(row.cells) == len(body[0].cells) for row in rows[len(rows) // 2 :]]
+    return share * sum(alike) / len(alike)
 
 
 def _delimiter(source: Input, lines: list[str]) -> str:
@@ -119,11 +122,13 @@ def _delimiter(source: Input, lines: list[str]) -> str:
                 f"{quoted(filled[-1])} reads two ways. Pass --delimiter ',' if it is two cells, "
                 "or --decimal ',' if it is one number."
             )
-    if merits[best] >= 0.5:
+    commas_in_numbers = best == "," and bool(filled) and "," not in filled[0]
+    if merits[best] >= 0.5 and not commas_in_numbers:
         return best
     rows = _rows(lines, 1, SPACES)
-    # Spaces also come within cells, so they must part numbers, and do it far better.
-    if _merit(rows) > 2 * merits[best] and any(map(is_number, _body(rows)[0].cells)):
+    # Spaces also come within cells, so they must part numbers, and do it better.
+    margin = 1 if commas_in_numbers else 2
+    if _merit(rows) > margin * merits[best] and any(map(is_number, _body(rows)[0].cells)):
         are_classes = source.options.features == () and len(set(filled)) < len(filled)
         return best if are_classes else SPACES
     return best
@@ -155,7 +160,7 @@ def _header(source: Input, rows: list[Row]) -> tuple[Row | None, int]:
 
     start = next((k for k, row in enumerate(rows) if is_data(row)), 0)
     above = [k for k in range(start) if not is_title(rows[k]) or len(rows[k].cells) == width - 1]
-    wanted = {folded(name) for name in (options.target, options.id) if name}
+    wanted = {folded(name) for name in (options.target, options.id) if name and _is_word(name)}
     wanted = set() if options.transpose else wanted
 
     def names_wanted(row: Row) -> bool:
@@ -163,6 +168,12 @@ def _header(source: Input, rows: list[Row]) -> tuple[Row | None, int]:
 
     if options.header is False:
         return None, next(k for k in range(start + 1) if k == start or not is_title(rows[k]))
+    # Lines such as "Rows,120" look like data, but a header that names the target may follow them.
+    for k, row in enumerate(rows[:-1]):
+        if names_wanted(row) and row.extent == width and is_data(rows[k + 1]) and not is_data(row):
+            return row, k + 1
+        if names_wanted(row) or not any(map(_is_word, row.cells[:1])):
+            break
     row = rows[start]
     if above:
         best = max(above, key=lambda k: (names_wanted(rows[k]), rows[k].extent == width, -k))

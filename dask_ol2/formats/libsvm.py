@@ -21,15 +21,14 @@ from dask_ol2.formats.table import MAX_FEATURES, Column, Format, Input, Table, j
 #: how to count a later file in which index 0 never appears.
 MAX_NAMED = 10**6
 
-_LINE = re.compile(r"([^\s:,;]+(,\d+)*\s+)?(qid:\d+\s+)?-?\d+:[^\s:]+(\s+\d+:[^\s:]*)*(\s+\d*)?")
+_LINE = re.compile(r"([^\s:,;]+(,\d+)*\s+)?(qid:\d+\s+)?-?\d+:[^\s:,;]+(\s+\d+:[^\s:]*)*(\s+\d*)?")
 
 
 def recognises(source: Input) -> bool:
     lines = [line.partition("#")[0].strip() for line in text.preview(source).splitlines()]
-    lines = [line for line in lines if len(line.split()) > 1 or ":" in line]
-    return (
-        bool(lines) and bool(_LINE.fullmatch(lines[0])) and not re.search(r"[,;].*[,;]", lines[0])
-    )
+    pairs = [line for line in lines if ":" in line]
+    targets_alone = all(re.fullmatch(r"[^\s,;]*", line) for line in lines if ":" not in line)
+    return bool(pairs and targets_alone and _LINE.fullmatch(pairs[0]))
 
 
 class _Parser:

@@ -53,8 +53,13 @@ class Matrix:
             options = replace(options, target=None)
         if options.features == () and options.target is None and self.target is not None:
             return self, Selection([], [], None, None, None)
-        target = options.target if options.target_required or self.annotations else None
-        flagged = target or options.id or options.weight or options.drop
+        if self.names is None and options.expected_features == p:  # no column is to spare
+            options = replace(
+                options,
+                target=options.target if options.target_required else None,
+                id=options.id if options.id_required else None,
+            )
+        flagged = options.target or options.id or options.weight or options.drop
         if self.names is None and not flagged and options.features is None:
             return self, None
         if self.names is None and p > MAX_NUMBERED:
@@ -94,9 +99,10 @@ class Matrix:
 
     def table(self, source: Input) -> Table:
         matrix, chosen = self.resolved(source)
-        return Table(matrix._batches(chosen), matrix.names, matrix.target_name, self.shape[0])
+        batches = matrix._batches(chosen, "sample" if source.options.transpose else "row")
+        return Table(batches, matrix.names, matrix.target_name, self.shape[0])
 
-    def _batches(self, chosen: Selection | None) -> Iterator[Batch]:
+    def _batches(self, chosen: Selection | None, unit: str) -> Iterator[Batch]:
         top, features = 0, np.array(chosen.features if chosen else [], np.intp)
         for band in self.bands():
             band = sp.csr_array(band) if sp.issparse(band) else band
@@ -110,6 +116,6 @@ class Matrix:
                 elif values is not None:
                     parts[role] = values[rows]
             yield Batch(
-                band[:, features] if chosen else band, counted_from(top, self.lines), **parts
+                band[:, features] if chosen else band, counted_from(top, self.lines, unit), **parts
             )
             top = rows.stop

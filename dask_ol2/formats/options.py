@@ -7,7 +7,7 @@ FORMATS = ("csv", "parquet", "libsvm", "npy", "mtx", "zarr")
 #: The values of `missing`.
 MISSING = ("error", "drop", "mean")
 #: Fields that a model sets, and no flag.
-FOR_PREDICTION = ("target_required", "features", "expected_features")
+FOR_PREDICTION = ("target_required", "id_required", "features", "expected_features")
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class ReadOptions:
     delimiter, decimal, thousands, encoding, header, skip_rows : how a text table is written.
     index_base, n_features : the first index (0 or 1) and the width of a LIBSVM file.
     target_required : whether a named target that is absent is an error. If not, y is None.
+    id_required : the same for `id`. If not, rows keep whatever labels the input gives them.
     features : a model's feature names. Just these columns are kept, in this order.
     expected_features : a model's feature count, to which a LIBSVM file is padded.
     """
@@ -48,6 +49,7 @@ class ReadOptions:
     index_base: int | None = None
     n_features: int | None = None
     target_required: bool = True
+    id_required: bool = True
     features: tuple[str, ...] | None = None
     expected_features: int | None = None
 

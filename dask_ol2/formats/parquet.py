@@ -112,7 +112,8 @@ def _table(source: Input) -> tuple[Table, Input]:
     if not files:
         raise source.error("the folder is empty.")
     partitions = _partitions(list(files))
-    schemas, rows = [], 0
+    schemas: list[Any] = []
+    rows = 0
     for name, path in files.items():
         with _opened(source, name, path) as file:
             schema, rows = file.schema_arrow, rows + file.metadata.num_rows

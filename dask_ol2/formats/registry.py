@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from dataclasses import replace
 
 from dask_ol2.errors import DataError
@@ -49,8 +50,8 @@ def checked(options: ReadOptions) -> ReadOptions:
         ("encoding", _is_encoding(options.encoding or ""), "the name of a text encoding"),
         (
             "delimiter",
-            delimiter in map(chr, {*range(1, 10), *range(28, 127)} - {ord('"')}),
-            "one ASCII character, tab or space",
+            bool(re.fullmatch(r"[\x01-\t\x1c-!#-~]", delimiter or "")),
+            "tab, space, or one ASCII character other than a quote",
         ),
     ):
         if (value := getattr(options, name)) is not None and not valid:

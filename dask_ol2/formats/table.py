@@ -130,9 +130,9 @@ def joined(parts: list[Column]) -> Column:
     return np.concatenate(parts)
 
 
-def counted_from(top: int, lines: Any = None) -> Callable[[int], str]:
+def counted_from(top: int, lines: Any = None, unit: str = "row") -> Callable[[int], str]:
     """Names the rows from `top` on: by their line numbers if there are any, else from 1."""
-    return lambda row: f"row {top + row + 1}" if lines is None else f"line {lines[top + row]}"
+    return lambda row: f"{unit} {top + row + 1}" if lines is None else f"line {lines[top + row]}"
 
 
 def quoted(text: str) -> str:

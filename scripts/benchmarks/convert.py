@@ -3,6 +3,7 @@
 import multiprocessing
 import shutil
 import statistics
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -15,6 +16,7 @@ import zarr
 from pyarrow import csv
 
 from benchmarks.common import MIB, Run, _peak_resident, heading, row, timed, verdict
+from dask_ol2.errors import DataWarning
 from dask_ol2.formats.conversion import convert
 from dask_ol2.formats.options import ReadOptions
 
@@ -58,6 +60,7 @@ def _stream(path: Path) -> int:
 
 
 def _convert(path: Path, options: ReadOptions) -> tuple[int, int]:
+    warnings.simplefilter("ignore", DataWarning)
     return convert(path, path.with_suffix(".out"), options, progress=False).shape
 
 

@@ -40,6 +40,10 @@ SAME = {
     "spaces after commas": CLEAN.replace(",", " , "),
     "quoted": '"größe", "b","y"\n"1.5", "-2","10"\n"0.25", "4","20"\n"3", "5.75","30"\n',
     "title": "Results of the study\n\n" + CLEAN,
+    "title with a time": "Exported 12:30\n" + CLEAN,
+    "a long preamble": "Some words\n" * 12 + CLEAN,
+    "keys and values above": "Rows,3,3\nDate,2024,1\n" + CLEAN,
+    "spaces and decimal commas": EUROPEAN.replace(";", " "),
     "title with a comma": "Berlin, 2024\n" + CLEAN,
     "padded title": "Results;;\n;;\n" + EUROPEAN,
     "comments": '# one, "two\n#a,b,c\n' + CLEAN.replace("\n3", "\n# late\n3"),
@@ -158,6 +162,8 @@ REFUSED = [
     ("a,b,a\n1,2,3\n", {}, "'a' is a duplicate: columns 1, 3.*--drop a"),
     ("a,y,Y\n1,2,3\n", {"target": "y "}, "more than one column"),
     ("a,price\n1,2\n", {"target": "prize"}, "no column 'prize'.*nearest: 'price'"),
+    ("1,2,3\n4,5,6\n", {"target": "3"}, "no column '3'.*'x3'"),
+    ("g,s,t\nA,1,\n", {"transpose": True}, "sample 2, column 'A'.*missing"),
     ("a,y\n1,2\n", {"drop": ("b",)}, "no column 'b' for --drop"),
     ("a,y\n1,2\n", {"target": "y", "drop": ("y",)}, "--drop and to --target"),
     ("a,y\n1,2\n", {"target": "y", "drop": ("a",)}, "no feature is left"),
@@ -229,6 +235,17 @@ def test_a_models_features_are_picked_by_name(saved):
     assert "model's order" in read(saved("5,6\n"), **asked).notes
     found = read(saved("a,b,y\n1,2,u\n3,4,\n"), **asked)
     assert (found.X, found.y) == ([[1, 2], [3, 4]], None)
+
+
+def test_a_remembered_id_or_target_may_be_absent(saved):
+    asked = {"id": "x1", "id_required": False, "target": "x2", "target_required": False}
+    found = read(saved("p,5,1.5,2\n"), features=("x3", "x4"), **asked)
+    assert (found.X, found.y, found.labels) == ([[1.5, 2]], [5], ["p"])
+    for content, features in (("1.5,2\n", ("x3", "x4")), ("a,b\n1.5,2\n", ("a", "b"))):
+        found = read(saved(content), features=features, **asked)
+        assert (found.X, found.y, found.labels) == ([[1.5, 2]], None, None)
+    found = read(saved("5 1:1.5 2:2\n"), expected_features=2, **asked)
+    assert (found.X, found.y, found.labels, found.notes) == ([[1.5, 2]], [5], None, "")
 
 
 @pytest.mark.parametrize("corner", ["gene,", ",", ""])
