@@ -68,7 +68,8 @@ class DenseSpool(_Tape):
         self._tiles: list[tuple[int, ...]] = []  # offset, top, left, height, width
 
     def add(self, tile: Block, top: int, left: int) -> None:
-        self._tiles.append((self.write(np.asarray(tile, self._dtype)), top, left, *tile.shape))
+        if tile.size:
+            self._tiles.append((self.write(np.asarray(tile, self._dtype)), top, left, *tile.shape))
 
     def tiles(self) -> Iterator[Block]:
         for offset, _, _, height, width in self._tiles:

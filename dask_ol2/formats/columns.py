@@ -14,6 +14,8 @@ from dask_ol2.formats.table import Input, listed, quoted
 
 #: How many names are searched for near ones. It keeps a refusal quick.
 SUGGESTED_AMONG = 50_000
+#: So many names are looked for one by one. An index of a million names takes much memory.
+SCANS = 6
 #: What pandas calls an index column that it has read back as data.
 PANDAS_INDEX = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__")
 
@@ -30,6 +32,7 @@ def numbered(count: int) -> list[str]:
 class Names:
     def __init__(self, source: Input, names: Sequence[str], unit: str = "column") -> None:
         self._source, self._names, self._unit = source, names, unit
+        self._asked = 0
 
     @cached_property
     def _places(self) -> dict[str, list[int]]:
@@ -45,9 +48,13 @@ class Names:
 
     def all(self, name: str) -> list[int]:
         """The places with just this name or, failing those, with one that folds to the same."""
+        self._asked, key = self._asked + 1, folded(name)
+        if self._asked <= SCANS:
+            exact = [place for place, other in enumerate(self._names) if other == name]
+            return exact or [k for k, other in enumerate(self._names) if folded(other) == key]
         if name in self._unique:
             return [self._unique[name]]
-        near = self._places.get(folded(name), [])
+        near = self._places.get(key, [])
         return [place for place in near if self._names[place] == name] or near
 
     def one(self, name: str, flag: str) -> int:

@@ -41,10 +41,10 @@ class _Reader:
         self._numeric = [k for k in (chosen.target, chosen.weight) if k is not None]
         self._numeric += chosen.features
         self._width, self._comments = len(layout.names), 0
-        self._raw_width = max(self._width, len(layout.sample[-1].cells))
-        sample = [row.cells for row in layout.sample if len(row.cells) >= self._width]
+        self._raw_width = layout.raw_width
         probed = self._numeric[: 10 * EDGE_CELLS]
-        self.notation.learn(pa.array([row[k] for row in sample for k in probed], pa.string()))
+        cells = [row.cells[k] for row in layout.sample for k in probed if k < len(row.cells)]
+        self.notation.learn(pa.array(cells, pa.string()))
         self._conversions: dict[str, Any] = {}
 
     def _conversion(self, decimal: str) -> Any:

@@ -42,8 +42,10 @@ class Layout:
     #: Columns of row labels, and those with neither a name nor a value.
     index: list[int]
     blank: set[int]
-    #: The first rows of data.
+    #: The first cells of the first rows of data.
     sample: list[Row]
+    #: The cells in a line, with any empty ones at its end.
+    raw_width: int
 
 
 def _sample(source: Input, blocks: Iterator[Lines]) -> tuple[list[Lines], list[str]]:
@@ -216,6 +218,12 @@ def _names(source: Input, header: Row, data: list[Row]) -> list[str]:
     return header.cells[: max(len(names), filled)]
 
 
+def _taken(blocks: list[Lines]) -> Iterator[Lines]:
+    """Each in turn, and no longer held."""
+    while blocks:
+        yield blocks.pop(0)
+
+
 def detect(source: Input, blocks: Iterator[Lines]) -> tuple[Layout, Iterator[Lines]]:
     """The layout, and the text from the first row of data on."""
     options = source.options
@@ -268,6 +276,9 @@ def detect(source: Input, blocks: Iterator[Lines]) -> tuple[Layout, Iterator[Lin
             "there is no header, so columns are called x1, x2 ... If there is, pass --header."
         )
     names = [name or other for name, other in zip(names, numbered(len(names)), strict=True)]
-    rest = (block.after(max(0, data[0].line - block.first)) for block in read)
-    layout = Layout(delimiter, names, header is not None, index, blank, data)
+    line_one = data[0].line
+    rest = (block.after(max(0, line_one - block.first)) for block in _taken(read))
+    sample = [Row(row.line, row.cells[: len(blank) + 10 * EDGE_CELLS]) for row in data]
+    raw_width = max(len(names), len(data[-1].cells))
+    layout = Layout(delimiter, names, header is not None, index, blank, sample, raw_width)
     return layout, (block for block in chain(rest, blocks) if block.data)

@@ -10,8 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dask_ol2.data import spool, writer
 from dask_ol2.errors import DataError
-from dask_ol2.formats import delimited, layout, text
+from dask_ol2.formats import assembly, delimited, layout, text
 from tests.formats.support import read
 
 CLEAN = "größe,b,y\n1.5,-2,10\n0.25,4,20\n3,5.75,30\n"
@@ -232,6 +233,8 @@ def test_a_models_features_are_picked_by_name(saved):
     assert (found.X, found.y, found.names) == ([[1, 2]], None, ["a", "b"])
     assert "'note'" in found.notes
     assert read(saved("y,b,a\n5,2,1\n"), **asked).y == [5]
+    many = read(saved("J,i,h,g,f,e,d,c,b,a\n9,8,7,6,5,4,3,2,1,0\n"), features=tuple("abcdefghij"))
+    assert [list(range(10))] == many.X
     assert "model's order" in read(saved("5,6\n"), **asked).notes
     found = read(saved("a,b,y\n1,2,u\n3,4,\n"), **asked)
     assert (found.X, found.y) == ([[1, 2], [3, 4]], None)
@@ -257,6 +260,25 @@ def test_genes_may_be_the_rows(saved, corner):
     assert read(path, transpose=True, features=("g2", "g1")).X == [[4, 1], [5.5, 2], [6, 3]]
     with pytest.raises(DataError, match="line 2.*--target"):
         read(path, transpose=True)
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize("shape", [(230, 5), (23, 21), (7, 150)])
+def test_values_survive_the_seams_of_blocks_and_chunks(saved, monkeypatch, shape, transpose):
+    for module in (assembly, writer, spool):
+        monkeypatch.setattr(module, "BLOCK_BYTES", 1000)
+    monkeypatch.setattr(spool, "BAND_BYTES", 1500)
+    monkeypatch.setattr(assembly, "VECTOR_CHUNK", 16)
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=shape)).add_prefix("g")
+    frame = frame.add_prefix("s", axis=0)
+    content = (frame.T if transpose else frame).to_csv() + "\n" * 1000
+    found = read(saved(content), target="g0", transpose=transpose)
+    assert (found.y, found.labels) == (frame.pop("g0").tolist(), frame.index.tolist())
+    assert (found.X, found.names) == (frame.to_numpy().tolist(), frame.columns.tolist())
+    across = int(frame.shape[0] >= frame.shape[1])
+    assert found.layout[across] == frame.shape[across]
+    assert found.layout[1 - across] < frame.shape[1 - across]
 
 
 def test_a_wide_table_is_stored_in_bands_of_columns(saved):
