@@ -91,19 +91,20 @@ def test_a_whole_search_on_tall_data_reads_each_chunk_once(client, tmp_path):
 @pytest.mark.parametrize(
     ("search", "plain", "strategy", "alphas"),
     [
-        (OrderedLassoCV, OrderedLasso, "working_set", np.geomspace(0.5, 0.1, 6)),
-        (OrderedRidgeCV, OrderedRidge, "kernel", np.geomspace(3000, 30, 6)),
+        (OrderedLassoCV, OrderedLasso, "working_set", np.geomspace(0.3, 0.1, 4)),
+        (OrderedRidgeCV, OrderedRidge, "kernel", np.geomspace(3000, 300, 4)),
     ],
 )
 def test_on_wide_data_folds_and_alphas_share_their_passes(
     tmp_path, search, plain, strategy, alphas
 ):
-    X, y = regression(30, 1500)
-    stored = to_zarr(tmp_path / "X", X, (30, 500))
-    model = search(alphas, cv=3).fit(stored, y)
-    single = plain(alphas[3]).fit(stored, y)
+    X, y = regression(400, 8000)
+    stored = to_zarr(tmp_path / "X", X, (400, 500), compressors=None)
+    model = search(alphas, cv=3, memory_limit="48MiB").fit(stored, y)
+    single = plain(alphas[2], memory_limit="48MiB").fit(stored, y)
+    assert single.n_passes_ > 2  # the matrix is not cached
     assert model.strategy_ == single.strategy_ == strategy
-    assert model.n_passes_ <= 5 * single.n_passes_  # for 24 fits
+    assert model.n_passes_ <= 6 * single.n_passes_  # for 16 fits
 
 
 def test_folds_whose_moments_do_not_all_fit_are_taken_a_few_at_a_time(tmp_path):

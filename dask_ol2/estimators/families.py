@@ -33,6 +33,8 @@ def weights_of(sequence: Any, q: float, n: int, p: int) -> Vector:
     """λ, of shape (p,), for a fit on n rows."""
     if not isinstance(sequence, str):
         return _given(sequence, p)
+    if sequence in BY_Q and q == p == 1:
+        raise ValueError("q must be below 1 for a single feature, or its weight would be zero.")
     match checks.choice("sequence", sequence, NAMES):
         case "bh":
             return sequences.bh(p, q)

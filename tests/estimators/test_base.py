@@ -115,6 +115,11 @@ def test_a_list_of_q_is_refused_where_q_shapes_nothing():
         OrderedLassoCV(sequence="constant", q=[0.1, 0.2]).fit(*regression(20, 3))
 
 
+def test_a_q_that_leaves_no_penalty_is_named():
+    with pytest.raises(ValueError, match="q must be below 1 for a single feature"):
+        OrderedRidge(q=1).fit(*regression(20, 1))
+
+
 def test_more_folds_than_can_be_listed_are_refused_at_once():
     with pytest.raises(MemoryLimitError, match="3,000,000 folds"):
         OrderedLassoCV(cv=LeaveOneOut()).fit(np.ones((3_000_000, 1), "i1"), np.ones(3_000_000))
