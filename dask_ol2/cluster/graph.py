@@ -18,13 +18,18 @@ def _merge_all(merge: Merge, *parts: Any) -> Any:
 class Graph:
     """Every key is fresh, so a store that was rewritten never meets a stale result.
 
-    `wrapper(function, *args)` runs each call.
+    `wrapper(function, *args)` runs each call. `pack` is applied to every value that it is given.
     """
 
-    def __init__(self, label: str, wrapper: Callable[..., Any]) -> None:
+    def __init__(
+        self, label: str, wrapper: Callable[..., Any], pack: Callable[[Any], Any] = lambda v: v
+    ) -> None:
         self.tasks: dict[Any, Any] = {}
         self._label, self._token, self._wrapper = label, uuid.uuid4().hex, wrapper
         self._included: dict[int, Any] = {}
+        self._pack = pack
+        #: Each value and its packed form, so that one which many calls share is pickled once.
+        self._packed: dict[int, tuple[Any, Any]] = {}
 
     def _key(self, kind: str) -> tuple[str, int]:
         # Dask groups tasks by their names, and drops hyphenated words that look like a hash.
@@ -34,21 +39,23 @@ class Graph:
         if isinstance(value, Shared):
             if id(value) not in self._included:
                 key = self._included[id(value)] = self._key("_input")
-                self.tasks[key] = DataNode(key, value.value)
+                self.tasks[key] = DataNode(key, self._pack(value.value))
             return TaskRef(self._included[id(value)])
         if isinstance(value, Delayed):
             if id(value.dask) not in self._included:
                 self._included[id(value.dask)] = None
                 self.tasks.update(value.dask)
             return TaskRef(value.key)
-        return value
+        if isinstance(value, TaskRef):  # a held result
+            return value
+        return self._packed.setdefault(id(value), (value, self._pack(value)))[1]
 
     def add(self, calls: Sequence[Call]) -> list[Any]:
         keys = []
         for function, args in calls:
             arguments = [self._argument(arg) for arg in args]
             key = self._key("")
-            self.tasks[key] = Task(key, self._wrapper, function, *arguments)
+            self.tasks[key] = Task(key, self._wrapper, self._argument(function), *arguments)
             keys.append(key)
         return keys
 
@@ -59,6 +66,7 @@ class Graph:
             for group in groups:
                 key = self._key("_merge") if group[1:] else group[0]
                 if group[1:]:
-                    self.tasks[key] = Task(key, _merge_all, merge, *map(TaskRef, group))
+                    parts = map(TaskRef, group)
+                    self.tasks[key] = Task(key, self._wrapper, _merge_all, merge, *parts)
                 keys.append(key)
         return keys[0]

@@ -25,6 +25,8 @@ WORKER_ENVIRONMENT = {
     "MKL_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
 }
+#: Otherwise LocalCluster closes, for good, a nanny whose worker is down 15 s after a death.
+KEEP_NANNIES = {"distributed.deploy.lost-worker-timeout": "365d"}
 #: By default there is a worker for each core, but none with less memory than this.
 LEAST_WORKER_MEMORY = 2**30
 #: Dask's pauses between tries grow without limit, so a long wait is made of short ones.
@@ -43,7 +45,7 @@ def local_client(workers: int | None = None, memory_limit: int | None = None) ->
         os.environ.update(WORKER_ENVIRONMENT)
         with (
             tempfile.TemporaryDirectory(prefix="dask-ol2-") as scratch,
-            dask.config.set({"temporary-directory": scratch}),
+            dask.config.set({"temporary-directory": scratch, **KEEP_NANNIES}),
             LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

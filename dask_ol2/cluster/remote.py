@@ -21,6 +21,7 @@ from dask_ol2 import progress
 from dask_ol2._version import __version__
 from dask_ol2.cluster import health
 from dask_ol2.cluster.graph import Graph
+from dask_ol2.cluster.packing import Packed, unpacked
 from dask_ol2.cluster.runner import Call, Held, Merge, Runner
 from dask_ol2.cluster.worker import TOPIC, TaskWrapper
 from dask_ol2.errors import ClusterError
@@ -77,17 +78,20 @@ class Remote(Runner):
 
     def submit(self, label: str, calls: Sequence[Call], spread: bool = False) -> list[Held]:
         if not spread:
-            graph = Graph(label, self._wrapper)
+            graph = Graph(label, self._wrapper, Packed)
             return self._start(graph, graph.add(calls))
         held: list[Held] = [None] * len(calls)
         for turn, worker in enumerate(self._workers[: len(calls)]):
-            graph, share = Graph(label, self._wrapper), slice(turn, None, len(self._workers))
+            graph, share = (
+                Graph(label, self._wrapper, Packed),
+                slice(turn, None, len(self._workers)),
+            )
             keys = graph.add(calls[share])
             held[share] = self._start(graph, keys, workers=[worker], allow_other_workers=True)
         return held
 
     def reduce(self, label: str, calls: Sequence[Call], merge: Merge, fan_in: int) -> Held:
-        graph = Graph(label, self._wrapper)
+        graph = Graph(label, self._wrapper, Packed)
         return self._start(graph, [graph.reduce(graph.add(calls), merge, fan_in)])[0]
 
     def _start(self, graph: Graph, keys: list[Any], **placement: Any) -> list[Any]:
@@ -114,7 +118,7 @@ class Remote(Runner):
             while not concurrent.futures.wait([outcome], HEALTH_INTERVAL).done:
                 self._check_connected()
                 watch.look()
-            return outcome.result()
+            return list(map(unpacked, outcome.result()))
 
     def _check_connected(self) -> None:
         if self._client.status != "running":

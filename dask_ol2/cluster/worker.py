@@ -1,7 +1,6 @@
 """What surrounds each task on a worker."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ from distributed import Reschedule, get_worker
 
 from dask_ol2 import progress
 from dask_ol2._version import __version__
+from dask_ol2.cluster.packing import Packed, unpacked
 from dask_ol2.errors import ClusterError
 
 TOPIC = "dask-ol2-progress"
@@ -51,7 +51,7 @@ class TaskWrapper:
     #: The fit that wants progress, if it does.
     audience: str | None
 
-    def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
+    def __call__(self, function: Any, *args: Any) -> Packed:
         if self.version != __version__:
             raise ClusterError(
                 f"The worker {get_worker().address} has dask-ol2 {__version__}, but the client "
@@ -60,7 +60,7 @@ class TaskWrapper:
         relay = _Relay(self.audience)
         try:
             with progress.listening(relay):
-                result = function(*args)
+                result = unpacked(function)(*map(unpacked, args))
         except Exception as error:
             # Dask sends the hidden context too. It may hold a secret, and if it cannot be pickled
             # the client gets a bare Exception.
@@ -68,4 +68,4 @@ class TaskWrapper:
                 error.__context__ = None
             raise
         relay.send()
-        return result
+        return Packed(result)

@@ -30,8 +30,7 @@ async def _listed(listing: Callable[[], AsyncIterator[str]]) -> AsyncIterator[st
 class UrlStore(FsspecStore):
     """Retries its requests, prints no secret, and travels without its driver.
 
-    Dask logs the bytes of a task that it cannot unpickle, credentials and all. So a driver that a
-    worker lacks must be missed when the task runs, and not before.
+    A driver that a worker lacks is then missed at the first read, with an error that says so.
     """
 
     def __init__(self, location: Location, read_only: bool) -> None:
@@ -64,8 +63,8 @@ class UrlStore(FsspecStore):
     async def delete(self, key: str) -> None:
         await retried_async(partial(super().delete, key))
 
-    def list_dir(self, prefix: str) -> AsyncIterator[str]:  # type: ignore[override]
+    def list_dir(self, prefix: str) -> AsyncIterator[str]:
         return _listed(partial(super().list_dir, prefix))
 
-    def list_prefix(self, prefix: str) -> AsyncIterator[str]:  # type: ignore[override]
+    def list_prefix(self, prefix: str) -> AsyncIterator[str]:
         return _listed(partial(super().list_prefix, prefix))
