@@ -102,7 +102,9 @@ def _plain(value: Any) -> Any:
 
 def report(facts: Mapping[str, Any], rows: Iterable[tuple[str, object]], as_json: bool) -> None:
     """A command's result: one JSON object, or a few lines for a person."""
-    click.echo(json.dumps(_plain(facts)) if as_json else aligned(rows))
+    text = json.dumps(_plain(facts)) if as_json else aligned(rows)
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 @contextmanager

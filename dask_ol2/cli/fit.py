@@ -84,6 +84,7 @@ def command(
             running |= {"client": site.client, "memory_limit": placement.memory_limit}
             load = site.client is None or (small and unshared)
             model, alpha = models.fit(request, dataset, load, checkpoint=checkpoint, **running)
+            model.id_name_ = reading.id
             # Saved before the cluster stops, in case it does not stop cleanly.
             if place is not None:
                 save_model(model, place.url, overwrite=force, storage_options=storage_options)

@@ -1,12 +1,11 @@
 """Where results go: checked before the work starts, and written whole or not at all."""
 
 import csv
-import io
 import os
 import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from typing import IO, Any
 
 from dask_ol2.data.location import Location
@@ -38,6 +37,10 @@ def _claim(
             raise FileNotFoundError(f"Cannot write {output}: there is no folder {folder}.")
         if not os.access(folder, os.W_OK | os.X_OK):
             raise PermissionError(f"Cannot write {output}: {folder} is not writable.")
+    elif bucket := re.match(r"s3a?://[^/]+(?=/)", output.url):
+        with suppress(PermissionError):  # credentials may reach a prefix, and not its bucket
+            if not Location(bucket[0], output.options).exists():
+                raise FileNotFoundError(f"Cannot write {output}: its bucket does not exist.")
     return output
 
 
@@ -74,23 +77,19 @@ def as_text(cell: object) -> str:
 class _Lines:
     """With CRLF as its line end, csv quotes a cell that holds either. This then writes only LF."""
 
-    def __init__(self, stream: IO[str]) -> None:
+    def __init__(self, stream: IO[bytes]) -> None:
         self._stream = stream
 
     def write(self, line: str) -> None:
-        self._stream.write(line[:-2] + "\n")
+        self._stream.write(line[:-2].encode() + b"\n")
 
 
 @contextmanager
 def csv_writer(output: Location | None) -> Iterator[Any]:
-    """A `csv.writer` of UTF-8, to a file that appears when the block ends, or to the screen."""
-    if output is None:
-        yield csv.writer(_Lines(sys.stdout))
-        sys.stdout.flush()  # so that a closed pipe is met here, and not as Python exits
-        return
-    with output.writing() as file:
-        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
-        try:
-            yield csv.writer(_Lines(text))
-        finally:
-            text.detach()
+    """A `csv.writer` to standard output, or to a file that appears when the block ends.
+
+    It writes UTF-8 whatever the locale.
+    """
+    with nullcontext(sys.stdout.buffer) if output is None else output.writing() as stream:
+        yield csv.writer(_Lines(stream))
+        stream.flush()  # so that a closed pipe is met here, and not as Python exits

@@ -94,10 +94,15 @@ def command(
 def _for_model(reading: ReadOptions, model: Any) -> ReadOptions:
     names = getattr(model, "feature_names_in_", None)
     named = reading.target is not None or reading.target_file is not None
+    remembered = None if model.id_name_ in reading.drop else model.id_name_
     return dataclasses.replace(
         reading,
-        target=reading.target if named else model.target_name_,
+        target=reading.target
+        if named or model.target_name_ in reading.drop
+        else model.target_name_,
         target_required=named,
+        id=reading.id or remembered,
+        id_required=reading.id is not None,
         features=None if names is None else tuple(names),
         expected_features=model.n_features_in_,
     )

@@ -70,9 +70,9 @@ def test_coef_ranks_ties_together_and_keeps_formulas_as_text(run):
 
 @given(st.text(alphabet='=+-@ \t\r\n",1.ea', max_size=8))
 def test_any_text_comes_back_as_one_cell_that_is_no_formula(text):
-    stream = io.StringIO(newline="")
+    stream = io.BytesIO()
     csv.writer(outputs._Lines(stream)).writerow([outputs.as_text(text), -1.5])
-    ((cell, number),) = csv.reader(io.StringIO(stream.getvalue(), newline=""))
+    ((cell, number),) = csv.reader(io.StringIO(stream.getvalue().decode(), newline=""))
     assert cell in (text, f"'{text}")
     assert number == "-1.5"
     if cell.lstrip()[:1] in tuple("=+-@"):

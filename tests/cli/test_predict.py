@@ -32,6 +32,15 @@ def test_columns_are_matched_by_name_and_row_labels_are_kept(run, table, peer):
     assert facts["mse"] == pytest.approx(metrics.mean_squared_error(table.y, wanted))
 
 
+def test_the_id_and_target_of_the_fit_are_used_where_they_exist_and_are_wanted(run, table):
+    table.drop(columns="kind").rename_axis("who").to_csv("ids.csv")
+    run(f"fit ids.csv --target y --id who {RIDGE}")
+    assert run("predict m ids.csv").stdout.startswith("row,prediction\n0,")
+    assert run("predict m y.csv").stdout.startswith("prediction\n")
+    plain = run("predict m ids.csv --drop who --drop y")
+    assert (plain.stdout.split()[0], plain.stderr) == ("prediction", "")
+
+
 def test_without_an_output_only_the_table_is_on_standard_output(run, table, peer):
     result = run("predict m y.csv")
     assert pd.read_csv(io.StringIO(result.stdout)).shape == (60, 1)
@@ -120,5 +129,6 @@ def test_three_commands_fit_score_and_draw_the_leukemia_study(run, data_folder):
     facts = run.json("predict leukemia.model -o predictions.csv", test)
     run("plot leukemia.model -o genes.png")
     out, truth = pd.read_csv("predictions.csv"), pd.read_csv(test, usecols=["patient", "class"])
+    assert out.row.tolist() == truth.patient.tolist()
     assert facts["n_wrong"] == (out.prediction != truth["class"]).sum() <= 3
     assert Path("genes.png").read_bytes().startswith(b"\x89PNG")

@@ -12,6 +12,7 @@ import fsspec
 import numpy as np
 import psutil
 import pytest
+from click.testing import CliRunner
 
 import dask_ol2
 from dask_ol2.cli import flags, main
@@ -93,6 +94,14 @@ def test_storage_options_get_their_types_and_secrets_stay_text():
 def test_a_name_cannot_steer_the_terminal(run):
     dask_ol2.write_dataset("d.zarr", np.eye(2), ["\x1b]0;title\x07", "two\nlines"])
     assert r"\x1b]0;title\x07, two\nlines" in run("info d.zarr").stdout
+
+
+def test_a_narrow_locale_still_gets_a_summary_and_a_utf8_table(run):
+    Path("d.csv").write_text("遺伝子,量\n1,2\n2,4\n3,7\n", "utf-8")
+    narrow = CliRunner(charset="latin-1")
+    fitted = narrow.invoke(main, ["fit", "d.csv", "--target", "量", "--alpha", "0.1", "-o", "m"])
+    assert (fitted.exit_code, r"\u91cf" in fitted.stdout) == (0, True)
+    assert "遺伝子".encode() in narrow.invoke(main, ["coef", "m"]).stdout_bytes
 
 
 def test_a_closed_pipe_ends_quietly(run, table):
