@@ -219,7 +219,7 @@ def _against_alpha(ax: "Axes", quantity: str) -> None:
     from matplotlib.ticker import LogLocator
 
     ax.set(xlabel="alpha", xscale="log", ylabel=quantity)
-    ax.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))  # more labels would overlap
+    ax.xaxis.set_minor_locator(LogLocator(subs=(3, 6)))  # more labels would overlap
 
 
 def _whole_ticks(ax: "Axes") -> None:
