@@ -34,6 +34,8 @@ class Watch:
     def __init__(self, client: Any) -> None:
         self._client, self._wait = client, WORKER_WAIT.seconds()
         self._well = time.monotonic()
+        #: The workers that could take a task at the last look.
+        self.running: set[str] = set()
 
     def look(self) -> None:
         trouble = self._trouble()
@@ -48,6 +50,7 @@ class Watch:
 
     def _trouble(self) -> tuple[str, str] | None:
         running = ask(self._client, "ncores_running")
+        self.running = set(running or ())
         if running:
             return None
         found = None if running is None else ask(self._client, "identity", n_workers=-1)
@@ -63,6 +66,20 @@ class Watch:
             "has had only paused workers",
             "They are short of memory, or the disk that they spill to is full. Free some",
         )
+
+
+def unpin(keys: list[Any], dask_scheduler: Any) -> None:
+    """Run on the scheduler: frees tasks from a preferred worker that cannot take them.
+
+    If such a task is ready at a moment when no worker runs, Dask offers it to that worker alone
+    ever after, in spite of `allow_other_workers`.
+    """
+    running = {worker.address for worker in dask_scheduler.running}
+    tasks = [task for key in keys if (task := dask_scheduler.tasks.get(key)) is not None]
+    freed = {task.key: None for task in tasks if not running & (task.worker_restrictions or set())}
+    dask_scheduler.set_restrictions(freed)
+    stranded = {task.key: "processing" for task in tasks if task.state == "no-worker"}
+    dask_scheduler.transitions(stranded, stimulus_id=f"ol2-unpin-{time.time()}")
 
 
 def _version_probe() -> Callable[[], str | None]:

@@ -18,6 +18,9 @@ from dask_ol2.errors import DataError
 PathLike: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
 
+#: A file up to this size is uploaded from memory.
+ONE_REQUEST_BYTES = 8 * 2**20
+
 _SECRET_NAME = re.compile(
     "key|secret|token|pass|credential|connection_string|auth|cookie|sig", re.I
 )
@@ -130,7 +133,11 @@ class Location:
 
 
 def _upload(spool: IO[bytes], filesystem: Any, path: str) -> None:
+    size = spool.seek(0, os.SEEK_END)
     spool.seek(0)
+    if size <= ONE_REQUEST_BYTES and "s3" in filesystem.protocol:
+        filesystem.pipe_file(path, spool.read())  # atomic there, and one request in place of three
+        return
     remote = filesystem.open(path, "wb", autocommit=False)
     try:
         with remote:
