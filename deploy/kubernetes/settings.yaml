@@ -8,7 +8,7 @@ data:
   DATA: /data/study.zarr
   ALPHA: "0.01"
   CHECKPOINT: /data/checkpoint
-  MODEL: /data/model.ol2
+  MODEL: /data/study.model
   # The operator starts all pods at once, and an image may take minutes to arrive.
   DASK_OL2__SCHEDULER_WAIT: 10m
   DASK_OL2__WORKER_WAIT: 10m

@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import zarr
 from dask_ol2 import DataError, OrderedPenalty, Settings, solve, solve_path, write_dataset
 from dask_ol2.data.checkpoint import Checkpoint
 from dask_ol2.data.location import Location
-from tests.reference import CountingStore, regression, to_zarr
+from tests.reference import CountingStore, Reference, regression, to_zarr
 
 A, B = regression(30, 4)
 PENALTY = OrderedPenalty(l1=[4.0, 3, 2, 1], l2=[2.0, 2, 1, 1])
@@ -136,3 +137,24 @@ def test_a_late_write_from_the_folders_last_fit_is_not_used(tmp_path):
     assert later.load("piece") is None
     later.save("piece", {"sum": [2.0]})
     assert later.load("piece") == {"sum": [2.0]}
+
+
+def path_of_format_1(checkpoint):
+    """The fit whose checkpoint is in checkpoint-format-1, less the entry of its second alpha."""
+    A = np.array([[1.0, 0, 2], [0, 3, 1], [2, 1, 0], [1, 1, 1], [4, 0, 1], [0, 2, 5]])
+    b = np.array([3.0, -2, 1, 0, 6, 4])
+    penalty = OrderedPenalty(l1=[1.5, 1, 0.5], l2=[1.0, 0.5, 0.25])
+    path = solve_path(A, b, penalty, alphas=[2.0, 1.0], fit_intercept=True, checkpoint=checkpoint)
+    return A, b, penalty, path
+
+
+def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
+    """Never write this folder again: it stands for the checkpoints that users have."""
+    saved = shutil.copytree(Path(__file__).parent / "checkpoint-format-1", tmp_path / "saved")
+    before = contents(saved)
+    A, b, penalty, path = path_of_format_1(saved)
+    assert path.n_passes == 0
+    for alpha, fit in zip(path.alphas, path.fits, strict=True):
+        scaled = OrderedPenalty(l1=alpha * penalty.l1, l2=alpha * penalty.l2)
+        Reference(A, b, scaled, fit_intercept=True).check(fit)
+    assert contents(saved).items() > before.items()

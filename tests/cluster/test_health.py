@@ -17,6 +17,7 @@ from dask_ol2.cluster.local import WORKER_ENVIRONMENT, connect, local_client
 from tests.cluster.rig import (
     PATIENCE,
     SMALL,
+    DiesAt,
     Gate,
     Study,
     environment,
@@ -25,6 +26,7 @@ from tests.cluster.rig import (
     listening_hosts,
     own_cluster,
     running,
+    until,
 )
 from tests.reference import to_zarr
 
@@ -100,6 +102,14 @@ def test_workers_that_stay_paused_end_the_fit(client, study, impatient):
         client.run(pause, False)
 
 
+def test_a_task_that_has_lost_too_many_workers_ends_the_fit(study, tmp_path):
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}), own_cluster(1) as client:
+        client.register_plugin(DiesAt("ol2_moments", 1, tmp_path / "turns"))
+        with pytest.raises(ClusterError, match="Workers died .*ol2_moments.*allowed-failures"):
+            study.solve(client=client)
+        client.wait_for_workers(1, PATIENCE)
+
+
 def test_a_closed_client_is_named_as_the_cause(study):
     with own_cluster(0) as client:
         pass
@@ -120,23 +130,37 @@ def odd_worker(client, folder, version):
     command = [sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address]
     command += ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
     command += ["--no-nanny", "--nthreads", "1", "--memory-limit", "1GiB"]
-    before = len(client.nthreads())
     env = environment(PYTHONPATH=str(package.parent))
-    with running(command, folder / "worker.log", env, cwd=folder):
-        client.wait_for_workers(before + 1, PATIENCE)
-        yield
+    with running(command, folder / "worker.log", env, cwd=folder) as process:
+        yield process
 
 
 @pytest.mark.parametrize(
     ("version", "message"), [(None, "does not have dask-ol2"), ("0.0.1", "has dask-ol2 0.0.1")]
 )
 def test_a_worker_with_another_version_or_none_is_named(study, tmp_path, version, message):
-    with (
-        own_cluster(0) as client,
-        odd_worker(client, tmp_path, version),
-        pytest.raises(ClusterError, match=f"worker tcp://127.0.0.1:[0-9]+ {message}"),
-    ):
-        study.solve(client=client)
+    with own_cluster(0) as client, odd_worker(client, tmp_path, version):
+        client.wait_for_workers(1, PATIENCE)
+        with pytest.raises(ClusterError, match=f"worker tcp://127.0.0.1:[0-9]+ {message}"):
+            study.solve(client=client)
+
+
+@pytest.mark.parametrize("version", [None, "0.0.1"])
+def test_such_a_worker_that_joins_in_mid_fit_adds_nothing_to_the_answer(client, tmp_path, version):
+    study = Study(tmp_path, "gram")
+    gate = Gate(study.path, tmp_path / "gate", free=1)
+    fit = in_background(study.solve, gate.array(), client=client)
+    gate.await_reader(fit)
+    with odd_worker(client, tmp_path, version) as process:
+        if version:
+            with pytest.raises(ClusterError, match="has dask-ol2 0.0.1"):
+                fit.result(PATIENCE)
+            gate.open()
+        else:
+            process.wait(PATIENCE)
+            gate.open()
+            study.check(fit.result(PATIENCE))
+    until(lambda: len(client.nthreads()) == 1, "the first worker alone")
 
 
 @pytest.fixture

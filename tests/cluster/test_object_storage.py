@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import zarr
+from click.testing import CliRunner
 
 from dask_ol2 import (
     DataError,
@@ -23,6 +24,7 @@ from dask_ol2 import (
     solve,
     write_dataset,
 )
+from dask_ol2.cli import main
 from dask_ol2.data.inputs import as_source
 from dask_ol2.data.location import Location, redact
 from dask_ol2.data.source import Tally
@@ -101,7 +103,7 @@ def test_a_cluster_fits_a_dataset_in_a_bucket_and_resumes_from_it(bucket, client
         solve(data.X, data.y, PENALTY, tol=1e-3, **options)
 
 
-def test_models_and_predictions_go_to_a_bucket(bucket, ours):
+def test_a_model_goes_to_a_bucket_and_predicts_from_it(bucket, ours):
     model = OrderedElasticNet(0.01, storage_options=bucket.options).fit(ours, B)
     save_model(model, "s3://study/model", storage_options=bucket.options)
     loaded = load_model("s3://study/model", storage_options=bucket.options)
@@ -109,6 +111,25 @@ def test_models_and_predictions_go_to_a_bucket(bucket, ours):
     predicted = loaded.predict(X).compute(scheduler="threads")
     np.testing.assert_allclose(predicted, A @ model.coef_ + model.intercept_)
     assert KEY not in repr(model)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "zarr"])
+def test_the_command_line_predicts_from_a_bucket_into_it(bucket, ours, suffix):
+    model = OrderedElasticNet(0.01).fit(A, B)
+    save_model(model, f"s3://study/{suffix}.model", storage_options=bucket.options)
+    flags = [
+        f"--storage-option={name}={bucket.options[name]}"
+        for name in ("key", "secret", "endpoint_url")
+    ]
+    output = f"s3://study/predicted.{suffix}"
+    command = ["predict", f"s3://study/{suffix}.model", "s3://study/ours.zarr", "-o", output]
+    result = CliRunner().invoke(main, [*command, *flags])
+    assert result.exit_code == 0, result.output
+    if suffix == "csv":
+        found = np.loadtxt(io.BytesIO(bucket.files.cat_file(output)), skiprows=1)
+    else:
+        (found,) = zarr.open_group(output, mode="r", storage_options=bucket.options).array_values()
+    np.testing.assert_allclose(found[:], A @ model.coef_ + model.intercept_)
 
 
 def test_other_fsspec_urls_serve_too():

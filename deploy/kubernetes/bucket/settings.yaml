@@ -5,4 +5,4 @@ metadata:
 data:
   DATA: s3://my-bucket/study.zarr
   CHECKPOINT: s3://my-bucket/checkpoint
-  MODEL: s3://my-bucket/model.ol2
+  MODEL: s3://my-bucket/study.model
