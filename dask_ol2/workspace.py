@@ -86,6 +86,7 @@ class Workspace:
 
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         """Every fit of every job, with a warning if any did not converge."""
+        progress.stage("Solving", sum(job.alphas.size for job in jobs), "fit")
         outcomes = self.strategy.solve(jobs)
         outgrown = [k for k, path in enumerate(outcomes) if path[-1].stop_reason == OUTGROWN]
         if outgrown:

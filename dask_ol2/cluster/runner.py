@@ -4,10 +4,12 @@ import functools
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 from dask_ol2.cluster.capacity import Capacity, machine_memory
+from dask_ol2.errors import DataWarning, warn
 
 #: A result that stays where it was computed. It can be an argument of a later call.
 Held: TypeAlias = Any
@@ -96,3 +98,13 @@ def choose_runner(client: Any, resident: bool, limit: int | None) -> Runner:
     from dask_ol2.cluster.threads import Threads
 
     return Threads(limit)
+
+
+def warn_the_caller(message: str) -> None:
+    """Warn of the data from within a task. A worker's plain warning would reach only its log."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            distributed.get_worker()
+            distributed.warn(message, DataWarning)
+            return
+    warn(message, DataWarning)

@@ -106,7 +106,8 @@ def slabs(
 
 
 def _suits_blas(block: Block) -> bool:
-    return bool(block.dtype == np.float64 and 8 in block.strides and min(block.strides) > 0)
+    regular = block.flags.aligned and 8 in block.strides and min(block.strides) > 0
+    return bool(regular and block.dtype == np.float64)
 
 
 def _product(vectors: Matrix, matrix: Block) -> Matrix:

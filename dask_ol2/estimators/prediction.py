@@ -1,9 +1,7 @@
 """X·coefᵀ, at once or as a lazy dask array. Workers import this, so it needs no scikit-learn."""
 
-import sys
 import uuid
 from collections.abc import Sequence
-from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -11,10 +9,10 @@ import numpy as np
 
 from dask_ol2.arrays import Block, Indices, Matrix
 from dask_ol2.cluster.capacity import Capacity
+from dask_ol2.cluster.runner import warn_the_caller
 from dask_ol2.data import blocks, tiling
 from dask_ol2.data.source import BLOCK_BYTES, Reader, Source, Span, Tally, length, relative
 from dask_ol2.data.tiling import Cuts, Tiling
-from dask_ol2.errors import DataWarning, warn
 
 #: The largest tile, unless a chunk is larger, and the most of a worker's budget that it takes.
 TILE_BYTES, TILE_SHARE = 4 * BLOCK_BYTES, 8
@@ -102,18 +100,8 @@ def _piece_product(reader: Reader, piece: Tiling, coef: Matrix, name: str, witne
 
         stores.check_unchanged(witness)
     if tally.absent:
-        _warn_the_caller(
+        warn_the_caller(
             f"{len(tally.absent)} chunk(s) are absent from the store, such as {min(tally.absent)}, "
             "so the predictions there rest on its fill value."
         )
     return total[:, None, :]
-
-
-def _warn_the_caller(message: str) -> None:
-    """A plain warning on a worker would reach only its log."""
-    if distributed := sys.modules.get("distributed"):
-        with suppress(ValueError):
-            distributed.get_worker()
-            distributed.warn(message, DataWarning)
-            return
-    warn(message, DataWarning)

@@ -1,5 +1,6 @@
 """What the solver needs of a penalty. None of it is public."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -48,6 +49,8 @@ class Regulariser(ABC):
     l2: Vector
 
     def scaled(self, factor: float) -> Self:
+        if not factor * max(float(self.l1.max()), float(self.l2.max())) < math.inf:
+            raise ValueError(f"alpha is too large: {factor:g} times the penalty overflows.")
         return type(self)(factor * self.l1, factor * self.l2)
 
     @property

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from dask_ol2 import progress
 from dask_ol2.admm.dense import Anchor
 from dask_ol2.arrays import Indices
 from dask_ol2.cluster.runner import Call
@@ -63,8 +62,6 @@ class Gram(Strategy):
 
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         runner = self._problem.runner
-        if not runner.inline:
-            progress.stage("Solving", sum(job.alphas.size for job in jobs), "fit")
         runner.roster()  # workers may have joined during the pass
         tasks = min(len(jobs), runner.capacity.workers)
         calls = [

@@ -130,7 +130,8 @@ def follow(
         outcomes.append(outcome.for_job(job))
         if outcome.stop_reason == OUTGROWN:
             break
-        progress.note(fit=f"{job.first + step + 1}", gap=point.gap)
+        progress.advance()
+        progress.note(gap=point.gap)
         start, spent = point.x, 0
         # The best ρ falls with the penalty.
         later = job.alphas[step + 1 : step + 2]

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from dask_ol2 import progress
 from dask_ol2.admm.dense import ROUNDING, Anchor, GramLoss
 from dask_ol2.admm.linalg import ShiftedSolver
 from dask_ol2.admm.loop import minimise
@@ -100,17 +99,12 @@ class FoldGram:
         grows = anchor is None and loss.size > 2 * FIRST_SIZE and suits_subsets(job, control)
         fit = Growth(_Subsets(loss)).fit if grows else partial(_fit_whole, loss)
 
-        def counted(step: Step) -> Solution:
-            solution = fit(step)
-            progress.advance()
-            return solution
-
         def test_error(x: Vector) -> float:
             if test is None:
                 return np.nan
             return test.squared_error(*self.summary.model(0, job.target, x), job.target)
 
-        return follow(job, control, checkpoint, counted, test_error)
+        return follow(job, control, checkpoint, fit, test_error)
 
 
 def suits_subsets(job: Job, control: Control) -> bool:

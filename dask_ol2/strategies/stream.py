@@ -69,6 +69,8 @@ class Piece:
     #: Whether this pass is the one that loaded the cache, and so counts its reads.
     fresh: bool
     memo: tuple[Checkpoint, str, Codec] | None
+    #: Whether the progress bar counts tiles. In memory it counts fits.
+    counted: bool
 
     def run(
         self, function: Callable[..., Any], reader: Reader | None, cached: Parcel | None, *args: Any
@@ -107,7 +109,7 @@ class Tiles:
         for (rows, columns), block in zip(self.spans, chain(kept, read), strict=True):
             origin = rows.start, columns.start
             yield Tile(relative(rows, top), relative(columns, left), origin, block)
-            progress.advance()
+            progress.advance(self._piece.counted)
 
 
 def _load(tiling: Tiling, count: int, ahead: int, reader: Reader | None) -> Parcel:
@@ -198,7 +200,7 @@ class Stream:
             progress.stage(f"Pass {done + 1:.0f} ({label})", tiles, "block")
         return [
             Call(
-                Piece(piece, self.layout.ahead, fresh, memo).run,
+                Piece(piece, self.layout.ahead, fresh, memo, not self._runner.inline).run,
                 (function, *self._inputs[k], *arguments(k, *piece.extent)),
             )
             for k, piece in enumerate(self.pieces)

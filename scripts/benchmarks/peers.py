@@ -30,17 +30,23 @@ TALL = ("tall", "adult")
 #: sortedl1's tolerance is a relative gap, as ours is.
 SLOPE_TOLERANCES = (1e-5, 1e-6, 1e-7, 1e-8)
 SLOPE_SETTINGS = (
-    {"hybrid_cd_type": "cyclical", "screening": "strong"},
-    {"hybrid_cd_type": "permuted", "screening": "strong"},
-    {"hybrid_cd_type": "cyclical", "screening": "none"},
+    {"centering": "mean", "hybrid_cd_type": "permuted"},
+    {"centering": "mean", "hybrid_cd_type": "cyclical"},
+    {"centering": "none", "hybrid_cd_type": "permuted"},
+    {"centering": "none", "hybrid_cd_type": "cyclical"},
+    {"centering": "mean", "hybrid_cd_type": "permuted", "screening": "none"},
 )
 SKLEARN_TOLERANCES = tuple(10.0**-k for k in range(3, 13))
+
+
+def _listed(settings: dict[str, str]) -> str:
+    return ", ".join(f"{key.removeprefix('hybrid_')} {value}" for key, value in settings.items())
 
 
 def _slope_entries(fit: Any, X: Any, *arguments: Any) -> list[Entry]:
     columns = layouts(X)[0]  # it would copy any other layout into this one
     return [
-        Entry(", ".join(each.values()), partial(fit, columns, *arguments, each), SLOPE_TOLERANCES)
+        Entry(_listed(each), partial(fit, columns, *arguments, each), SLOPE_TOLERANCES)
         for each in SLOPE_SETTINGS
     ]
 
