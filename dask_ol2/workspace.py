@@ -1,6 +1,7 @@
 """One set of data, planned and surveyed, on which any number of fits can then run."""
 
 import hashlib
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -10,6 +11,7 @@ import numpy as np
 
 from dask_ol2 import progress
 from dask_ol2.admm.settings import Settings
+from dask_ol2.cluster import blas
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.cluster.runner import choose_runner
 from dask_ol2.data.checkpoint import Checkpoint
@@ -41,6 +43,7 @@ def open_problem(
     with (
         progress.showing(options.progress),
         closing(choose_runner(options.client, resident, limit)) as runner,
+        blas.threads_for(math.prod(inputs.matrix.shape)),
     ):
         problem = Problem(inputs, options.transform, options.control, runner, splits)
         yield problem

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from sklearn.linear_model import ElasticNet, Lasso, Ridge
 
 from dask_ol2 import DataError, OrderedPenalty, WeightedPenalty, sequences, solve
-from tests.reference import Reference, minimise, regression, to_zarr
+from tests.reference import Reference, dense, minimise, regression, to_zarr
 
 STRATEGIES = ["gram", "kernel", "working_set", "matrix_free"]
 
@@ -121,6 +121,17 @@ def test_a_nearly_perfect_fit_spends_a_pass_on_the_true_residual(l1, strategy):
     assert fit.converged
     assert fit.n_passes > 1
     assert fit.objective == pytest.approx(Reference(A, b, penalty).objective(fit.coef, 0), rel=1e-9)
+
+
+@pytest.mark.parametrize("density", [None, 0.01, 0.2])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_large_matrix_in_memory_is_summed_in_bands_to_the_same_answer(density, weighted):
+    A, b = regression(30_001, 40, density=density)
+    weights = np.arange(30_001) % 3 if weighted else None
+    ridge = OrderedPenalty(l2=np.full(40, 50.0))
+    fit = solve(A, b, ridge, fit_intercept=True, sample_weight=weights)
+    np.testing.assert_allclose(fit.coef, Ridge(50).fit(dense(A), b, weights).coef_, atol=1e-9)
+    assert fit.n_passes == 1
 
 
 def test_weights_by_position_may_mix_l1_and_l2():

@@ -17,11 +17,13 @@ from dask_ol2.penalties.base import Regulariser
 #: The cost of an iteration apart from the x-update, and of one certificate.
 LOOP_COST = 50 * CALL_COST
 #: What polishing may spend for each unit that the loop has spent.
-POLISH_SHARE = 0.5
+POLISH_SHARE = 0.4
 #: What polishing may spend on a warm start before the loop begins, in iterations.
-WARM_ALLOWANCE = 60
+WARM_ALLOWANCE = 50
 #: A looser tolerance than this is reached sooner by the loop, and gets no such allowance.
 TIGHT = 1e-4
+#: Where an iteration costs little more than a certificate, only one in so many is certified.
+EVERY = 6
 
 
 class Record(NamedTuple):
@@ -69,8 +71,7 @@ class Monitor:
         self._polisher = Polisher(loss, penalty, control.tol) if control.settings.polish else None
         self._iteration_cost = loss.update_cost + LOOP_COST + 400 * loss.size
         self._by_gap = control.settings.stopping == "gap"
-        # Where an iteration costs little more than a certificate, not every one is certified.
-        self._interval = 4 if self._by_gap and loss.update_cost < 20 * LOOP_COST else 1
+        self._interval = EVERY if self._by_gap and loss.update_cost < 20 * LOOP_COST else 1
         self._history: list[Record] = []
         self._best: Point | None = None
 

@@ -34,7 +34,7 @@ class Polisher:
     def __init__(self, loss: Loss, penalty: Regulariser, tol: float) -> None:
         self._loss, self._penalty, self._tol = loss, penalty, tol
         self._point: Point | None = None
-        self._price = 0.0
+        self._price = loss.update_cost + SOLVES_TO_START * solve_cost(0)
         self._idle_steps = 0
         self.budget = 0.0
 

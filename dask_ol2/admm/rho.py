@@ -8,7 +8,7 @@ from dask_ol2.arrays import Vector
 from dask_ol2.penalties.base import Regulariser
 
 #: The first ρ of a sparse fit, as a share of the mean diagonal of AᵀA.
-SPARSE_SHARE = 0.2
+SPARSE_SHARE = 0.3
 #: The iteration of the first review. Later ones come ever more seldom, so that ρ settles.
 FIRST_REVIEW = 8
 REVIEW_GROWTH = 1.3
@@ -18,7 +18,7 @@ LARGEST_CHANGE = 30.0
 
 
 def first_rho(penalty: Regulariser, curvature: float) -> float:
-    smooth = float(np.median(penalty.l2)) if penalty.l2.any() else 0.0
+    smooth = float(penalty.l2.mean())
     if smooth > 0 and not penalty.is_sparse:
         return smooth
     return smooth + SPARSE_SHARE * curvature or 1.0

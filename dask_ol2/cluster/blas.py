@@ -3,10 +3,13 @@
 import functools
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+#: For matrices with fewer entries than this, waking threads costs more than they give.
+SMALL = 500_000
 
 _lock = threading.Lock()
 _users = 0
@@ -36,3 +39,8 @@ def one_thread() -> Iterator[None]:
             if not _users:
                 for library, count in zip(_libraries(), _before, strict=True):
                     library.set_num_threads(count)
+
+
+def threads_for(entries: int) -> AbstractContextManager[None]:
+    """One thread for work on a matrix with few entries, and otherwise as many as there were."""
+    return one_thread() if entries < SMALL else nullcontext()

@@ -4,10 +4,12 @@ import functools
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+from dask_ol2.cluster import blas
 from dask_ol2.cluster.capacity import Capacity, machine_memory
 from dask_ol2.errors import DataWarning, warn
 
@@ -63,7 +65,7 @@ class Runner(ABC):
 
 
 class Inline(Runner):
-    """For data in memory, which pays nothing for Dask. BLAS brings the threads."""
+    """For data in memory, which pays nothing for Dask."""
 
     inline = True
 
@@ -74,7 +76,11 @@ class Inline(Runner):
         return [call_here(call) for call in calls]
 
     def reduce(self, label: str, calls: Sequence[Call], merge: Merge, fan_in: int) -> Held:
-        return functools.reduce(merge, map(call_here, calls))
+        if len(calls) == 1:
+            return call_here(calls[0])
+        with blas.one_thread(), ThreadPoolExecutor(len(calls) - 1) as pool:
+            others = pool.map(call_here, calls[1:])
+            return functools.reduce(merge, others, call_here(calls[0]))
 
 
 def _itself(value: Any) -> Any:

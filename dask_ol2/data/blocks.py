@@ -74,7 +74,7 @@ def shifted(block: Block, shift: Vector | None) -> Block:
     """block − shift in float64. A sparse block fills only its shifted columns, all nearly full."""
     if not sp.issparse(block):
         if shift is None:
-            return np.asarray(block, dtype=np.float64)
+            return block if _suits_blas(block) else np.array(block, dtype=np.float64)
         return np.subtract(block, shift, dtype=np.float64)
     if block.dtype != np.float64:
         block = type(block)(
@@ -114,7 +114,11 @@ def _product(vectors: Matrix, matrix: Block) -> Matrix:
     """vectors @ matrix. Two products with a vector beat one with a thin matrix."""
     if len(vectors) > 2:
         return np.asarray(vectors @ matrix)
-    return np.stack([vector @ matrix for vector in vectors])
+    return (
+        (vectors[0] @ matrix)[None]
+        if len(vectors) == 1
+        else np.array([v @ matrix for v in vectors])
+    )
 
 
 def forward(block: Block, shift: Vector | None, vectors: Matrix) -> Matrix:

@@ -32,8 +32,21 @@ def compressed(matrix: Any) -> Block:
 
 
 def cut(block: Block, rows: slice, columns: slice) -> Block:
-    """Slicing that does not copy a sparse block which is wanted whole."""
-    return block if block.shape == (length(rows), length(columns)) else block[rows, columns]
+    """Slicing that does not copy a sparse block which is wanted whole, or CSR's whole rows."""
+    if block.shape == (length(rows), length(columns)):
+        return block
+    if getattr(block, "format", "") != "csr" or length(columns) < block.shape[1]:
+        return block[rows, columns]
+    part = sp.csr_array((length(rows), block.shape[1]), dtype=block.dtype)
+    indptr = block.indptr[rows.start : rows.stop + 1]
+    stored = slice(indptr[0], indptr[-1])
+    # SciPy's constructor would copy a small view of a large array.
+    part.data, part.indices, part.indptr = (
+        block.data[stored],
+        block.indices[stored],
+        indptr - indptr[0],
+    )
+    return part
 
 
 @dataclass(frozen=True, repr=False)

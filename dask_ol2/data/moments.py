@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from dask_ol2.arrays import Block, Indices, Matrix, Vector
 from dask_ol2.data import blocks
 from dask_ol2.data.inputs import MATRIX
+from dask_ol2.data.memory import cut
 from dask_ol2.data.statistics import SHIFT_BELOW
 
 #: Rows that choose the shift.
@@ -151,16 +152,19 @@ def _weighted_slabs(
         block = blocks.shifted(block, shift)
         yield slice(None), block if roots is None else sp.diags_array(roots) @ block
         return
-    step = max(2 * blocks.SLAB_ELEMENTS // p, min(p, 1024))
-    if roots is None and not sparse:
-        yield from blocks.slabs(block, shift, step * p)
-        return
-    wanted = np.arange(n) if roots is None else roots.nonzero()[0]
-    for start in range(0, wanted.size, step):
-        rows = wanted[start : start + step]
-        slab = np.asarray(block[rows].toarray() if sparse else block[rows], dtype=np.float64)
-        if shift is not None:
-            slab -= shift
+    step = max(2 * blocks.SLAB_ELEMENTS // p, min(4 * p, 2048))
+    wanted = None if roots is None else roots.nonzero()[0]
+    count = n if wanted is None else wanted.size
+    step = -(-count // max(1, count // step))
+    buffer = np.empty((step, p) if sparse else 0, block.dtype)  # fresh pages would cost more
+    for start in range(0, count, step):
+        rows: slice | Indices = slice(start, min(start + step, n))
+        if wanted is not None:
+            rows = wanted[rows]
+            if rows[-1] - rows[0] < rows.size:  # a run of rows needs no copy
+                rows = slice(int(rows[0]), int(rows[-1]) + 1)
+        slab = cut(block, rows, slice(0, p)) if isinstance(rows, slice) else block[rows]
+        slab = blocks.shifted(slab.toarray(out=buffer[: slab.shape[0]]) if sparse else slab, shift)
         if roots is not None and (roots[rows] != 1).any():
-            slab *= roots[rows, None]
+            slab = slab * roots[rows, None]
         yield rows, slab

@@ -14,6 +14,7 @@ import zarr
 from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore, ZipStore
 
 from dask_ol2.data.location import Location, redact
+from dask_ol2.data.raw_chunks import is_raw, read_raw
 from dask_ol2.data.retries import retried_async
 from dask_ol2.data.source import Tally
 from dask_ol2.data.url_store import UrlStore
@@ -200,11 +201,13 @@ class CheckedArray:
         self._store = _WatchedStore(array.store)
         self._array = _in_store(array, self._store)
         self._own = MARK in array.attrs
-        self._seen = False
+        self._raw, self._seen = is_raw(array), False
         if self._own and isinstance(_innermost(array.store), LocalStore):
             self._check_same_copy()
 
     def __getitem__(self, selection: tuple[slice, ...]) -> Any:
+        if self._raw and (values := read_raw(self._original, selection)) is not None:
+            return values
         try:
             values = self._array[selection]
         except (MemoryError, DataError):

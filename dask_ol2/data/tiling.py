@@ -76,10 +76,12 @@ class Tiling:
         ]
 
 
-def single(source: Source) -> Tiling:
-    """The whole matrix as one tile."""
+def even(source: Source, count: int) -> Tiling:
+    """`count` equal bands of rows, for a matrix in memory."""
     n, p = source.shape
-    return Tiling(0, Cuts(range(1), n), Cuts(range(1), p), source.nbytes)
+    return Tiling(
+        0, Cuts(range(0, n, -(-n // count)), n), Cuts(range(1), p), source.nbytes // count
+    )
 
 
 def _grouped(edges: Indices, count: int) -> Cuts:

@@ -3,8 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from dask_ol2.arrays import Indices, Matrix, Vector
+
+#: From this many entries, a sparse product repays its set-up: NumPy sums runs of rows slowly.
+SPARSE_FROM = 10_000
 
 
 class Clusters(NamedTuple):
@@ -20,6 +24,10 @@ class Clusters(NamedTuple):
 
     def collect(self, values: Matrix) -> Matrix:
         """Uᵀ·values, for a vector or a matrix with `size` rows."""
+        if values.size > SPARSE_FROM and values.ndim == 2 and self.starts.size < self.members.size:
+            signs = np.ones(self.members.size) if self.signs is None else self.signs
+            parts = signs, self.members, np.append(self.starts, self.members.size)
+            return sp.csr_array(parts, shape=(self.starts.size, self.size)) @ values
         taken = values.take(self.members, axis=0)
         if self.signs is not None:
             taken *= self.signs if taken.ndim == 1 else self.signs[:, None]

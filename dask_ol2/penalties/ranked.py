@@ -17,7 +17,7 @@ def _decreasing_fit(values: Vector, weights: Vector | None) -> Vector:
 
 
 def _sorted_above(magnitudes: Vector, level: float) -> Vector:
-    head = magnitudes[magnitudes > level]
+    head = magnitudes.compress(magnitudes > level)
     head.sort()
     return head[::-1]
 
@@ -44,7 +44,7 @@ class Ranked(Regulariser):
     """An entry at or below the last l1 weight ends up zero at any rank, so none is ever sorted."""
 
     def value(self, x: Vector) -> float:
-        head = _sorted_above(np.abs(x), 0.0)
+        head = np.sort(np.abs(x[x != 0]))[::-1]
         return float(head @ (self.l1[: head.size] + 0.5 * self.l2[: head.size] * head))
 
     def prox(self, v: Vector, rho: float) -> Vector:

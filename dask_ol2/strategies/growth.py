@@ -11,15 +11,16 @@ from dask_ol2.admm.loop import minimise
 from dask_ol2.admm.loss import Loss, Residual
 from dask_ol2.admm.monitor import Record, Solution
 from dask_ol2.arrays import Indices, Vector
+from dask_ol2.cluster import blas
 from dask_ol2.penalties.base import Regulariser
 from dask_ol2.strategies.candidates import highest
 from dask_ol2.strategies.jobs import OUTGROWN, Step
 
 #: A round may add this many features, or this share of those in the model if that is more. Adding
 #: more saves rounds, and makes each dearer.
-FIRST_SIZE, GROWTH = 100, 1.0
+FIRST_SIZE, GROWTH = 60, 1.0
 #: A round stops at this share of the whole problem's gap, since its set may yet be wrong.
-ROUND_GAP = 0.03
+ROUND_GAP = 0.08
 #: Features this near to entering are added, and those this near are kept.
 NEARLY, STILL_NEAR = 0.85, 0.7
 #: Dropping features could go round in circles, so after this many rounds a set only grows.
@@ -79,13 +80,9 @@ class Growth:
             tol = max(0.5 * control.tol, ROUND_GAP * point.gap * rough)
             start, pulls = point.x[self._columns], point.residual.correlation[self._columns]
             self._loss.anchor(start, point.residual._replace(correlation=pulls))
-            part = minimise(
-                self._loss,
-                penalty.restricted(self._columns),
-                replace(control, tol=tol, max_iter=control.max_iter - spent),
-                start,
-                rho,
-            )
+            allowed = replace(control, tol=tol, max_iter=control.max_iter - spent)
+            with blas.threads_for(self._columns.size**2):
+                part = minimise(self._loss, penalty.restricted(self._columns), allowed, start, rho)
             x = np.zeros(self._whole.size)
             x[self._columns] = part.point.x
             point = certify(penalty, x, self._whole.evaluate(x))
@@ -105,7 +102,7 @@ class Growth:
 
         A `settled` set is the last fit's, and stays unless a feature outside it is a violator.
         """
-        inside, support = self._columns, point.x.nonzero()[0]
+        inside, support = self._columns, (point.x != 0).nonzero()[0]
         count = max(FIRST_SIZE, int(GROWTH * support.size))
         nearness = penalty.nearness(point.residual.correlation, support.size + count)
         held = nearness[inside]

@@ -10,6 +10,7 @@ from dask_ol2.admm.loss import Residual
 from dask_ol2.arrays import Block, Matrix, Vector
 from dask_ol2.cluster.runner import Call
 from dask_ol2.data import blocks
+from dask_ol2.data.memory import cut
 from dask_ol2.data.source import Tally
 from dask_ol2.data.statistics import Scaling, Spread, Transform
 from dask_ol2.strategies.jobs import Job
@@ -33,7 +34,7 @@ def _add_band(
             product = _sparse_product(block, scaling, spread.shift() if transform.centre else None)
             kernel += product if roots is None else product * roots * roots.T
             continue
-        step = max(4 * blocks.SLAB_ELEMENTS // len(kernel), len(kernel))
+        step = max(blocks.SLAB_ELEMENTS // len(kernel), len(kernel))
         for start in range(0, block.shape[1], step):
             part = slice(start, start + step)
             slab = np.subtract(block[:, part], scaling.centre[part], dtype=np.float64)
@@ -46,10 +47,17 @@ def _add_band(
 
 def _sparse_product(block: Block, scaling: Scaling, shift: Vector | None) -> Matrix:
     """(Z − 1mᵀ)(Z − 1mᵀ)ᵀ, expanded so that Z stays sparse."""
-    scaled = blocks.shifted(block, shift) @ sp.diags_array(1 / scaling.scale)
+    scaled = blocks.shifted(block, shift)
+    if (scaling.scale != 1).any():
+        scaled = scaled @ sp.diags_array(1 / scaling.scale)
     offset = (scaling.centre if shift is None else scaling.centre - shift) / scaling.scale
     side = scaled @ offset - 0.5 * (offset @ offset)
-    product = (scaled @ scaled.T).toarray()
+    product = np.zeros((block.shape[0],) * 2)
+    columns = sp.csr_array(scaled.T)
+    step = -(-block.shape[1] * max(blocks.SLAB_ELEMENTS, product.size) // max(1, block.nnz))
+    for start in range(0, block.shape[1], step):  # a few at a time stay in the cache
+        slab = cut(columns, slice(start, min(start + step, block.shape[1])), slice(0, len(product)))
+        product += (slab.T @ slab).toarray()
     product -= side
     product -= side[:, None]
     return product
@@ -71,18 +79,25 @@ class KernelLoss(StreamedLoss):
         rows = kernel.operator.rows
         self._solve = kernel.solve_shifted
         self._roots, self._b = rows.roots(job.fold), rows.centred(job.fold, job.target)
-        self._x = np.zeros(0)
+        self._x: Vector | None = None
+
+    def _woodbury(self, v: Vector, rho: float, *riders: Vector) -> tuple[Vector, Matrix, Matrix]:
+        """The x-update from v, and r and Aᵀr at each point that rides along."""
+        operator, folds = self._operator, [self._fold] * (1 + len(riders))
+        r = self._roots * (self._b - self._ask(operator.forward, folds, np.array([v, *riders])))
+        (r[0],) = self._ask(self._solve, folds[:1], r[:1], [rho])
+        pulled = self._ask(operator.backward, folds, self._roots * r)
+        return v + pulled[0], r[1:], pulled[1:]
 
     def look_ahead(self, z: Vector, u: Vector, rho: float) -> Residual:
-        operator, folds, v = self._operator, [self._fold] * 2, z - u
-        at_v, r = self._roots * (self._b - self._ask(operator.forward, folds, np.array([v, z])))
-        (dual,) = self._ask(self._solve, folds[:1], at_v[None], [rho])
-        move, correlation = self._ask(operator.backward, folds, self._roots * np.array([dual, r]))
-        self._x = v + move
-        return operator.residual(self._fold, self._target, z, float(r @ r), correlation)
+        # In memory there is no read to share, and the last x-update would be wasted.
+        if self._operator.rows.problem.runner.inline:
+            return self.evaluate(z)
+        self._x, (r,), (correlation,) = self._woodbury(z - u, rho, z)
+        return self._operator.residual(self._fold, self._target, z, float(r @ r), correlation)
 
     def update(self, z: Vector, u: Vector, rho: float, residual: Residual) -> Vector:
-        return self._x
+        return self._woodbury(z - u, rho)[0] if self._x is None else self._x
 
 
 class Kernel(StreamingStrategy):

@@ -1,8 +1,9 @@
 """Shares a worker's memory among a strategy's own arrays, the blocks in flight and the cache."""
 
+import math
 from dataclasses import dataclass
 
-from dask_ol2.cluster.capacity import format_bytes
+from dask_ol2.cluster.capacity import format_bytes, machine_cores
 from dask_ol2.data import tiling
 from dask_ol2.data.source import BLOCK_BYTES
 from dask_ol2.data.tiling import Tiling
@@ -14,6 +15,8 @@ COPIES = 3
 #: Tasks in a pass. More balance better and lose less to a fault; each costs some milliseconds and
 #: a partial result. The count never follows the data's size, so neither does the traffic.
 LEAST_TASKS, TASKS_PER_THREAD = 16, 4
+#: Entries of a matrix in memory that are worth a thread.
+THREAD_ENTRIES = 500_000
 #: Blocks read early. A network has more latency to hide than a disk.
 AHEAD_LOCAL, AHEAD_REMOTE = 1, 6
 
@@ -26,6 +29,8 @@ class Layout:
     #: Bytes on each worker: for cached blocks, and in all.
     cache: int = 0
     peak: int = 0
+    #: How many tasks may sum at once, where there is no room for all their results to wait.
+    lanes: int | None = None
 
 
 def check_chunks(problem: Problem) -> None:
@@ -46,13 +51,25 @@ def check_chunks(problem: Problem) -> None:
             )
 
 
+def _threads_in_memory(problem: Problem, demand: Demand) -> int:
+    """BLAS shares out a product by its result, so threads of our own do better on a small one."""
+    source, budget = problem.inputs.matrix, problem.runner.capacity.budget
+    if getattr(getattr(source, "array", None), "format", "") == "csc":
+        return 1  # it cannot be cut into rows cheaply
+    worth = math.prod(source.shape) // max(THREAD_ENTRIES, demand.task)
+    return max(1, min(machine_cores(), worth, budget // (2 * demand.task)))
+
+
 def lay_out(
     problem: Problem, demand: Demand, axis: int, whole: bool = False, reread: bool = True
 ) -> Layout:
     """Plan passes in bands along `axis`: of necessity if `whole`, else if the chunks allow it."""
     source, capacity = problem.inputs.matrix, problem.runner.capacity
     if problem.runner.inline:
-        return Layout(tiling.single(source), peak=demand.least)
+        tasks = _threads_in_memory(problem, demand) if whole and axis == 0 else 1
+        return Layout(
+            tiling.even(source, tasks), tasks, peak=max(demand.least, tasks * demand.task)
+        )
     held = demand.held if reread else 0
     free = max(capacity.budget - held - 2 * demand.partial, capacity.budget // 8)
     cut = tiling.bands if whole else tiling.with_the_grain
@@ -70,12 +87,15 @@ def lay_out(
     ahead = min(wanted, spare // (2 * threads * block))
     spare -= ahead * 2 * threads * block
     tasks = max(LEAST_TASKS, TASKS_PER_THREAD * capacity.workers * capacity.threads)
-    if threads < capacity.threads or spare < 3 * demand.partial:
+    lanes = None
+    if threads == capacity.threads and spare >= 3 * demand.partial:
+        spare -= 3 * demand.partial
+    elif reread or capacity.threads * COPIES * block > free:
         tasks = capacity.workers * threads
     else:
-        spare -= 3 * demand.partial
+        lanes = capacity.workers * threads
     if source.computed:
         tasks = len(tiles.bands.starts)
     cache = spare if reread and tiles.passes == 1 else 0
     unused = spare - min(cache, source.nbytes // capacity.workers)
-    return Layout(tiles, tasks, ahead, cache, max(demand.least, capacity.budget - unused))
+    return Layout(tiles, tasks, ahead, cache, max(demand.least, capacity.budget - unused), lanes)

@@ -13,14 +13,18 @@ from dask_ol2.admm.loss import Loss, Residual
 from dask_ol2.admm.monitor import Solution
 from dask_ol2.admm.settings import Control
 from dask_ol2.arrays import Indices, Vector
+from dask_ol2.cluster import blas
 from dask_ol2.data.checkpoint import Checkpoint
 from dask_ol2.data.moments import Moments, add_outer
 from dask_ol2.data.statistics import Spread, Transform
-from dask_ol2.strategies.growth import FIRST_SIZE, Growth
+from dask_ol2.strategies.growth import Growth
 from dask_ol2.strategies.jobs import Job, Outcome, Step, follow, note_progress
 from dask_ol2.strategies.moment_pass import Grouping, GroupMoments
 from dask_ol2.strategies.problem import Summary
 from dask_ol2.strategies.stream import Parcel
+
+#: Up to this many features, an iteration on all of them costs no more than on a few.
+SUBSETS_FROM = 256
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,7 @@ class FoldGram:
             ROUNDING * float(self._target_magnitude[job.target]),
         )
         loss = GramLoss(self._solver, self._magnitude, anchor or Anchor(None, at_zero))
-        grows = anchor is None and loss.size > 2 * FIRST_SIZE and suits_subsets(job, control)
+        grows = anchor is None and loss.size > SUBSETS_FROM and suits_subsets(job, control)
         fit = Growth(_Subsets(loss)).fit if grows else partial(_fit_whole, loss)
 
         def test_error(x: Vector) -> float:
@@ -104,7 +108,8 @@ class FoldGram:
                 return np.nan
             return test.squared_error(*self.summary.model(0, job.target, x), job.target)
 
-        return follow(job, control, checkpoint, fit, test_error)
+        with blas.threads_for(loss.size**2):
+            return follow(job, control, checkpoint, fit, test_error)
 
 
 def suits_subsets(job: Job, control: Control) -> bool:

@@ -173,6 +173,14 @@ class Operator:
         parts = zip(folds, targets, xs, squares.tolist(), correlations, strict=True)
         return [self.residual(*part) for part in parts]
 
+    def at_zero(self, fold: int, target: int) -> Residual | None:
+        """The residual at zero, from the first pass. None if unshifted columns have blurred it."""
+        if self.shift is not None:
+            return None
+        b, correlation = self.rows.centred(fold, target), self.summary.correlation(fold, target)
+        squares = float(self.rows.weighted(fold, b) @ b)
+        return self.residual(fold, target, np.zeros(0), squares, correlation)
+
     def residual(
         self, fold: int, target: int, x: Vector, squares: float, correlation: Vector
     ) -> Residual:
@@ -180,7 +188,7 @@ class Operator:
         if target == NO_TARGET:
             return Residual(squares, correlation, 0.0)
         scaling, b = self.summary.scalings[fold], self.rows.centred(fold, target)
-        used = x.nonzero()[0]
+        used = (x != 0).nonzero()[0]  # several times as fast as on the floats
         offsets = self._offsets[fold][used] / scaling.scale[used]
         magnitude = scaling.squares[used] + scaling.weight * offsets**2
         noise = residual_noise(squares, float(self.rows.weighted(fold, b) @ b), x[used], magnitude)

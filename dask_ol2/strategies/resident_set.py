@@ -105,14 +105,13 @@ class ResidentColumns:
 
     def evaluate(self, x: Vector) -> Residual:
         operator, part = self._owner.operator, x[self._columns]
-        if np.count_nonzero(part) < np.count_nonzero(x):
+        if np.count_nonzero(part) < np.count_nonzero(x != 0):
             return operator.residuals([self._fold], [self._target], x[None])[0]
-        if not part.any() and operator.shift is None:
-            r, correlation = self._b, self._owner.summary.correlation(self._fold, self._target)
-        else:
-            roots = 1.0 if self._roots is None else self._roots
-            r = self._b - part @ self._values + float(part @ self._offsets) * roots
-            (correlation,) = operator.backward([self._fold], (r * roots)[None])
+        if not part.any() and (known := operator.at_zero(self._fold, self._target)):
+            return known
+        roots = 1.0 if self._roots is None else self._roots
+        r = self._b - part @ self._values + float(part @ self._offsets) * roots
+        (correlation,) = operator.backward([self._fold], (r * roots)[None])
         return operator.residual(self._fold, self._target, x, float(r @ r), correlation)
 
     def test_error(self, x: Vector) -> float:
@@ -132,7 +131,7 @@ class ResidentSet:
 
     def fitted(self, fold: int, x: Vector) -> Vector:
         """(A − centre)·coef, from the few columns that x uses."""
-        used, scaling = x.nonzero()[0], self.summary.scalings[fold]
+        used, scaling = (x != 0).nonzero()[0], self.summary.scalings[fold]
         coef, values = x[used] / scaling.scale[used], blocks.take_columns(self.matrix, used)
         shift = np.zeros(used.size) if self.operator.shift is None else self.operator.shift[used]
         return blocks.shifted(values.T, shift) @ coef - (scaling.centre[used] - shift) @ coef

@@ -127,6 +127,13 @@ def _merge_parcels(merge: Merge, first: Parcel, second: Parcel) -> Parcel:
     return Parcel(merge(first.value, second.value), tally)
 
 
+def _extend(
+    merge: Merge, before: Parcel | None, function: Callable[..., Any], *args: Any
+) -> Parcel:
+    parcel = function(*args)
+    return parcel if before is None else merge(before, parcel)
+
+
 def _digest(describe: Callable[[Any], Any], parcel: Parcel) -> Parcel:
     return Parcel(describe(parcel.value), parcel.tally)
 
@@ -223,6 +230,22 @@ class Stream:
         held = self._runner.reduce(label, calls, partial(_merge_parcels, merge), 4)
         return self._opened(self._runner.fetch([held])[0])
 
+    def _chained(self, label: str, calls: list[Call], merge: Merge, lanes: int) -> list[Call]:
+        """Start runs of calls in which each adds to the one before. Returns the last of each."""
+        step = -(-len(calls) // lanes)
+        runs = [calls[start : start + step] for start in range(0, len(calls), step)]
+        sums: list[Held] = [None] * len(runs)
+
+        def link(run: int) -> Call:
+            function, args = runs[run].pop(0)
+            return Call(_extend, (merge, sums[run], function, *args))
+
+        while going := [k for k, run in enumerate(runs) if len(run) > 1]:
+            started = self._runner.submit(label, [link(k) for k in going])
+            for k, held in zip(going, started, strict=True):
+                sums[k] = held
+        return [link(k) for k in range(len(runs))]
+
     def hold(
         self,
         label: str,
@@ -234,5 +257,8 @@ class Stream:
     ) -> tuple[Held, Any]:
         """The merged results as a parcel that stays on the cluster, and `describe` of them."""
         calls = self._calls(label, function, arguments, codec)
-        held = self._runner.reduce(label, calls, partial(_merge_parcels, merge), 2)
+        merge = partial(_merge_parcels, merge)
+        if self.layout.lanes is not None:
+            calls = self._chained(label, calls, merge, self.layout.lanes)
+        held = self._runner.reduce(label, calls, merge, 2)
         return held, self._opened(self._runner.run("summary", _digest, describe, held))

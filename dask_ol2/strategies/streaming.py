@@ -53,7 +53,8 @@ class StreamedLoss(Loss):
         return list(self._ask(self._operator.residuals, [self._fold] * len(xs), targets, xs))
 
     def evaluate(self, x: Vector) -> Residual:
-        return self._residuals([self._target], x[None])[0]
+        known = None if x.any() else self._operator.at_zero(self._fold, self._target)
+        return known or self._residuals([self._target], x[None])[0]
 
     def hessian(self, clusters: Clusters) -> Matrix:
         count, rows = clusters.starts.size, []

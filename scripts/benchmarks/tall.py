@@ -1,5 +1,6 @@
 """The main job: the 4 GB tall store on two workers of 512 MiB, beside its floors."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,28 @@ from benchmarks.common import Run, heading, in_turn, row, timed, verdict, watche
 from benchmarks.passes import pass_timer
 from benchmarks.problems import alpha_max, tall_store
 from dask_ol2 import OrderedElasticNetCV, OrderedPenalty, sequences, solve
+from dask_ol2.data.source import Tally
+from dask_ol2.data.stores import CheckedArray
 
 READ_TASKS = 16
 
 
-def _read(array: "zarr.Array[Any]", chunks: list[tuple[int, ...]]) -> None:
-    for chunk in chunks:
-        array.blocks[chunk]
+def _through_zarr(array: "zarr.Array[Any]", bands: list[int]) -> None:
+    for band in bands:
+        array.blocks[band]
 
 
-def bare_read(client: Client, array: "zarr.Array[Any]") -> None:
-    """The workers read every chunk through zarr, and do nothing with it."""
-    chunks = list(np.ndindex(array.cdata_shape))
-    shares = [chunks[k::READ_TASKS] for k in range(READ_TASKS)]
-    client.gather([client.submit(_read, array, share, pure=False) for share in shares])
+def _as_we_read(array: "zarr.Array[Any]", bands: list[int]) -> None:
+    (n, p), height, checked = array.shape, array.chunks[0], CheckedArray(array, Tally())
+    for band in bands:
+        checked[band * height : min(n, (band + 1) * height), 0:p]
+
+
+def bare_read(client: Client, read: Any, array: "zarr.Array[Any]") -> None:
+    """The workers read and verify every chunk, and do nothing with it."""
+    bands = list(range(array.cdata_shape[0]))
+    shares = [bands[k::READ_TASKS] for k in range(READ_TASKS)]
+    client.gather([client.submit(read, array, share, pure=False) for share in shares])
 
 
 def main(run: Run) -> None:
@@ -48,12 +57,16 @@ def main(run: Run) -> None:
             times = f"{single:.2f}", "`A.T @ A` in memory", f"{floor:.2f}", f"{single / floor:.2f}"
             row(name, *times, f"≤ 1.25: {verdict(met)}", f"{fit.n_passes:g}", f"{fit.gap:.0e}")
         if run.wants("pass"):
+            floors = {
+                "a bare read by zarr": _through_zarr,
+                "a bare read by our reader": _as_we_read,
+            }
+            reads = [partial(bare_read, client, read, data.X) for read in floors.values()]
             with pass_timer(data, client) as one_pass:
-                (ours, _), (floor, _) = in_turn(
-                    2 * run.repeats + 1, one_pass, lambda: bare_read(client, data.X)
-                )
-            times = f"{ours:.2f}", "a bare read", f"{floor:.2f}", f"{ours / floor:.2f}"
-            row("a streaming pass", *times, f"≤ 1.5: {verdict(ours <= 1.5 * floor)}", 1, "")
+                (ours, _), *others = in_turn(2 * run.repeats + 1, one_pass, *reads)
+            for name, (floor, _) in zip(floors, others, strict=True):
+                times = f"{ours:.2f}", name, f"{floor:.2f}", f"{ours / floor:.2f}"
+                row("a streaming pass", *times, f"≤ 1.5: {verdict(ours <= 1.5 * floor)}", 1, "")
         if run.wants("search"):
             seconds, model = timed(
                 lambda: OrderedElasticNetCV(alphas=100, cv=5).fit(data.X, data.y)

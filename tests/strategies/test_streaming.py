@@ -72,6 +72,19 @@ def test_a_store_chunked_against_the_grain_costs_counted_passes(strategy, shape,
     assert fit.n_passes > 1
 
 
+@pytest.mark.parametrize("where", ["threads", "cluster"])
+def test_a_gram_matrix_that_barely_fits_is_still_saved_in_many_pieces(where, tmp_path, client):
+    A, b = regression(1600, 200)
+    store, array = counted(tmp_path, A, (50, 200))
+    options = {"memory_limit": "4.5MiB", "checkpoint": tmp_path / "saved"}
+    fit = solve(
+        array, b, net(200, 0, 300), client=client if where == "cluster" else None, **options
+    )
+    assert_same_minimum(fit, A, b, net(200, 0, 300))
+    assert (fit.strategy, len(store.keys_read())) == ("gram", 32)
+    assert len(list((tmp_path / "saved").glob("moments-*"))) == 16
+
+
 @pytest.mark.parametrize("strategy", ["working_set", "matrix_free"])
 def test_square_chunks_whose_bands_do_not_fit_still_work(strategy, tmp_path):
     A, b = regression(300, 300)
