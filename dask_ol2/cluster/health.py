@@ -68,18 +68,18 @@ class Watch:
         )
 
 
-def unpin(keys: list[Any], dask_scheduler: Any) -> None:
-    """Run on the scheduler: frees tasks from a preferred worker that cannot take them.
+def unpin(dask_scheduler: Any) -> None:
+    """Run on the scheduler: frees our tasks from a preferred worker that cannot take them.
 
     If such a task is ready at a moment when no worker runs, Dask offers it to that worker alone
-    ever after, in spite of `allow_other_workers`.
+    ever after, in spite of `allow_other_workers`. It may be one that the client has let go of, and
+    that is needed again only to compute a lost result.
     """
-    running = {worker.address for worker in dask_scheduler.running}
-    tasks = [task for key in keys if (task := dask_scheduler.tasks.get(key)) is not None]
-    freed = {task.key: None for task in tasks if not running & (task.worker_restrictions or set())}
-    dask_scheduler.set_restrictions(freed)
-    stranded = {task.key: "processing" for task in tasks if task.state == "no-worker"}
-    dask_scheduler.transitions(stranded, stimulus_id=f"ol2-unpin-{time.time()}")
+    ours = [task for task in dask_scheduler.unrunnable if task.prefix.name.startswith("ol2_")]
+    stranded = [task.key for task in ours if task.worker_restrictions]
+    if stranded and dask_scheduler.running:
+        dask_scheduler.set_restrictions(dict.fromkeys(stranded))
+        dask_scheduler.transitions(dict.fromkeys(stranded, "processing"), f"unpin-{time.time()}")
 
 
 def _version_probe() -> Callable[[], str | None]:

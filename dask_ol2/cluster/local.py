@@ -73,6 +73,7 @@ async def _greet(address: str) -> None:
     wait = SCHEDULER_WAIT.seconds() + 1
     each = min(TRY_SECONDS, wait / 4)
     cause = "it accepts connections, but does not answer as a scheduler does"
+    refusal = "no answer"
     try:
         async with asyncio.timeout(wait):
             while True:
@@ -83,7 +84,9 @@ async def _greet(address: str) -> None:
                 except OSError as error:
                     if not str(error).startswith("Timed out"):
                         raise
-                    cause = str(error.__cause__ or "").rpartition(">: ")[2] or "no answer"
+                    # A try that merely ran out of time says less than an earlier refusal.
+                    refusal = str(error.__cause__ or "").rpartition(">: ")[2] or refusal
+                    cause = refusal
     except TimeoutError:
         raise OSError(cause) from None
     if kind != "Scheduler":

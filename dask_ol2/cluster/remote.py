@@ -60,9 +60,8 @@ class Remote(Runner):
             raise ClusterError("The Dask client is asynchronous. Fit with a blocking one.")
         self._client = client
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
-        #: Results that prefer a worker, and the workers that ran when they were last seen to.
-        self._pinned: weakref.WeakSet[Any] = weakref.WeakSet()
-        self._pinned_among: set[str] = set()
+        #: Whether any task was given a preferred worker.
+        self._has_pinned = False
         self._audience = uuid.uuid4().hex if progress.current().visible else None
         self._wrapper = TaskWrapper(__version__, self._audience)
         with self._explaining():
@@ -85,14 +84,11 @@ class Remote(Runner):
             return self._start(graph, graph.add(calls))
         held: list[Held] = [None] * len(calls)
         for turn, worker in enumerate(self._workers[: len(calls)]):
-            graph, share = (
-                Graph(label, self._wrapper, Packed),
-                slice(turn, None, len(self._workers)),
-            )
+            graph = Graph(label, self._wrapper, Packed)
+            share = slice(turn, None, len(self._workers))
             keys = graph.add(calls[share])
             held[share] = self._start(graph, keys, workers=[worker], allow_other_workers=True)
-        self._pinned.update(held)
-        self._pinned_among = set(self._workers)
+        self._has_pinned = True
         return held
 
     def reduce(self, label: str, calls: Sequence[Call], merge: Merge, fan_in: int) -> Held:
@@ -123,9 +119,8 @@ class Remote(Runner):
             while not concurrent.futures.wait([outcome], HEALTH_INTERVAL).done:
                 self._check_connected()
                 watch.look()
-                if self._pinned and watch.running not in (set(), self._pinned_among):
-                    self._pinned_among = watch.running
-                    self._client.run_on_scheduler(health.unpin, [f.key for f in self._pinned])
+                if self._has_pinned and watch.running:
+                    self._client.run_on_scheduler(health.unpin)
             return list(map(unpacked, outcome.result()))
 
     def _check_connected(self) -> None:

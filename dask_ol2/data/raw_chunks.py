@@ -29,6 +29,7 @@ def is_raw(array: "zarr.Array[Any]") -> bool:
 
 def read_raw(array: "zarr.Array[Any]", selection: tuple[slice, ...]) -> Any:
     """A selection that starts a chunk and lies within it. None where zarr must read it."""
+    selection += tuple(slice(0, size) for size in array.shape[len(selection) :])
     parts = list(zip(selection, array.chunks, strict=True))
     if any(part.start % step or part.stop - part.start > step for part, step in parts):
         return None

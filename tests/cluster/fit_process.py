@@ -26,7 +26,7 @@ def coefficients(kind, study, X, client, checkpoint):
     options |= {"client": client, "checkpoint": checkpoint}
     if kind == "path":
         return dask_ol2.solve_path(
-            X, study.b, study.penalty, alphas=[900, 600, 400], **options
+            X, study.b, study.penalty, alphas=[40, 30, 20, 10], **options
         ).coefs
     model = dask_ol2.OrderedElasticNetCV(alphas=[3.0, 0.9], cv=2, **options).fit(X, study.b)
     return model.coef_path_

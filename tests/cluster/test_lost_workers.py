@@ -1,11 +1,14 @@
 import os
 import signal
+from contextlib import closing
 
 import dask
 import numpy as np
 import pytest
 
 from dask_ol2 import ClusterError
+from dask_ol2.cluster.remote import Remote
+from dask_ol2.cluster.runner import Call
 from tests.cluster.rig import (
     PATIENCE,
     STRATEGIES,
@@ -119,6 +122,18 @@ def test_a_streaming_fit_outlives_all_its_workers_at_once(client, undisturbed, t
         os.kill(pid, signal.SIGKILL)
     gate.open()
     assert_same_bits(fit.result(PATIENCE), expected)
+
+
+def test_a_result_is_computed_again_from_blocks_that_the_client_has_let_go_of(client):
+    """As a kernel's factor is, once the cache that it came from has been dealt again."""
+    with closing(Remote(client, None)) as runner:
+        blocks = runner.submit("cache", [Call(abs, (-2,)), Call(abs, (-3,))], spread=True)
+        (product,) = runner.submit("factor", [Call(pow, tuple(blocks))])
+        assert runner.fetch([product]) == [8]
+        del blocks
+        for pid in client.run(os.getpid).values():
+            os.kill(pid, signal.SIGKILL)
+        assert in_background(runner.run, "solve", divmod, product, 5).result(PATIENCE) == (1, 3)
 
 
 def test_losing_every_worker_for_good_ends_the_fit_after_the_wait(client, undisturbed, tmp_path):

@@ -102,6 +102,14 @@ def test_a_relative_path_reaches_workers_with_another_working_directory(
         Reference(A, b, PENALTY).check(solve(matrix, b, PENALTY, client=client))
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float16", "uint8", "bool", ">i4"])
+@pytest.mark.parametrize("columns", [1, 12])
+def test_our_own_chunks_read_back_in_any_dtype_and_width(dtype, columns, tmp_path):
+    values, ridge = (np.abs(A[:, :columns]) // 1).astype(dtype), OrderedPenalty(l2=np.ones(columns))
+    data = write_dataset(tmp_path / "d", values, b)
+    Reference(values, b, ridge).check(solve(data.X, data.y, ridge))
+
+
 def test_a_mistyped_path_creates_nothing(tmp_path):
     with pytest.raises(FileNotFoundError, match="typo.zarr/X does not exist"):
         solve(tmp_path / "typo.zarr/X", b, PENALTY)

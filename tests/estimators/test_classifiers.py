@@ -95,7 +95,7 @@ def test_labels_may_be_stored_or_lazy(tmp_path):
 def test_the_search_stratifies_and_scores_the_squared_error_on_signs():
     order = np.argsort(CODES)  # unstratified folds would each lack a class
     A, codes, alphas = X[order], CODES[order], [0.3, 0.03]
-    model = OrderedElasticNetClassifierCV(alphas, cv=3, sequence="constant", tol=1e-10)
+    model = OrderedElasticNetClassifierCV(alphas, cv=3, sequence="constant", tol=1e-12)
     model.fit(A, codes)
     signs = np.where(codes[:, None] == np.arange(3), 1, -1)
 
