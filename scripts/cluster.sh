@@ -26,7 +26,7 @@ TEXT
 
 # The same as WORKER_ENVIRONMENT in dask_ol2/cluster/local.py, which gives the reasons.
 worker_environment=(
-    MALLOC_TRIM_THRESHOLD_=268435456
+    MALLOC_TRIM_THRESHOLD_=67108864
     MALLOC_MMAP_THRESHOLD_=33554432
     MALLOC_ARENA_MAX=1
     OMP_NUM_THREADS=1

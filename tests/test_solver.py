@@ -173,7 +173,7 @@ def test_a_value_that_is_not_finite_is_reported_with_its_place(strategy, value, 
     for matrix in (A, sp.csc_array(A), to_zarr(tmp_path / "A", A, (6, 4))):
         for w in (None, weights):
             with pytest.raises(DataError, match=f"{word} at row 23, column 7"):
-                solve(matrix, b, net(9), strategy=strategy, sample_weight=w, memory_limit="200KiB")
+                solve(matrix, b, net(9), strategy=strategy, sample_weight=w, memory_limit="250KiB")
 
 
 def changed(values, row, value):

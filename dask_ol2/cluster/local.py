@@ -16,9 +16,10 @@ from dask_ol2.errors import ClusterError
 from dask_ol2.waits import SCHEDULER_WAIT
 
 #: Dask's default makes glibc return memory after every chunk, which slows reads about fourfold.
+#: What it keeps cannot be spilled, though, so much more than this could pause a small worker.
 #: Each worker runs one thread, and so does its BLAS.
 WORKER_ENVIRONMENT = {
-    "MALLOC_TRIM_THRESHOLD_": str(256 * 2**20),
+    "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20),
     "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
     "MALLOC_ARENA_MAX": "1",
     "OMP_NUM_THREADS": "1",

@@ -11,6 +11,8 @@ from dask_ol2.data.source import BLOCK_BYTES, Source, Span
 
 #: A piece of a dask array is in memory whole. Larger ones make fewer tasks.
 COMPUTED_BYTES = 8 * BLOCK_BYTES
+#: Dask computes several such pieces before their tasks run, and copies each to join its chunks.
+COMPUTED_AHEAD = 6
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,8 @@ def bands(source: Source, axis: int, room: int) -> Tiling:
     edges, size = source.edges(axis), max(1, source.band_bytes(axis))
     across = Cuts(range(1), source.shape[1 - axis])
     if size <= room:
-        count = max(1, min(room, COMPUTED_BYTES if source.computed else BLOCK_BYTES) // size)
+        wanted = min(room // COMPUTED_AHEAD, COMPUTED_BYTES) if source.computed else BLOCK_BYTES
+        count = max(1, min(room, wanted) // size)
         return Tiling(axis, _grouped(edges, count), across, min(count * size, source.nbytes))
     parts = min(-(-size // room), int(np.diff(edges).max()))
     cuts = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(parts + 1) // parts

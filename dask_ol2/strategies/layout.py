@@ -36,7 +36,8 @@ class Layout:
 def check_chunks(problem: Problem) -> None:
     budget = problem.runner.capacity.budget
     for source in problem.inputs.sources:
-        if not source.resident and 2 * source.chunk_bytes > budget:
+        copies = 4 if source.computed else 2  # Dask computes chunks ahead of their use
+        if not source.resident and copies * source.chunk_bytes > budget:
             cure = (
                 "Make the dask array with smaller chunks"
                 if source.computed
@@ -44,8 +45,8 @@ def check_chunks(problem: Problem) -> None:
                 "write_dataset"
             )
             raise MemoryLimitError(
-                f"A chunk of {source.name} takes {format_bytes(source.chunk_bytes)}, and twice "
-                f"that to read, but a worker can spare {format_bytes(budget)} of its "
+                f"A chunk of {source.name} takes {format_bytes(source.chunk_bytes)}, and {copies} "
+                f"times that to read, but a worker can spare {format_bytes(budget)} of its "
                 f"{format_bytes(problem.runner.capacity.limit)}. {cure}; about "
                 f"{format_bytes(min(BLOCK_BYTES, budget // 8))} a chunk is best."
             )

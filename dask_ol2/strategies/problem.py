@@ -87,7 +87,8 @@ class Demand(NamedTuple):
 
     @property
     def least(self) -> int:
-        return max(self.held, self.task + 2 * self.partial)
+        # Two results are being merged while a third arrives.
+        return max(self.held, self.task + 3 * self.partial)
 
 
 class Strategy(ABC):

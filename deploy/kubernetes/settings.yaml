@@ -20,7 +20,7 @@ data:
   DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES: '["distributed.http.health", "distributed.http.scheduler.api"]'
 
   # The same as WORKER_ENVIRONMENT in dask_ol2/cluster/local.py, which gives the reasons.
-  MALLOC_TRIM_THRESHOLD_: "268435456"
+  MALLOC_TRIM_THRESHOLD_: "67108864"
   MALLOC_MMAP_THRESHOLD_: "33554432"
   MALLOC_ARENA_MAX: "1"
   OMP_NUM_THREADS: "1"

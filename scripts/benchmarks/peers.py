@@ -47,7 +47,10 @@ def _slope_entries(fit: Any, X: Any, *arguments: Any) -> list[Entry]:
     columns = layouts(X)[0]  # it would copy any other layout into this one
     return [
         Entry(_listed(each), partial(fit, columns, *arguments, each), SLOPE_TOLERANCES)
-        for each in SLOPE_SETTINGS
+        # The likeliest come first, since the best time so far cuts the later trials short.
+        for each in sorted(
+            SLOPE_SETTINGS, key=lambda s: sp.issparse(X) and s["centering"] == "mean"
+        )
     ]
 
 

@@ -76,7 +76,7 @@ def test_a_store_chunked_against_the_grain_costs_counted_passes(strategy, shape,
 def test_a_gram_matrix_that_barely_fits_is_still_saved_in_many_pieces(where, tmp_path, client):
     A, b = regression(1600, 200)
     store, array = counted(tmp_path, A, (50, 200))
-    options = {"memory_limit": "4.5MiB", "checkpoint": tmp_path / "saved"}
+    options = {"memory_limit": "5.5MiB", "checkpoint": tmp_path / "saved"}
     fit = solve(
         array, b, net(200, 0, 300), client=client if where == "cluster" else None, **options
     )
