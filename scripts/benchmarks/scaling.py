@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
 from distributed import Client
 from tornado.iostream import IOStream
 
@@ -35,16 +36,29 @@ def fit(data: Dataset, client: Client) -> None:
         raise RuntimeError(f"The fit ended with a gap of {result.gap:.1e}.")
 
 
+def _products(p: int, count: int) -> None:
+    block = np.ones((1000, p))
+    for _ in range(count):
+        block.T @ block
+
+
+def arithmetic(data: Dataset, client: Client) -> None:
+    """The fit's products and nothing else, in equal shares: the most that the cores allow."""
+    (n, p), workers = data.shape, len(client.nthreads())
+    client.run(_products, p, n // (1000 * workers))
+
+
 def speed_up(run: Run) -> None:
     data = tall_store(run)
     with local_client(1, 1024 * MIB) as one, local_client(2, 1024 * MIB) as two:
-        works = [partial(fit, data, client) for client in (one, two)]
-        in_turn(1, *works)  # imports, and the page cache
-        (alone, _), (paired, _) = in_turn(run.repeats, *works)
+        works = [partial(work, data, client) for work in (fit, arithmetic) for client in (one, two)]
+        in_turn(1, *works[:2])  # imports, and the page cache
+        seconds = [median for median, _ in in_turn(run.repeats, *works)]
     title = "Single-threaded workers on {:,} × {:,}".format(*data.shape)
-    heading(title, "one (s)", "two (s)", "speed-up", f"at least {LEAST_SPEED_UP}×")
-    ratio = alone / paired
-    row(f"{alone:.2f}", f"{paired:.2f}", f"{ratio:.2f}×", verdict(ratio >= LEAST_SPEED_UP))
+    heading(title, "work", "one (s)", "two (s)", "speed-up", f"at least {LEAST_SPEED_UP}×")
+    for name, (alone, paired) in (("the fit", seconds[:2]), ("its products alone", seconds[2:])):
+        met = verdict(alone >= LEAST_SPEED_UP * paired) if name == "the fit" else ""
+        row(name, f"{alone:.2f}", f"{paired:.2f}", f"{alone / paired:.2f}×", met)
 
 
 @contextmanager
