@@ -14,8 +14,7 @@ def draw(matches: Sequence[Match], path: Path) -> None:
     """A panel for each peer, with bars from 1: to the right where we are faster."""
     panels: dict[str, list[Match]] = {}
     for match in matches:
-        shared = match.group.startswith(("sortedl1", "dask-glm"))
-        panels.setdefault("sortedl1 and dask-glm" if shared else match.group, []).append(match)
+        panels.setdefault(match.group.split()[0], []).append(match)
     labels = {match: _label(match) for match in matches}
     rows = list(dict.fromkeys(labels[match] for panel in panels.values() for match in panel))
     figure = Figure(figsize=(4 + 2.8 * len(panels), 1.2 + 0.24 * len(rows)), layout="constrained")

@@ -71,6 +71,8 @@ def apart(work: Callable[[], Any], limit: float) -> tuple[float, Any] | None:
     try:
         here.recv()  # it has its data
         return here.recv() if here.poll(limit + 2 * BATCH_SECONDS) else None
+    except EOFError:
+        raise RuntimeError("The peer's process died. Its own error is above.") from None
     finally:
         process.kill()
         process.join()

@@ -31,10 +31,12 @@ def slope_search(
     X: Any, y: Any, alphas: Any, folds: Any, settings: dict[str, Any], tol: float
 ) -> tuple[Any, Any, float]:
     whole = {"tol_dev_change": 0.0, "tol_dev_ratio": 1.0, "max_clusters": X.shape[1] + 1}
-    _, model = Slope(tol=tol, max_iter=NO_LIMIT, **settings).cv(
-        X, y, alphas=alphas, q=[0.1], predefined_folds=folds, refit=True, **whole
+    search = Slope(tol=tol, max_iter=NO_LIMIT, **settings).cv(
+        X, y, alphas=alphas, q=[0.1], predefined_folds=folds, **whole
     )
-    return model.coef_, model.intercept_, float(model.alpha_)
+    # Its own refit=True raises an IndexError in 1.11.
+    alpha = float(np.ravel(search.alphas[0])[np.argmin(search.means[0])])
+    return *slope(X, y, alpha, settings, tol), alpha
 
 
 def elastic_net(X: Any, y: Any, alpha: float, precompute: bool, tol: float) -> tuple[Any, Any]:
