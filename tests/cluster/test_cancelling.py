@@ -38,9 +38,9 @@ def test_ctrl_c_stops_even_the_running_tasks(client, tmp_path, ctrl_c):
     study = Study(tmp_path, "gram", SMALL)
     gate = Gate(study.path, tmp_path / "gate", free=2)
     in_background(lambda: (gate.await_reader(), ctrl_c()))
-    # With so little memory, each worker has one task of sixteen blocks.
+    # With so little memory, a task has several blocks, and must stop between them.
     with pytest.raises(KeyboardInterrupt) as interruption:
-        study.solve(gate.array(), client=client, memory_limit="400kB")
+        study.solve(gate.array(), client=client, memory_limit="430kB")
     until(lambda: not any(client.run(executing).values()), "the cancellation")
     gate.open()
     until(lambda: not ours(client), "an empty cluster")

@@ -108,7 +108,9 @@ def test_a_worker_that_joins_in_mid_fit_is_given_blocks(client, undisturbed, tmp
     client.wait_for_workers(2, PATIENCE)
     gate.open()
     assert_same_bits(fit.result(PATIENCE), expected)
-    assert sum(pid != first for pid, _ in gate.reads()) >= (2 if strategy == "gram" else 10)
+    # At least a whole task: Dask may steal others back while the newcomer is still importing.
+    # Had the cache not been dealt again, one chunk at most would have been left for it.
+    assert sum(pid != first for pid, _ in gate.reads()) >= 2
 
 
 def test_a_streaming_fit_outlives_all_its_workers_at_once(client, undisturbed, tmp_path):
