@@ -2,8 +2,9 @@ import os
 from pathlib import Path
 
 import pytest
-from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
+
+from tests.cluster.rig import own_cluster
 
 settings.register_profile(
     "seeded",
@@ -18,17 +19,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def client():
     """Two worker processes. It is not the current client, so tests that pass none use threads."""
-    with (
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            memory_limit="2GiB",
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with own_cluster(2, memory_limit="2GiB") as client:
         yield client
 
 

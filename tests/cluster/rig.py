@@ -61,13 +61,13 @@ def free_port():
 
 
 @contextmanager
-def own_cluster(workers, **options):
+def own_cluster(workers, memory_limit="1GiB", **options):
     with (
         dask.config.set(KEEP_NANNIES),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
-            memory_limit="1GiB",
+            memory_limit=memory_limit,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
