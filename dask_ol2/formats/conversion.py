@@ -99,10 +99,7 @@ def convert(
         ours, theirs = _resolved(place), _resolved(read.location)
         if ours.is_relative_to(theirs) or theirs.is_relative_to(ours):
             raise DataError(f"Writing {place} would change the input {read.location}.")
-    try:
-        check_free(place, overwrite)
-    except FileExistsError as error:
-        raise FileExistsError(str(error).replace("overwrite=True", "--force")) from None
+    check_free(place, overwrite)
     with reporting.showing(progress):
         return job.write(place, overwrite)
 

@@ -163,7 +163,7 @@ def test_a_failed_or_interrupted_conversion_leaves_the_old_dataset(tmp_path, sav
     good, bad = saved("a,b\n1,2\n"), saved("a,b\n" + "3,4\n" * 999 + "x,4\n", "bad.csv")
     out = tmp_path / "out"
     identifier = convert(good, out, ReadOptions()).identifier
-    with pytest.raises(FileExistsError, match="--force"):
+    with pytest.raises(FileExistsError, match="overwrite=True"):
         convert(good, out, ReadOptions())
     with pytest.raises(DataError, match="line 1001"):
         convert(bad, out, ReadOptions(), overwrite=True)
