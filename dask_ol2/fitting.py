@@ -68,7 +68,9 @@ def fit_targets(inputs: Inputs, options: Options, family: Family, alpha: float) 
     """One fit for each column of the targets. They share their passes."""
     with open_problem(inputs, options) as problem:
         problem = with_checkpoint(problem, options, {"penalty": family.identity(), "alpha": alpha})
-        workspace = Workspace(problem, options.strategy, family.penalty.is_sparse)
+        rows = inputs.matrix.shape[0] if family.per_weight else 1
+        ridge = alpha * rows * float(family.penalty.l2.min())
+        workspace = Workspace(problem, options.strategy, family.penalty.is_sparse, ridge)
         penalty, targets = family.on(workspace.summary), range(inputs.targets.shape[1])
         jobs = [Job(f"target{t}", penalty, np.array([alpha]), target=t) for t in targets]
         paths = zip(jobs, workspace.solve(jobs), strict=True)

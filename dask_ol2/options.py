@@ -3,17 +3,16 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from dask_ol2 import checks
-from dask_ol2.admm.settings import Control, Settings
+from dask_ol2.admm.settings import TUNED, Control, Settings
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.data.location import PathLike
 from dask_ol2.data.statistics import Transform
 from dask_ol2.strategies.planner import STRATEGIES
 
 MAX_ITER = 10_000
-_TUNED = Settings()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,10 +49,15 @@ class Options:
             if value is not None and not isinstance(value, kind):
                 raise TypeError(f"{name} must be {allowed} or None, got {type(value).__name__}.")
 
+    @classmethod
+    def among(cls, values: Mapping[str, Any]) -> Self:
+        """From a function's arguments or an estimator's attributes, which have the same names."""
+        return cls(**{name: values[name] for name in cls.__dataclass_fields__})
+
     @property
     def transform(self) -> Transform:
         return Transform(bool(self.fit_intercept), bool(self.standardize))
 
     @property
     def control(self) -> Control:
-        return Control(self.settings or _TUNED, float(self.tol), int(self.max_iter))
+        return Control(self.settings or TUNED, float(self.tol), int(self.max_iter))

@@ -118,19 +118,7 @@ def solve_path(
     thousandth of it or, with no l1 weights, over a range taken from the scale of the data. The
     other arguments are those of `solve`; `tol` and `max_iter` hold for each fit.
     """
-    options = Options(
-        fit_intercept=fit_intercept,
-        standardize=standardize,
-        tol=tol,
-        max_iter=max_iter,
-        strategy=strategy,
-        settings=settings,
-        client=client,
-        memory_limit=memory_limit,
-        checkpoint=checkpoint,
-        storage_options=storage_options,
-        progress=progress,
-    )
+    options = Options.among(locals())
     wanted, weights = checked_alphas(alphas), regulariser_of(penalty)
     with workspace_for(A, b, sample_weight, penalty, options, wanted) as workspace:
         rows = workspace.problem.inputs.matrix.shape[0]

@@ -57,20 +57,8 @@ def solve(
     storage_options : for fsspec, wherever a path is a URL.
     progress : whether to show a bar. By default, for long work at a terminal or in a notebook.
     """
-    options = Options(
-        fit_intercept=fit_intercept,
-        standardize=standardize,
-        tol=tol,
-        max_iter=max_iter,
-        strategy=strategy,
-        settings=settings,
-        client=client,
-        memory_limit=memory_limit,
-        checkpoint=checkpoint,
-        storage_options=storage_options,
-        progress=progress,
-    )
-    with workspace_for(A, b, sample_weight, penalty, options, alphas="1") as workspace:
+    options = Options.among(locals())
+    with workspace_for(A, b, sample_weight, penalty, options) as workspace:
         job = Job("all", regulariser_of(penalty), np.ones(1))
         ((outcome,),) = workspace.solve([job])
         return workspace.result(job, outcome)
@@ -78,9 +66,9 @@ def solve(
 
 @contextmanager
 def workspace_for(
-    A: Any, b: Any, sample_weight: Any, penalty: Penalty, options: Options, alphas: Any
+    A: Any, b: Any, sample_weight: Any, penalty: Penalty, options: Options, alphas: Any = None
 ) -> Iterator[Workspace]:
-    """A workspace for multiples of one penalty. `alphas` tells one checkpoint from another."""
+    """A workspace for one penalty, or for the multiples of it that `alphas` counts or lists."""
     weights = regulariser_of(penalty)
     inputs = as_inputs(A, b, sample_weight, options.storage_options, options.client)
     if weights.l1.size != inputs.matrix.shape[1]:
@@ -89,6 +77,8 @@ def workspace_for(
             f"{inputs.matrix.shape[1]} columns."
         )
     purpose = {"penalty": type(penalty).__name__, "l1": weights.l1, "l2": weights.l2}
+    purpose["alphas"] = "1" if alphas is None else alphas
     with open_problem(inputs, options) as problem:
-        problem = with_checkpoint(problem, options, {**purpose, "alphas": alphas})
-        yield Workspace(problem, options.strategy, weights.is_sparse)
+        problem = with_checkpoint(problem, options, purpose)
+        ridge = float(weights.l2.min()) if alphas is None else 0.0
+        yield Workspace(problem, options.strategy, weights.is_sparse, ridge)

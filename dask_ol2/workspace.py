@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dask_ol2 import progress
-from dask_ol2.admm.settings import Settings
+from dask_ol2.admm.settings import TUNED
 from dask_ol2.cluster import blas
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.cluster.runner import choose_runner
@@ -40,10 +40,13 @@ def open_problem(
     """Reads no data. When the block ends, nothing of it is left on the workers."""
     resident = all(source.resident for source in inputs.sources)
     limit = parse_limit(options.memory_limit)
+    shape = inputs.matrix.shape
+    # Of a sparse matrix, BLAS sees only a square.
+    entries = min(shape) ** 2 if inputs.matrix.sparse else math.prod(shape)
     with (
         progress.showing(options.progress),
         closing(choose_runner(options.client, resident, limit)) as runner,
-        blas.threads_for(math.prod(inputs.matrix.shape)),
+        blas.threads_for(entries),
     ):
         problem = Problem(inputs, options.transform, options.control, runner, splits)
         yield problem
@@ -63,7 +66,7 @@ def with_checkpoint(problem: Problem, options: Options, purpose: Mapping[str, An
         "tol": repr(problem.control.tol),
         "max_iter": str(problem.control.max_iter),
         # Only what differs from the defaults, so that a new setting leaves old checkpoints valid.
-        "settings": str(sorted(vars(problem.control.settings).items() - vars(Settings()).items())),
+        "settings": str(sorted(vars(problem.control.settings).items() - vars(TUNED).items())),
         "folds": digest(*(counts for split in problem.splits for counts in split)),
         **{key: v if isinstance(v, str) else digest(v) for key, v in purpose.items()},
     }
@@ -74,9 +77,11 @@ def with_checkpoint(problem: Problem, options: Options, purpose: Mapping[str, An
 class Workspace:
     """Making one plans the work and runs its first pass."""
 
-    def __init__(self, problem: Problem, requested: str, sparse_penalty: bool) -> None:
+    def __init__(
+        self, problem: Problem, requested: str, sparse_penalty: bool, ridge: float = 0.0
+    ) -> None:
         self.problem = problem
-        self.plan = make_plan(problem, requested, sparse_penalty)
+        self.plan = make_plan(problem, requested, sparse_penalty, ridge)
         self.strategy = STRATEGIES[self.plan.strategy](problem)
         self.summary: Summary = self.strategy.summary
 

@@ -1,7 +1,8 @@
 # One image for the scheduler, the workers and the job. From the top of the repository:
 #   docker build -f deploy/Dockerfile -t dask-ol2:0.1.0 .
-FROM python:3.12-slim AS build
-COPY pyproject.toml setup.cfg README.md /source/
+# The full image has the C compiler that the slim one lacks.
+FROM python:3.12 AS build
+COPY pyproject.toml setup.cfg setup.py README.md /source/
 COPY dask_ol2 /source/dask_ol2
 RUN python -m venv /opt/dask-ol2 && /opt/dask-ol2/bin/pip install --no-cache-dir "/source[s3]"
 

@@ -18,7 +18,7 @@ find_python() {
 
 use_environment() {
     local folder="$root/.venv-$1" wanted python
-    wanted="$root ${2:-} ${PYTHON:-} $(cksum <"$root/setup.cfg")"
+    wanted="$root ${2:-} ${PYTHON:-} $(cat "$root"/setup.* "$root"/dask_ol2/native/*.[ch] | cksum)"
     # The stamp is written last, so an interrupted install is done again.
     if [ "$(cat "$folder/stamp" 2>/dev/null)" != "$wanted" ]; then
         python=$(find_python)
@@ -26,6 +26,9 @@ use_environment() {
         "$python" -m venv --clear "$folder"
         "$folder/bin/python" -m pip install --quiet --disable-pip-version-check \
             --editable "$root${2:+[$2]}" >&2
+        "$folder/bin/python" -c 'import dask_ol2.native._routines' 2>/dev/null ||
+            echo "The C routines were not built, so small and sparse fits will be slower." \
+                "Install a C compiler and Python's headers, and remove $folder." >&2
         echo "$wanted" >"$folder/stamp"
     fi
     export PATH="$folder/bin:$PATH"

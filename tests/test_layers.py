@@ -6,7 +6,7 @@ import dask_ol2
 PACKAGE = Path(dask_ol2.__file__).parent
 #: From the bottom up. A module may import its own part, and any part of a lower layer.
 LAYERS = [
-    {"_version", "arrays", "checks", "errors"},
+    {"_version", "arrays", "checks", "errors", "native"},
     {"progress", "waits", "penalties", "sequences"},
     {"admm", "data"},
     {"cluster"},

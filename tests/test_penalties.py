@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import isotonic_regression
 
-from dask_ol2 import OrderedPenalty, WeightedPenalty
+from dask_ol2 import OrderedPenalty, WeightedPenalty, sequences
 from dask_ol2.penalties import regulariser_of
 from tests.reference import minimise, penalty_expression, penalty_value
 
@@ -58,6 +59,19 @@ def test_each_dual_point_has_the_conjugate_that_cvxpy_finds(case):
         objective = penalty_expression(z, *weights) - y / (scale * (1 + 1e-7)) @ z
         minimise(objective)
         assert conjugate == pytest.approx(-objective.value, rel=1e-5, abs=1e-5)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.3, 1.0, 3.0]), st.sampled_from([0, 1, 50, 20_000]))
+def test_ruling_out_small_entries_leaves_the_dual_points_of_a_full_sort(seed, spread, tied):
+    rng, lam = np.random.default_rng(seed), sequences.bh(20_000)
+    y = spread * rng.standard_normal(lam.size)
+    y[:tied] = 1.1 * lam[: tied or 1].mean()
+    ranked = -np.sort(-np.abs(y))
+    z = np.maximum(isotonic_regression(ranked - lam, increasing=False).x, 0)
+    ratio = (ranked.cumsum() / lam.cumsum()).max()
+    penalty = regulariser_of(OrderedPenalty(lam, np.ones(lam.size)))
+    np.testing.assert_allclose(penalty.dual_points(y), [(max(1, ratio), 0), (1, z @ z / 2)])
+    assert penalty.emptying_factor(y) == pytest.approx(ratio)
 
 
 def test_a_penalty_keeps_its_own_copy_of_the_weights():

@@ -225,3 +225,17 @@ def test_progress_goes_to_standard_error_only_when_asked_for(tmp_path, capsys):
     out, err = capsys.readouterr()
     assert out == ""
     assert all(word in err for word in ("Pass 1", "iteration=", "gap="))
+
+
+@pytest.mark.parametrize(("shape", "square"), [((900, 5000), "kernel"), ((5000, 900), "gram")])
+def test_a_strong_ridge_in_memory_forms_no_square_and_a_weak_one_does(shape, square):
+    A, b = regression(*shape)
+    for weight, strategy in ((3e4, "matrix_free"), (1.0, square)):
+        fit = solve(A, b, OrderedPenalty(l2=np.full(shape[1], weight)), fit_intercept=True)
+        model = Ridge(weight).fit(A, b)
+        minimum = (np.sum((b - model.predict(A)) ** 2) + weight * model.coef_ @ model.coef_) / 2
+        assert fit.strategy == strategy
+        assert fit.objective == pytest.approx(minimum, rel=1e-6)
+    A[0, 7] = np.inf  # in a row that the planner looks at
+    with pytest.raises(DataError, match="infinity at row 0, column 7"):
+        solve(A, b, OrderedPenalty(l2=np.full(shape[1], 3e4)))

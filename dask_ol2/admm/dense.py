@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_ol2.admm.linalg import ShiftCount, ShiftedSolver
-from dask_ol2.admm.loss import ELEMENT_COST, Loss, Residual
+from dask_ol2.admm.loss import ELEMENT_COST, Loss, Resident, Residual
 from dask_ol2.arrays import EPSILON, Indices, Matrix, Vector
 from dask_ol2.penalties.clusters import Clusters
 
@@ -29,22 +29,28 @@ class GramLoss(Loss):
     """The loss from AᵀA, of shape (p, p).
 
     `magnitude` holds the columns' sums of squares as they were summed, before centring, which is
-    what sets the rounding in AᵀA.
+    what sets the rounding in AᵀA. One that is made without an anchor must be given one before use.
     """
 
-    def __init__(self, solver: ShiftedSolver, magnitude: Vector, anchor: Anchor) -> None:
+    def __init__(
+        self, solver: ShiftedSolver, magnitude: Vector, anchor: Anchor | None = None
+    ) -> None:
         self._solver, self._gram = solver, solver.matrix
         self._magnitude, self._anchor, self._shifts = magnitude, anchor, ShiftCount()
         self.size = len(self._gram)
         self.curvature = float(self._gram.trace()) / self.size
         self.update_cost = 2 * ELEMENT_COST * self.size**2
+        self.resident = Resident(self._gram, is_gram=True)
 
     def anchor(self, x: Vector, residual: Residual) -> None:
         self._anchor = Anchor(x, residual)
 
     def evaluate(self, x: Vector) -> Residual:
+        assert self._anchor is not None
         origin, known = self._anchor
         move = x if origin is None else x - origin
+        if not np.count_nonzero(move):
+            return known
         correlation = known.correlation - self._gram @ move
         squares = known.squares - float(move @ (known.correlation + correlation))
         noise = known.noise + ROUNDING * float((move * move) @ self._magnitude)
@@ -62,13 +68,8 @@ class GramLoss(Loss):
         return 4 * ELEMENT_COST * members * (self.size + clusters)
 
     def restricted(self, columns: Indices) -> "GramLoss":
-        """The loss on these columns. Only for a loss that is anchored at zero."""
-        known = self._anchor.residual
-        return GramLoss(
-            ShiftedSolver(self._gram.take(columns, axis=0).take(columns, axis=1)),
-            self._magnitude[columns],
-            Anchor(None, known._replace(correlation=known.correlation[columns])),
-        )
+        gram = self._gram.take(columns, axis=0).take(columns, axis=1)
+        return GramLoss(ShiftedSolver(gram), self._magnitude[columns])
 
 
 class WideLoss(Loss):
@@ -82,6 +83,7 @@ class WideLoss(Loss):
         self.size = len(columns)
         self.curvature = float(self._magnitude.mean())
         self.update_cost = ELEMENT_COST * (4 * columns.size + target.size**2)
+        self.resident = Resident(columns, is_gram=False)
 
     def evaluate(self, x: Vector) -> Residual:
         r = self._target - x @ self._columns

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dask_ol2.admm import active_set
 from dask_ol2.admm.anderson import Anderson
 from dask_ol2.admm.certificate import certify
 from dask_ol2.admm.loss import Loss
@@ -51,17 +52,21 @@ def minimise(
     observe: Observer | None = None,
 ) -> Solution:
     """Minimise loss + penalty: from zero, from a guess at x and ρ, or from an interrupted state."""
-    monitor = Monitor(loss, penalty, control, observe)
+    monitor, spent = Monitor(loss, penalty, control, observe), 0
+    if not isinstance(start, State) and active_set.suits(loss, penalty, control):
+        start = np.zeros(loss.size) if start is None else start
+        start, spent = active_set.walk(loss, penalty, control, start)
+    if isinstance(start, np.ndarray):
+        point = certify(penalty, start, loss.evaluate(start))
+        solution = monitor.try_start(point, spent)
+        if solution is not None:
+            return solution
     rho = control.settings.rho or rho or first_rho(penalty, loss.curvature)
     if start is None:
         start = State(np.zeros(loss.size), np.zeros(loss.size), rho)
     elif not isinstance(start, State):
-        point = certify(penalty, start, loss.evaluate(start))
-        solution = monitor.try_start(point)
-        if solution is not None:
-            return solution
         # The prox of a gradient step makes z and u a consistent pair.
         v = start + point.residual.correlation / rho
         z = penalty.prox(v, rho)
-        start = State(z, v - z, rho)
+        start = State(z, v - z, rho, spent)
     return iterate(loss, penalty, control, start, monitor)

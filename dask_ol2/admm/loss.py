@@ -21,6 +21,13 @@ class Residual(NamedTuple):
     noise: float
 
 
+class Resident(NamedTuple):
+    """A loss's matrix in this process: AᵀA, or else Aᵀ."""
+
+    matrix: Matrix
+    is_gram: bool
+
+
 class Loss(Protocol):
     #: The number of features.
     size: int
@@ -28,6 +35,7 @@ class Loss(Protocol):
     curvature: float
     #: The cost of one `look_ahead` and its `update`.
     update_cost: float
+    resident: Resident | None = None
 
     def evaluate(self, x: Vector) -> Residual: ...
 

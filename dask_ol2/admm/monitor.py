@@ -75,11 +75,12 @@ class Monitor:
         self._history: list[Record] = []
         self._best: Point | None = None
 
-    def try_start(self, start: Point) -> Solution | None:
+    def try_start(self, start: Point, spent: int) -> Solution | None:
         """Finish from a warm start by polishing alone, if that is enough."""
-        self._keep(start, WARM_ALLOWANCE if self._control.tol < TIGHT else 0)
-        reason = self._certified()
-        return self._solution(reason, 1, None) if reason else None
+        left = self._control.max_iter - spent
+        self._keep(start, min(WARM_ALLOWANCE, left) if self._control.tol < TIGHT else 0)
+        reason = self._certified() or (None if left else "max_iter")
+        return self._solution(reason, max(spent, 1), None) if reason else None
 
     def check(
         self, state: State, residual: Residual, last: tuple[Vector, Vector] | None

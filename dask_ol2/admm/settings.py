@@ -54,6 +54,9 @@ class Settings:
         )
 
 
+TUNED = Settings()
+
+
 @dataclass(frozen=True)
 class Control:
     """The settings, and when a fit may stop."""

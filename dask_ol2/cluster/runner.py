@@ -33,7 +33,7 @@ class Shared:
 
 class Runner(ABC):
     capacity: Capacity
-    #: Whether calls run in the caller's thread, on data that is already there.
+    #: Whether calls run in the caller's process, on data that is already there.
     inline = False
 
     @abstractmethod
@@ -73,14 +73,14 @@ class Inline(Runner):
         self.capacity = Capacity(1, 1, limit or machine_memory())
 
     def submit(self, label: str, calls: Sequence[Call], spread: bool = False) -> list[Held]:
-        return [call_here(call) for call in calls]
-
-    def reduce(self, label: str, calls: Sequence[Call], merge: Merge, fan_in: int) -> Held:
         if len(calls) == 1:
-            return call_here(calls[0])
+            return [call_here(calls[0])]
         with blas.one_thread(), ThreadPoolExecutor(len(calls) - 1) as pool:
             others = pool.map(call_here, calls[1:])
-            return functools.reduce(merge, others, call_here(calls[0]))
+            return [call_here(calls[0]), *others]
+
+    def reduce(self, label: str, calls: Sequence[Call], merge: Merge, fan_in: int) -> Held:
+        return functools.reduce(merge, self.submit(label, calls))
 
 
 def _itself(value: Any) -> Any:

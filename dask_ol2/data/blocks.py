@@ -11,6 +11,8 @@ from dask_ol2.errors import DataError
 
 #: Elements converted at a time, so that they are still in the cache when they are used.
 SLAB_ELEMENTS = 2**16
+#: OpenBLAS multiplies so many elements by so few vectors where they lie. More it copies first.
+THIN_ELEMENTS, FEW_VECTORS = 125_000, 8
 
 
 def check_finite(block: Block, name: str, origin: tuple[int, int] = (0, 0)) -> None:
@@ -74,7 +76,7 @@ def shifted(block: Block, shift: Vector | None) -> Block:
     """block − shift in float64. A sparse block fills only its shifted columns, all nearly full."""
     if not sp.issparse(block):
         if shift is None:
-            return block if _suits_blas(block) else np.array(block, dtype=np.float64)
+            return block if suits_blas(block) else np.array(block, dtype=np.float64)
         return np.subtract(block, shift, dtype=np.float64)
     if block.dtype != np.float64:
         block = type(block)(
@@ -86,54 +88,60 @@ def shifted(block: Block, shift: Vector | None) -> Block:
 
 
 def slabs(
-    block: Block, shift: Vector | None = None, elements: int = SLAB_ELEMENTS
+    block: Block, shift: Vector | None = None, vectors: int = 1, reused: bool = False
 ) -> Iterator[tuple[slice, Block]]:
-    """block − shift in float64, some rows at a time. Each slab is valid until the next is made."""
-    n, p = block.shape
-    if sp.issparse(block) or (shift is None and _suits_blas(block)):
+    """block − shift in float64, some rows at a time. Each slab is valid until the next is made.
+
+    A block that needs no converting is cut only if that saves fetching it from memory again: for
+    a few `vectors`, or where each slab is `reused` for a second product.
+    """
+    (n, p), few = block.shape, vectors <= FEW_VECTORS
+    if sp.issparse(block):
         yield slice(0, n), shifted(block, shift)
-        return
-    step = min(n, max(4, elements // p))
-    buffer = np.empty((step, p), order="F" if block.flags.f_contiguous and step > 64 else "C")
-    for top in range(0, n, step):
-        part = block[top : top + step]
-        slab = buffer[: len(part)]
-        if shift is None:
-            slab[...] = part
-        else:
-            np.subtract(part, shift, out=slab)
-        yield slice(top, top + len(part)), slab
+    elif shift is None and suits_blas(block):
+        thin = few and (reused or vectors > 1) and block.strides[1] == 8
+        step = THIN_ELEMENTS // p if thin and 4 * p <= THIN_ELEMENTS else n
+        yield from ((slice(k, min(k + step, n)), block[k : k + step]) for k in range(0, n, step))
+    else:
+        step = min(n, max(4, SLAB_ELEMENTS * (min(vectors, 2) if few else vectors) // p))
+        buffer = np.empty((step, p), order="F" if block.flags.f_contiguous and step > 64 else "C")
+        for top in range(0, n, step):
+            part = block[top : top + step]
+            slab = buffer[: len(part)]
+            if shift is None:
+                slab[...] = part
+            else:
+                np.subtract(part, shift, out=slab)
+            yield slice(top, top + len(part)), slab
 
 
-def _suits_blas(block: Block) -> bool:
+def suits_blas(block: Block) -> bool:
     regular = block.flags.aligned and 8 in block.strides and min(block.strides) > 0
     return bool(regular and block.dtype == np.float64)
 
 
-def _product(vectors: Matrix, matrix: Block) -> Matrix:
-    """vectors @ matrix. Two products with a vector beat one with a thin matrix."""
+def product(vectors: Matrix, slab: Block) -> Matrix:
+    """vectors @ slab. On a large or sparse slab, two products with a vector beat one with both."""
+    if isinstance(slab, np.ndarray) and slab.size <= THIN_ELEMENTS and slab.flags.forc:
+        return np.dot(vectors, slab)  # matmul would hold the GIL for so small a result
     if len(vectors) > 2:
-        return np.asarray(vectors @ matrix)
-    return (
-        (vectors[0] @ matrix)[None]
-        if len(vectors) == 1
-        else np.array([v @ matrix for v in vectors])
-    )
+        return np.asarray(vectors @ slab)
+    return (vectors[0] @ slab)[None] if len(vectors) == 1 else np.array([v @ slab for v in vectors])
 
 
 def forward(block: Block, shift: Vector | None, vectors: Matrix) -> Matrix:
     """(block − shift)·v for each row v of `vectors`. Shape (k, rows)."""
     result = np.empty((len(vectors), block.shape[0]))
-    for rows, slab in slabs(block, shift):
-        result[:, rows] = _product(vectors, slab.T)
+    for rows, slab in slabs(block, shift, len(vectors)):
+        result[:, rows] = product(vectors, slab.T)
     return result
 
 
 def backward(block: Block, shift: Vector | None, vectors: Matrix) -> Matrix:
     """(block − shift)ᵀ·u for each row u of `vectors`. Shape (k, columns)."""
     result = np.zeros((len(vectors), block.shape[1]))
-    for rows, slab in slabs(block, shift):
-        result += _product(vectors[:, rows], slab)
+    for rows, slab in slabs(block, shift, len(vectors)):
+        result += product(vectors[:, rows], slab)
     return result
 
 

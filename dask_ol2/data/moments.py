@@ -11,14 +11,13 @@ from dask_ol2.arrays import Block, Indices, Matrix, Vector
 from dask_ol2.data import blocks
 from dask_ol2.data.inputs import MATRIX
 from dask_ol2.data.memory import cut
+from dask_ol2.data.squares import add_square, worth_expanding
 from dask_ol2.data.statistics import SHIFT_BELOW
 
-#: Rows that choose the shift.
+#: Rows that choose the shift, at the most.
 SAMPLE_ROWS = 65
 #: A shift chosen from some rows serves until this many times their weight has been summed.
 SHIFT_LIFE = 256
-#: Above this density, BLAS on a few expanded rows beats the sparse product.
-EXPAND_ABOVE = 0.03
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ def add_outer(matrix: Matrix, vector: Vector, sign: float) -> None:
     """matrix += sign·vvᵀ, without a second square."""
     step = max(1, blocks.SLAB_ELEMENTS // vector.size)
     for top in range(0, vector.size, step):
-        matrix[top : top + step] += (sign * vector[top : top + step, None]) * vector
+        matrix[top : top + step] += np.dot(sign * vector[top : top + step, None], vector[None])
 
 
 class Accumulator:
@@ -80,7 +79,7 @@ class Accumulator:
             return
         if self._weight + weight > self._weight_limit:
             self._close()
-        block = sp.csr_array(block) if sp.issparse(block) else block
+        block = block.tocsr() if sp.issparse(block) else block
         with np.errstate(over="ignore", invalid="ignore"):
             if self._products is None:
                 self._products = np.zeros((self._m, self._m))
@@ -92,19 +91,24 @@ class Accumulator:
         blocks.check_sums(squares, block, MATRIX, (top, 0))
 
     def _sum(self, products: Matrix, block: Block, targets: Matrix, weights: Vector | None) -> None:
-        p = self._p
+        p, empty = self._p, not self._weight
         shift = self._shift[:p] if self._shift[:p].any() else None
-        roots = np.ones(len(targets)) if weights is None else np.sqrt(weights)
-        sides = np.vstack([targets.T, np.ones(len(targets))]) * roots
+        roots = None if weights is None else np.sqrt(weights)
+        sides = np.ones((targets.shape[1] + 1, len(targets)))
+        sides[:-1] = targets.T
+        if roots is not None:
+            sides *= roots
         small = sides[:-1] @ sides.T
         products[p:, p:] += small[:, :-1]
         self._sums[p:] += small[:, -1]
-        for rows, slab in _weighted_slabs(block, shift, None if weights is None else roots):
+        for rows, slab in _weighted_slabs(block, shift, roots):
             if sp.issparse(slab):
-                square = (slab.T @ slab).tocoo()
-                products[square.row, square.col] += square.data
+                add_square(products[:p, :p], slab)
+            elif empty:
+                np.matmul(slab.T, slab, out=products[:p, :p])
             else:
                 products[:p, :p] += slab.T @ slab  # syrk, with the GIL released
+            empty = False
             cross = blocks.backward(slab, None, sides[:, rows])
             products[p:, :p] += cross[:-1]
             self._sums[:p] += cross[-1]
@@ -116,7 +120,7 @@ class Accumulator:
         products[:p, p:] = products[p:, :p].T
         magnitude = products.diagonal().copy()
         add_outer(products, self._sums / np.sqrt(self._weight), -1.0)
-        np.fill_diagonal(products, np.maximum(products.diagonal(), 0.0))
+        products.ravel()[:: self._m + 1] = np.maximum(products.diagonal(), 0.0)
         part = Moments(self._weight, self._shift + self._sums / self._weight, products, magnitude)
         self._closed = part if self._closed is None else self._closed.merged(part)
         self._products, self._sums, self._weight = None, np.zeros(self._m), 0.0
@@ -128,17 +132,18 @@ class Accumulator:
 
 
 def _choose_shift(block: Block, targets: Matrix, weights: Vector | None) -> Vector:
-    shares = (np.arange(SAMPLE_ROWS) + 0.5) / SAMPLE_ROWS
+    count = min(SAMPLE_ROWS, 9 + len(targets) // 16)
+    shares = np.arange(0.5, count) / count
     if weights is None:
         rows = (shares * len(targets)).astype(np.intp)
     else:
         cumulative = weights.cumsum()
         rows = cumulative.searchsorted(shares * cumulative[-1])
     sample = block[rows].toarray() if sp.issparse(block) else block[rows]
-    sample = np.hstack([sample, targets[rows]], dtype=np.float64)
-    pivot = sample[SAMPLE_ROWS // 2].copy()
+    sample = np.concatenate([sample, targets[rows]], axis=1, dtype=np.float64)
+    pivot = sample[count // 2].copy()
     sample -= pivot
-    risky = np.einsum("ij,ij->j", sample, sample) < 10 * SHIFT_BELOW * SAMPLE_ROWS * pivot**2
+    risky = np.einsum("ij,ij->j", sample, sample) < 10 * SHIFT_BELOW * count * pivot**2
     return np.where(risky, pivot, 0.0)
 
 
@@ -148,7 +153,7 @@ def _weighted_slabs(
     """√w·(block − shift) in float64, in slabs tall enough for syrk to run at its full speed."""
     n, p = block.shape
     sparse = sp.issparse(block)
-    if sparse and block.nnz < EXPAND_ABOVE * n * p:
+    if sparse and not worth_expanding(block):
         block = blocks.shifted(block, shift)
         yield slice(None), block if roots is None else sp.diags_array(roots) @ block
         return

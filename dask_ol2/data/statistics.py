@@ -61,11 +61,11 @@ def spread_of(
     sides = np.vstack([w, others])
     products, squares = np.zeros((len(sides), p)), np.zeros((len(w), p))
     with np.errstate(over="ignore", invalid="ignore"):
-        for rows, slab in blocks.slabs(block):
-            products += blocks.backward(slab, None, sides[:, rows])
+        for rows, slab in blocks.slabs(block, None, len(sides), reused=True):
+            products += blocks.product(sides[:, rows], slab)
             if sp.issparse(slab):
                 squared = type(slab)((slab.data**2, slab.indices, slab.indptr), slab.shape)
-                squares += blocks.backward(squared, None, w)
+                squares += blocks.product(w, squared)
             elif weights is None:
                 squares += np.einsum("ij,ij->j", slab, slab)
             else:

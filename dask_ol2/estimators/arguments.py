@@ -21,6 +21,8 @@ from dask_ol2.data.source import Source, Tally
 from dask_ol2.errors import DataError
 
 NO_WEIGHT = "The rows to be scored have no weight: sample_weight is zero for all."
+#: These are used as they are, and need not wait for scikit-learn's checks.
+_PLAIN = (np.ndarray, sp.csr_array, sp.csc_array, sp.csr_matrix, sp.csc_matrix)
 
 
 class Columns(NamedTuple):
@@ -107,7 +109,7 @@ class Access:
     def matrix(self, X: Any) -> Source:
         if is_frame(X):
             _check_column_types(header_of(X))
-        plain = type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf"
+        plain = type(X) in _PLAIN and X.ndim == 2 and all(X.shape) and X.dtype.kind in "biuf"
         if not (plain or X is None or is_out_of_core(X) or np.ma.isMaskedArray(X)):
             X = check_array(X, accept_sparse=True, ensure_all_finite=False, input_name="X")
         return as_source(X, MATRIX, 2, self.storage_options, self.client)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -22,8 +22,6 @@ from dask_ol2.estimators import prediction
 from dask_ol2.estimators.arguments import Access, Columns, columns_of, header_of, is_frame
 from dask_ol2.options import MAX_ITER, Options
 from dask_ol2.results import Result
-
-_OPTIONS = [field.name for field in fields(Options)]
 
 
 class Target(NamedTuple):
@@ -71,7 +69,7 @@ class Model(BaseEstimator):
         raise NotImplementedError
 
     def _options(self) -> Options:
-        return Options(**{name: getattr(self, name) for name in _OPTIONS})
+        return Options.among(vars(self))
 
     def _access(self) -> Access:
         return Access(self.storage_options, self.client)

@@ -9,7 +9,7 @@ from dask_ol2 import checks, sequences
 from dask_ol2.arrays import Vector
 from dask_ol2.fitting import Family
 from dask_ol2.path import as_array
-from dask_ol2.penalties import OrderedPenalty, regulariser_of
+from dask_ol2.penalties import ordered
 from dask_ol2.penalties.base import Regulariser
 
 NAMES = ("bh", "gaussian", "adjusted", "constant")
@@ -70,6 +70,6 @@ def family_of(
     weights: Vector, l1_ratio: float, per_weight: bool, fold_weights: Sequence[Vector] = ()
 ) -> Family:
     def mixed(values: Vector) -> Regulariser:
-        return regulariser_of(OrderedPenalty(l1_ratio * values, (1 - l1_ratio) * values))
+        return ordered(l1_ratio * values, (1 - l1_ratio) * values)
 
     return Family(mixed(weights), per_weight, tuple(map(mixed, fold_weights)))

@@ -63,9 +63,7 @@ class OrderedPenalty(Penalty):
                     f"{name} must be non-increasing, but it rises from {weights[k]} at position "
                     f"{k} to {weights[k + 1]} at position {k + 1}."
                 )
-        # With equal weights the ranks do not matter, and nothing needs sorting.
-        equal = first[0] == first[-1] and second[0] == second[-1]
-        self._regulariser = (Separable if equal else Ranked)(first, second)
+        self._regulariser = ordered(first, second)
 
 
 class WeightedPenalty(Penalty):
@@ -83,6 +81,11 @@ class WeightedPenalty(Penalty):
                 "can certify the fit. Give it a small positive weight."
             )
         self._regulariser = Separable(first, second)
+
+
+def ordered(l1: Vector, l2: Vector) -> Regulariser:
+    """From weights that are known to be valid. With equal ones, nothing needs sorting."""
+    return (Separable if l1[0] == l1[-1] and l2[0] == l2[-1] else Ranked)(l1, l2)
 
 
 def regulariser_of(penalty: object) -> Regulariser:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 from dask_ol2.arrays import Indices, Mask, Vector
 from dask_ol2.penalties.clusters import Clusters
@@ -47,6 +47,8 @@ class Regulariser(ABC):
 
     l1: Vector
     l2: Vector
+    #: Whether the weights go by rank or by feature. None for a penalty of any other form.
+    by_rank: ClassVar[bool | None] = None
 
     def scaled(self, factor: float) -> Self:
         if not factor * max(float(self.l1.max()), float(self.l2.max())) < math.inf:

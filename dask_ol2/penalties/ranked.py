@@ -9,6 +9,9 @@ from dask_ol2.arrays import Indices, Mask, Vector
 from dask_ol2.penalties.base import DualPoint, Face, Regulariser
 from dask_ol2.penalties.clusters import Clusters, lengths
 
+#: Sorting this many magnitudes costs less than another attempt to rule some out.
+SHORT = 1000
+
 
 def _decreasing_fit(values: Vector, weights: Vector | None) -> Vector:
     """The weighted non-increasing isotonic regression, clipped at zero."""
@@ -16,8 +19,12 @@ def _decreasing_fit(values: Vector, weights: Vector | None) -> Vector:
     return np.maximum(isotonic_regression(values[::-1], weights=backwards).x[::-1], 0.0)
 
 
-def _sorted_above(magnitudes: Vector, level: float) -> Vector:
-    head = magnitudes.compress(magnitudes > level)
+def _sorted_head(magnitudes: Vector, l1: Vector, factor: float) -> Vector:
+    """The largest magnitudes: at least down to the last that exceeds factor × its rank's weight."""
+    head, before = magnitudes, np.inf
+    # Each cut bounds the ranks that are left, and so raises the bar for the next.
+    while head is magnitudes or SHORT < head.size < 0.8 * before:
+        head, before = head.compress(head > factor * l1[head.size - 1]), head.size
     head.sort()
     return head[::-1]
 
@@ -43,6 +50,8 @@ class RankedFace(Face):
 class Ranked(Regulariser):
     """An entry at or below the last l1 weight ends up zero at any rank, so none is ever sorted."""
 
+    by_rank = True
+
     def value(self, x: Vector) -> float:
         head = np.sort(np.abs(x[x != 0]))[::-1]
         return float(head @ (self.l1[: head.size] + 0.5 * self.l2[: head.size] * head))
@@ -59,18 +68,19 @@ class Ranked(Regulariser):
         return z
 
     def dual_points(self, y: Vector) -> list[DualPoint]:
-        head = _sorted_above(np.abs(y), self.l1[-1])
-        if not head.size:
-            return [DualPoint(1.0, 0.0)]
-        points = []
+        magnitudes, points = np.abs(y), []
         if self.l1[0] > 0:
-            points.append(DualPoint(max(1.0, self._largest_ratio(head)), 0.0))
+            points.append(DualPoint(self._dual_norm(magnitudes, 1.0), 0.0))
         if self.l2[0] > 0:
-            points.append(DualPoint(1.0, self._conjugate(head)))
+            head = _sorted_head(magnitudes, self.l1, 1.0)
+            points.append(DualPoint(1.0, self._conjugate(head) if head.size else 0.0))
         return points
 
-    def _largest_ratio(self, head: Vector) -> float:
-        return float((head.cumsum() / self.l1[: head.size].cumsum()).max(initial=0.0))
+    def _dual_norm(self, magnitudes: Vector, least: float) -> float:
+        """max_k cumsum(sorted magnitudes)_k / cumsum(l1)_k, or `least` if that is more."""
+        least = max(least, float(magnitudes.max()) / float(self.l1[0]))
+        head = _sorted_head(magnitudes, self.l1, least)
+        return float((head.cumsum() / self.l1[: head.size].cumsum()).max(initial=least))
 
     def _conjugate(self, head: Vector) -> float:
         excess, weights = head - self.l1[: head.size], self.l2[: head.size]
@@ -84,12 +94,7 @@ class Ranked(Regulariser):
             return float(0.5 * (weights * z) @ z)
 
     def emptying_factor(self, y: Vector) -> float:
-        if self.l1[0] == 0:
-            return np.inf
-        magnitudes = np.abs(y)
-        # The factor is at least max|y| / l1[0], which rules out the small entries.
-        level = 0.99 * magnitudes.max() * self.l1[-1] / self.l1[0]
-        return self._largest_ratio(_sorted_above(magnitudes, level))
+        return self._dual_norm(np.abs(y), 0.0) if self.l1[0] > 0 else np.inf
 
     def restricted(self, columns: Indices) -> Self:
         return type(self)(self.l1[: columns.size], self.l2[: columns.size])

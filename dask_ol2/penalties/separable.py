@@ -31,6 +31,8 @@ class SmoothFace(OrthantFace):
 
 
 class Separable(Regulariser):
+    by_rank = False
+
     def value(self, x: Vector) -> float:
         magnitudes = np.abs(x)
         return float(magnitudes @ (self.l1 + 0.5 * self.l2 * magnitudes))

@@ -18,7 +18,7 @@ from dask_ol2.strategies.jobs import OUTGROWN, Step
 
 #: A round may add this many features, or this share of those in the model if that is more. Adding
 #: more saves rounds, and makes each dearer.
-FIRST_SIZE, GROWTH = 60, 1.0
+FIRST_SIZE, GROWTH = 100, 1.0
 #: A round stops at this share of the whole problem's gap, since its set may yet be wrong.
 ROUND_GAP = 0.08
 #: Features this near to entering are added, and those this near are kept.
@@ -39,7 +39,7 @@ class Columns(Protocol):
     def evaluate(self, x: Vector) -> Residual: ...
 
     def restricted(self, columns: Indices) -> tuple[Indices, Loss]:
-        """The loss on these columns, and the order in which it has them."""
+        """The order in which it has these columns, and the loss on them, not yet anchored."""
 
 
 def outside_matters(whole_gap: float, subset_gap: float) -> bool:
@@ -64,13 +64,16 @@ class Growth:
             penalty, x, last.residual if last and continuing else self._whole.evaluate(x)
         )
         history: list[Record] = []
-        spent, stalls, reason, lacking = 0, 0, "gap", True
+        spent, stalls, reason = 0, 0, "gap"
+        # Whether the set is likely to be complete, and whether changing it would cost a factor.
+        settled, factored = continuing, False
         while point.gap > control.tol:
             if spent >= control.max_iter or point.at_floor or stalls > 1:
                 reason = "max_iter" if spent >= control.max_iter else "precision"
                 break
-            settled = continuing and not history
-            added = self._choose(penalty, point, len(history), settled) if lacking else 0
+            added = (
+                0 if settled and factored else self._choose(penalty, point, len(history), settled)
+            )
             if added is None:
                 reason = OUTGROWN
                 break
@@ -91,8 +94,9 @@ class Growth:
             history.append(row._replace(iteration=spent, objective=point.objective, gap=point.gap))
             progress.note(iteration=spent, gap=point.gap)
             whole_set = self._columns.size == self._whole.size
-            lacking = not whole_set and outside_matters(point.gap, part.point.gap)
-            stalls = stalls + 1 if part.stop_reason == "precision" and not lacking else 0
+            settled = whole_set or not outside_matters(point.gap, part.point.gap)
+            factored = part.rho is not None
+            stalls = stalls + 1 if part.stop_reason == "precision" and settled else 0
         self._last = point
         history = history or [Record(1, point.objective, point.gap)]
         return Solution(point, max(spent, 1), reason, history, rho)
@@ -100,7 +104,7 @@ class Growth:
     def _choose(self, penalty: Regulariser, point: Point, rounds: int, settled: bool) -> int | None:
         """Update the set. Returns how many newcomers violate, or None if there is no room.
 
-        A `settled` set is the last fit's, and stays unless a feature outside it is a violator.
+        A `settled` set stays unless a feature outside it is a violator.
         """
         inside, support = self._columns, (point.x != 0).nonzero()[0]
         count = max(FIRST_SIZE, int(GROWTH * support.size))

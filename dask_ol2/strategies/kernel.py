@@ -10,8 +10,8 @@ from dask_ol2.admm.loss import Residual
 from dask_ol2.arrays import Block, Matrix, Vector
 from dask_ol2.cluster.runner import Call
 from dask_ol2.data import blocks
-from dask_ol2.data.memory import cut
 from dask_ol2.data.source import Tally
+from dask_ol2.data.squares import add_square
 from dask_ol2.data.statistics import Scaling, Spread, Transform
 from dask_ol2.strategies.jobs import Job
 from dask_ol2.strategies.layout import lay_out
@@ -23,44 +23,57 @@ from dask_ol2.strategies.stream import Parcel, Stream
 from dask_ol2.strategies.streaming import StreamedLoss, StreamingStrategy, vector_allowance
 from dask_ol2.strategies.survey import survey
 
+#: Columns need no centred copy if their means' squares are at most this many times their variances.
+MODEST = 4.0
+
 
 def _add_band(
     kernels: Matrix, block: Block, spread: Spread, weights: Matrix | None, transform: Transform
 ) -> None:
     for fold, kernel in enumerate(kernels):
         scaling = transform.scaling(spread, fold)
-        roots = None if weights is None else np.sqrt(weights[fold])[:, None]
+        product = kernel if weights is None else np.zeros(kernel.shape)
         if sp.issparse(block):
-            product = _sparse_product(block, scaling, spread.shift() if transform.centre else None)
-            kernel += product if roots is None else product * roots * roots.T
-            continue
-        step = max(blocks.SLAB_ELEMENTS // len(kernel), len(kernel))
-        for start in range(0, block.shape[1], step):
-            part = slice(start, start + step)
-            slab = np.subtract(block[:, part], scaling.centre[part], dtype=np.float64)
-            if transform.standardize:
-                slab /= scaling.scale[part]
-            if roots is not None:
-                slab *= roots
-            kernel += slab @ slab.T
+            _add_sparse(product, block, scaling, spread.shift() if transform.centre else None)
+        else:
+            _add_dense(product, block, scaling)
+        if weights is not None:
+            roots = np.sqrt(weights[fold])
+            product *= roots
+            product *= roots[:, None]
+            kernel += product
 
 
-def _sparse_product(block: Block, scaling: Scaling, shift: Vector | None) -> Matrix:
-    """(Z − 1mᵀ)(Z − 1mᵀ)ᵀ, expanded so that Z stays sparse."""
+def _add_dense(kernel: Matrix, block: Block, scaling: Scaling) -> None:
+    rescaled = (scaling.scale != 1).any()
+    means = scaling.weight * float(scaling.centre @ scaling.centre)
+    if blocks.suits_blas(block) and not rescaled and means <= MODEST * scaling.squares.sum():
+        kernel += block @ block.T
+        _centre(kernel, block, scaling.centre)
+        return
+    step = max(blocks.SLAB_ELEMENTS // len(kernel), len(kernel))
+    for start in range(0, block.shape[1], step):
+        part = slice(start, start + step)
+        slab = np.subtract(block[:, part], scaling.centre[part], dtype=np.float64)
+        if rescaled:
+            slab /= scaling.scale[part]
+        kernel += slab @ slab.T
+
+
+def _add_sparse(kernel: Matrix, block: Block, scaling: Scaling, shift: Vector | None) -> None:
     scaled = blocks.shifted(block, shift)
     if (scaling.scale != 1).any():
         scaled = scaled @ sp.diags_array(1 / scaling.scale)
-    offset = (scaling.centre if shift is None else scaling.centre - shift) / scaling.scale
-    side = scaled @ offset - 0.5 * (offset @ offset)
-    product = np.zeros((block.shape[0],) * 2)
-    columns = sp.csr_array(scaled.T)
-    step = -(-block.shape[1] * max(blocks.SLAB_ELEMENTS, product.size) // max(1, block.nnz))
-    for start in range(0, block.shape[1], step):  # a few at a time stay in the cache
-        slab = cut(columns, slice(start, min(start + step, block.shape[1])), slice(0, len(product)))
-        product += (slab.T @ slab).toarray()
-    product -= side
-    product -= side[:, None]
-    return product
+    add_square(kernel, scaled.T)
+    offset = scaling.centre if shift is None else scaling.centre - shift
+    _centre(kernel, scaled, offset / scaling.scale)
+
+
+def _centre(kernel: Matrix, block: Block, means: Vector) -> None:
+    """Turn the ZZᵀ that was just added into (Z − 1mᵀ)(Z − 1mᵀ)ᵀ."""
+    side = block @ means - 0.5 * (means @ means)
+    kernel -= side
+    kernel -= side[:, None]
 
 
 def _solvers(surveyed: Parcel) -> Parcel:

@@ -52,12 +52,14 @@ def check_chunks(problem: Problem) -> None:
             )
 
 
-def _threads_in_memory(problem: Problem, demand: Demand) -> int:
+def _threads_in_memory(problem: Problem, demand: Demand, whole: bool) -> int:
     """BLAS shares out a product by its result, so threads of our own do better on a small one."""
     source, budget = problem.inputs.matrix, problem.runner.capacity.budget
     if getattr(getattr(source, "array", None), "format", "") == "csc":
         return 1  # it cannot be cut into rows cheaply
-    worth = math.prod(source.shape) // max(THREAD_ENTRIES, demand.task)
+    worth = source.size // (THREAD_ENTRIES if whole else 4 * THREAD_ENTRIES)
+    if whole:  # a square is more work than a product, but each thread sums one of its own
+        worth = min(worth, math.prod(source.shape) // demand.task)
     return max(1, min(machine_cores(), worth, budget // (2 * demand.task)))
 
 
@@ -67,7 +69,7 @@ def lay_out(
     """Plan passes in bands along `axis`: of necessity if `whole`, else if the chunks allow it."""
     source, capacity = problem.inputs.matrix, problem.runner.capacity
     if problem.runner.inline:
-        tasks = _threads_in_memory(problem, demand) if whole and axis == 0 else 1
+        tasks = _threads_in_memory(problem, demand, whole) if axis == 0 else 1
         return Layout(
             tiling.even(source, tasks), tasks, peak=max(demand.least, tasks * demand.task)
         )

@@ -21,8 +21,9 @@ from dask_ol2.strategies.streaming import (
 )
 from dask_ol2.strategies.survey import survey
 
-#: Directions of AᵀA that the preconditioner removes. More cost arithmetic and memory, not passes.
-RANK = 24
+#: Directions of AᵀA that the preconditioner removes. More cost arithmetic and memory, not passes,
+#: so it has fewer where a pass is nothing but arithmetic.
+RANK, RANK_IN_MEMORY = 24, 8
 #: How far an x-update cuts its residual. Less takes fewer passes each, and more iterations.
 REDUCTION = 0.2
 MOST_STEPS = 40
@@ -34,13 +35,15 @@ REFRESH = 10
 
 def _nystrom(operator: Operator, rank: int) -> Matrix:
     """F, of shape (rank, p), with FᵀF below AᵀA and near it in its strongest directions."""
-    basis = np.random.default_rng(0).standard_normal((rank, operator.shape[1]))
-    image = basis
+
+    def times_gram(vectors: Matrix) -> Matrix:
+        products = operator.residuals([0] * rank, [NO_TARGET] * rank, vectors)
+        return -np.array([product.correlation for product in products])
+
     # From random directions alone, the bulk of the spectrum would drown its few large values.
-    for _ in range(2):
-        basis = np.linalg.qr(image.T)[0].T
-        products = operator.residuals([0] * rank, [NO_TARGET] * rank, basis)
-        image = -np.array([product.correlation for product in products])
+    image = times_gram(np.random.default_rng(0).standard_normal((rank, operator.shape[1])))
+    basis = np.linalg.qr(image.T)[0].T
+    image = times_gram(basis)
     values, vectors = np.linalg.eigh(basis @ image.T)
     kept = values > 1e-10 * values[-1]
     return (vectors[:, kept] / np.sqrt(values[kept])).T @ image
@@ -135,14 +138,16 @@ class MatrixFree(StreamingStrategy):
             )
         self.summary, _, _ = survey(stream, rows)
         self.operator = Operator(stream, rows, self.summary)
-        self.sketch = self._make_sketch()
+        with stream.keeping_the_cores():
+            self.sketch = self._make_sketch()
 
     def _make_sketch(self) -> Matrix:
         """Of all the rows. It is near enough to precondition each fold too."""
         checkpoint = self.problem.checkpoint
         if checkpoint is not None and (saved := checkpoint.load("sketch")) is not None:
             return saved["sketch"]
-        rank = min(RANK, vectors_in_a_pass(self.problem), *self.operator.shape)
+        rank = RANK_IN_MEMORY if self.problem.runner.inline else RANK
+        rank = min(rank, vectors_in_a_pass(self.problem), *self.operator.shape)
         sketch = _nystrom(self.operator, rank)
         if checkpoint is not None:
             checkpoint.save("sketch", {"sketch": sketch})

@@ -65,13 +65,16 @@ def _there_and_back(
     """With r = targets − A·v: Aᵀ(w·r), Σ w·r and Σ w·r², reading each slab of rows once."""
     pulled, totals, squares = np.zeros(vectors.shape), *np.zeros((2, len(vectors)))
     for tile in tiles:
-        for rows, slab in blocks.slabs(tile.block, shift, len(vectors) * blocks.SLAB_ELEMENTS):
-            r = -blocks.forward(slab, None, vectors)
-            r += targets if targets.shape[1] == 1 else targets[:, tile.rows][:, rows]
-            weighted = r if weights is None else r * weights[:, tile.rows][:, rows]
-            pulled += blocks.backward(slab, None, weighted)
-            totals += weighted.sum(axis=1)
-            squares += np.einsum("ij,ij->i", weighted, r)
+        r = np.empty((len(vectors), length(tile.rows)))
+        r[:] = targets if targets.shape[1] == 1 else targets[:, tile.rows]
+        w = None if weights is None else weights[:, tile.rows]
+        for rows, slab in blocks.slabs(tile.block, shift, len(vectors), reused=True):
+            part = r[:, rows]
+            part -= blocks.product(vectors, slab.T)
+            pulled += blocks.product(part if w is None else part * w[:, rows], slab)
+        weighted = r if w is None else r * w
+        totals += weighted.sum(axis=1)
+        squares += np.einsum("ij,ij->i", weighted, r)
     return pulled, totals, squares
 
 

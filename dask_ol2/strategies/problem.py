@@ -45,6 +45,8 @@ class Problem:
     @cached_property
     def is_partition(self) -> bool:
         """Whether each row is tested in one fold, and trained on in all the others."""
+        if not self.splits:
+            return False
         tested = sum((split.test.astype(np.intp) for split in self.splits), np.intp(0))
         return bool(np.all(tested == 1)) and all((s.train == 1 - s.test).all() for s in self.splits)
 

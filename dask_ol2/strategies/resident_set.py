@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from dask_ol2.admm.dense import ROUNDING, Anchor, GramLoss, WideLoss
+from dask_ol2.admm.dense import GramLoss, WideLoss
 from dask_ol2.admm.linalg import ShiftedSolver
 from dask_ol2.admm.loss import Loss, Residual
 from dask_ol2.arrays import Block, Indices, Matrix, Vector
@@ -93,15 +93,12 @@ class ResidentColumns:
             gram = self._products(slice(None), slice(None))
         else:
             gram = np.empty((columns.size, columns.size))
-            gram[old, old] = self._gram[kept][:, kept] if dropping else self._gram
+            gram[old, old] = self._gram[kept].take(kept, axis=1) if dropping else self._gram
             gram[new, new], gram[new, old] = self._products(new, new), self._products(new, old)
             gram[old, new] = gram[new, old].T
         self._gram = gram
-        squares = float(self._b @ self._b)
-        # Where there are offsets b is centred, so they add nothing to its products.
-        at_zero = Residual(squares, self._values @ self._b, ROUNDING * squares)
         magnitude = gram.diagonal() + self._scaling.weight * self._offsets**2
-        return self._columns, GramLoss(ShiftedSolver(gram), magnitude, Anchor(None, at_zero))
+        return self._columns, GramLoss(ShiftedSolver(gram), magnitude)
 
     def evaluate(self, x: Vector) -> Residual:
         operator, part = self._owner.operator, x[self._columns]

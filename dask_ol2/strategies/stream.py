@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -12,6 +13,7 @@ import scipy.sparse as sp
 
 from dask_ol2 import progress
 from dask_ol2.arrays import Block
+from dask_ol2.cluster import blas
 from dask_ol2.cluster.runner import Call, Held, Merge
 from dask_ol2.data import blocks
 from dask_ol2.data.checkpoint import Checkpoint
@@ -170,6 +172,11 @@ class Stream:
             return int(saved["count"])
         checkpoint.save("tasks", {"count": tasks})
         return tasks
+
+    def keeping_the_cores(self) -> AbstractContextManager[None]:
+        """For work between passes. BLAS threads spin on after it, and would slow our own."""
+        threaded = self._runner.inline and len(self.pieces) > 1
+        return blas.one_thread() if threaded else nullcontext()
 
     def _fill_cache(self) -> None:
         """Keep the first blocks of every piece, so that all workers hold a like share."""

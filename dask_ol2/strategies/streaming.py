@@ -92,7 +92,8 @@ class StreamingStrategy(Strategy):
             stretches += [(number, job.part(k, k + step)) for k in range(0, job.alphas.size, step)]
         lanes = min(lanes, len(stretches))
         shares = [[job for _, job in stretches[lane::lanes]] for lane in range(lanes)]
-        results = run_together([partial(self._follow_all, share) for share in shares])
+        with self.operator.stream.keeping_the_cores():
+            results = run_together([partial(self._follow_all, share) for share in shares])
         outcomes: list[list[Outcome]] = [[] for _ in jobs]
         for k, (number, _) in enumerate(stretches):
             outcomes[number] += results[k % lanes][k // lanes]

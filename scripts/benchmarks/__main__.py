@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.common import Run
+from dask_ol2 import native
 from dask_ol2.cluster.capacity import format_bytes, machine_cores, machine_memory
 
 #: Each is a module with a `main(run)`.
@@ -27,7 +28,8 @@ def main() -> None:
     if unknown := set(names) - set(NAMES):
         parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
     memory, python = format_bytes(machine_memory()), platform.python_version()
-    print(f"{machine_cores()} cores, {memory}, {platform.machine()}, Python {python}")
+    built = "with" if native.routines else "WITHOUT"
+    print(f"{machine_cores()} cores, {memory}, {platform.machine()}, Python {python}, {built} C")
     with tempfile.TemporaryDirectory(prefix="dask-ol2-benchmark-") as scratch:
         run = Run(folder=(folder or Path(scratch)).absolute(), **arguments)
         run.folder.mkdir(parents=True, exist_ok=True)

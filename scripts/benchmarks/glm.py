@@ -1,5 +1,6 @@
 """dask-glm, on the same cluster and the same persisted dask array."""
 
+import logging
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -18,7 +19,9 @@ from dask_ol2 import OrderedPenalty, solve
 
 #: A few large chunks suit it best: each of its iterations is a task for every chunk.
 CHUNKS = 4
-TOLERANCES = (1e-4, 1e-8, 1e-12, 1e-16)
+#: L-BFGS stops on the gradient, which is large at this size, and the others on relative changes.
+TOLERANCES = {"lbfgs": (1e4, 1e3, 1e2, 1.0, 1e-4)}
+RELATIVE = (1e-4, 1e-8, 1e-12, 1e-16)
 SECONDS = 45.0
 
 
@@ -38,6 +41,7 @@ def _ours(X: Any, y: Any, penalty: OrderedPenalty) -> tuple[Any, float]:
 def glm_matches(run: Run) -> Iterator[Match]:
     if not run.wants("dask-glm"):
         return
+    logging.getLogger("asyncio").setLevel(logging.CRITICAL)  # of calls that the time limit cut off
     A, b = correlated(run, 200_000, 500, 20)
     (n, p), weight = A.shape, np.abs(A.T @ b).max() / 10
     ones = np.ones(p)
@@ -61,7 +65,10 @@ def glm_matches(run: Run) -> Iterator[Match]:
                 "dask-glm",
                 f"{name} {n:,} × {p:,}, α_max/10",
                 partial(_ours, X, y, OrderedPenalty(l1 * ones, l2 * ones)),
-                [Entry(s, partial(_theirs, X, y, s, kind, weight), TOLERANCES) for s in solvers],
+                [
+                    Entry(s, partial(_theirs, X, y, s, kind, weight), TOLERANCES.get(s, RELATIVE))
+                    for s in solvers
+                ],
                 Judge(A, b, l1 * ones, l2, intercept=False).gap_of_fit,
                 run.repeats,
                 interruptible,

@@ -1,0 +1,12 @@
+"""The two routines that are written in C. Without a compiler, the package installs without them.
+
+Each caller then takes the way that serves larger problems anyway, and gives the same answer.
+"""
+
+from importlib import import_module
+from typing import Any
+
+try:
+    routines: Any = import_module("dask_ol2.native._routines")
+except ModuleNotFoundError:
+    routines = None

@@ -1,0 +1,161 @@
+"""The compiled routines against cvxpy and NumPy, and the package without them."""
+
+import shutil
+import sysconfig
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dask_ol2 import (
+    ConvergenceWarning,
+    OrderedPenalty,
+    Settings,
+    WeightedPenalty,
+    native,
+    sequences,
+    solve,
+)
+from dask_ol2.data.squares import add_square
+from tests.reference import Reference, regression
+
+compiled = pytest.mark.skipif(native.routines is None, reason="the C routines were not built")
+
+
+def test_they_are_built_wherever_they_can_be():
+    compiler = (sysconfig.get_config_var("CC") or "none").split()[0]
+    if not (shutil.which(compiler) and Path(sysconfig.get_path("include"), "Python.h").exists()):
+        pytest.skip("there is no C compiler, or no Python.h")
+    assert native.routines is not None
+
+
+@compiled
+@settings(max_examples=120)
+@given(
+    st.integers(0, 10**6),
+    st.tuples(st.integers(1, 25), st.integers(1, 40)),
+    st.sampled_from(["bh", "oscar", "two largest", "by feature"]),
+    st.sampled_from([0.0, 0.5]),
+    st.tuples(st.booleans(), st.booleans(), st.booleans()),
+)
+def test_the_walk_alone_reaches_cvxpys_minimum(seed, shape, kind, l2, switches):
+    (is_gram, warm, twins), rng, p = switches, np.random.default_rng(seed), shape[1]
+    A, b = regression(*shape, seed)
+    if twins:
+        A[:, p // 2 :] = -A[:, : p - p // 2]
+    lam = 10 ** rng.uniform(-2, 1) * {
+        "bh": sequences.bh(p),
+        "oscar": sequences.oscar(p, 0.1, 0.1),
+        "two largest": 1.0 * (np.arange(p) < 2),
+        "by feature": 0.1 + rng.random(p),
+    }.get(kind)
+    by_rank = kind != "by feature"
+    penalty = (OrderedPenalty if by_rank else WeightedPenalty)(lam, l2 * lam)
+    x = warm * rng.integers(-2, 3, p) / 2  # with ties and zeros
+    problem = np.ascontiguousarray(A.T @ A if is_gram else A.T), is_gram, lam, l2 * lam, by_rank
+    native.routines.walk_active_set(*problem, x, A.T @ (b - A @ x), 1e-10, p, 1000)
+    reference = Reference(A, b, penalty)
+    assert reference.objective(x, 0) <= reference.minimum * (1 + 1e-8) + 1e-12
+
+
+@compiled
+@pytest.mark.parametrize(("atoms", "rounds"), [(3, 1000), (30, 2)])
+def test_a_walk_that_is_cut_short_has_only_gone_down(atoms, rounds):
+    A, b = regression(60, 30, active=30)
+    penalty, x = OrderedPenalty(sequences.bh(30)), np.zeros(30)
+    problem = A.T @ A, True, penalty.l1, penalty.l2, True
+    assert 0 < native.routines.walk_active_set(*problem, x, A.T @ b, 0.0, atoms, rounds) <= rounds
+    reference = Reference(A, b, penalty)
+    assert 1.01 * reference.minimum < reference.objective(x, 0) < reference.objective(0 * x, 0)
+    assert np.unique(np.abs(x[x != 0])).size <= atoms
+
+
+@compiled
+def test_its_rounds_count_against_max_iter():
+    A, b = regression(20, 40)
+    with pytest.warns(ConvergenceWarning, match="max_iter=2"):
+        fit = solve(A, b, OrderedPenalty(sequences.bh(40)), max_iter=2)
+    assert (fit.stop_reason, fit.n_iter) == ("max_iter", 2)
+
+
+def test_a_changed_setting_is_never_passed_over():
+    A, b = regression(40, 20)
+    fit = solve(A, b, OrderedPenalty(sequences.bh(20)), settings=Settings(rho=7.0))
+    assert set(fit.history.rho) == {7.0}
+
+
+def test_a_model_with_too_many_clusters_is_finished_by_admm():
+    A, b = regression(900, 400, active=400)
+    penalty = OrderedPenalty(0.1 * sequences.bh(400))
+    fit, plain = (solve(A, b, penalty, settings=Settings(polish=on)) for on in (True, False))
+    assert np.unique(np.abs(fit.coef)).size > 300
+    assert fit.converged
+    assert fit.objective == pytest.approx(plain.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [1e-120, 1e120])
+def test_the_units_of_the_columns_change_nothing(size):
+    A, b = regression(30, 12)
+    plain, far = (solve(s * A, b, OrderedPenalty(s * sequences.bh(12))) for s in (1.0, size))
+    np.testing.assert_allclose(size * far.coef, plain.coef, atol=1e-3)
+
+
+@pytest.mark.parametrize("strategy", ["gram", "kernel", "working_set"])
+@pytest.mark.parametrize("density", [None, 0.02, 0.1])
+def test_without_them_the_answer_is_the_same(strategy, density, monkeypatch):
+    monkeypatch.setattr(native, "routines", None)
+    A, b = regression(70, 50, density=density)
+    penalty = OrderedPenalty(0.3 * sequences.bh(50))
+    fit = solve(A, b, penalty, fit_intercept=True, strategy=strategy)
+    Reference(A, b, penalty, fit_intercept=True).check(fit)
+
+
+@given(
+    st.integers(0, 10**6),
+    st.tuples(st.integers(1, 80), st.integers(1, 70)),
+    st.sampled_from([0.0, 0.01, 0.2, 1.0]),
+    st.sampled_from([np.int32, np.int64]),
+)
+def test_a_sparse_square_is_numpys_in_any_order_of_entries(seed, shape, density, index):
+    rng = np.random.default_rng(seed)
+    A = sp.random_array(shape, density=density, format="csr", rng=rng)
+    A = A[:, rng.permutation(shape[1])]  # which leaves the indices unsorted
+    A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
+    total = np.ones((shape[1] + 1,) * 2)
+    add_square(total[1:, 1:], A)
+    np.testing.assert_allclose(total[1:, 1:], 1 + A.toarray().T @ A.toarray())
+    assert (total[0] == 1).all()
+
+
+@compiled
+@pytest.mark.parametrize(
+    ("columns", "starts"),
+    [([0, 2], [0, 2]), ([-1, 0], [0, 2]), ([0, 1], [0, 3]), ([0, 1], [-1, 2])],
+)
+def test_an_index_outside_its_array_is_refused(columns, starts):
+    with pytest.raises(IndexError, match="out of range"):
+        native.routines.sparse_gram(np.ones(2), *map(np.array, (columns, starts)), np.zeros((2, 2)))
+
+
+@compiled
+@pytest.mark.parametrize(
+    "x",
+    [
+        np.zeros(4),
+        np.zeros(3, np.float32),
+        np.zeros((3, 1)),
+        np.zeros(6)[::2],
+        np.zeros(3, ">f8" if np.little_endian else "<f8"),
+        np.frombuffer(bytes(24)),
+        np.frombuffer(bytearray(25), offset=1),
+    ],
+)
+def test_an_array_that_c_could_misread_is_refused(x):
+    ones = np.ones(3)
+    with pytest.raises((TypeError, ValueError), match="array|buffer"):
+        native.routines.walk_active_set(
+            np.eye(3), True, ones, ones, True, x, ones.copy(), 0.1, 3, 9
+        )
