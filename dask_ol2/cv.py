@@ -15,7 +15,7 @@ from dask_ol2.path import alpha_grid
 from dask_ol2.results import Result
 from dask_ol2.strategies.jobs import Job
 from dask_ol2.strategies.planner import make_plan
-from dask_ol2.strategies.problem import Problem, Split
+from dask_ol2.strategies.problem import Problem, Split, Workload
 from dask_ol2.workspace import Workspace, open_problem, with_checkpoint
 
 
@@ -58,13 +58,13 @@ def _counts(rows: Any, n: int, fold: int) -> Any:
     return counts.astype(np.min_scalar_type(counts.max()))
 
 
-def _folds_at_once(problem: Problem, requested: str, sparse: bool) -> int:
+def _folds_at_once(problem: Problem, requested: str, work: Workload) -> int:
     """All of them, unless that many would crowd out the strategy that suits a single fold."""
 
     def strategy(count: int) -> str | None:
         try:
             return make_plan(
-                replace(problem, splits=problem.splits[:count]), requested, sparse
+                replace(problem, splits=problem.splits[:count]), requested, work
             ).strategy
         except MemoryLimitError:
             return None
@@ -104,12 +104,12 @@ def cross_validate(
     """Each fold is centred and scaled on its training rows alone. `alphas` is a count, or falls."""
     if one_standard_error and len(splits) < 2:
         raise ValueError("selection='1se' needs at least two folds, but cv gave one.")
-    sparse = all(family.penalty.is_sparse for family in families)
+    work = Workload(all(family.penalty.is_sparse for family in families))
     n, targets = inputs.matrix.shape[0], range(inputs.targets.shape[1])
     purpose = {"penalty": [family.identity() for family in families], "alphas": alphas}
     with open_problem(inputs, options, splits) as problem:
         problem = with_checkpoint(problem, options, purpose)
-        step, errors = _folds_at_once(problem, options.strategy, sparse), []
+        step, errors = _folds_at_once(problem, options.strategy, work), []
         grids: list[Vector] = []
         for first in range(0, len(splits), step):
             part = problem
@@ -117,7 +117,7 @@ def cross_validate(
                 saved = problem.checkpoint and problem.checkpoint.within(f"folds{first}+{step}")
                 part = replace(problem, splits=splits[first : first + step], checkpoint=saved)
             workspace = None  # the last one lets go of the workers' memory first
-            workspace = Workspace(part, options.strategy, sparse)
+            workspace = Workspace(part, options.strategy, work)
             summary = workspace.summary
             grids = grids or [alpha_grid(summary, n, f.on(summary), alphas) for f in families]
             here = [family.part(slice(first, first + step)) for family in families]

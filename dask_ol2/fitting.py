@@ -16,7 +16,7 @@ from dask_ol2.results import Result, warn_unconverged
 from dask_ol2.strategies.gram import Gram
 from dask_ol2.strategies.jobs import Job
 from dask_ol2.strategies.moment_fits import FoldGram
-from dask_ol2.strategies.problem import Summary
+from dask_ol2.strategies.problem import Summary, Workload
 from dask_ol2.workspace import Workspace, make_result, open_problem, with_checkpoint
 
 #: Moments are kept from a plain fit, for later rows to be added to, up to this many features.
@@ -69,8 +69,8 @@ def fit_targets(inputs: Inputs, options: Options, family: Family, alpha: float) 
     with open_problem(inputs, options) as problem:
         problem = with_checkpoint(problem, options, {"penalty": family.identity(), "alpha": alpha})
         rows = inputs.matrix.shape[0] if family.per_weight else 1
-        ridge = alpha * rows * float(family.penalty.l2.min())
-        workspace = Workspace(problem, options.strategy, family.penalty.is_sparse, ridge)
+        work = Workload(family.penalty.is_sparse, ridge=alpha * rows * float(family.penalty.l2[-1]))
+        workspace = Workspace(problem, options.strategy, work)
         penalty, targets = family.on(workspace.summary), range(inputs.targets.shape[1])
         jobs = [Job(f"target{t}", penalty, np.array([alpha]), target=t) for t in targets]
         paths = zip(jobs, workspace.solve(jobs), strict=True)
@@ -97,7 +97,7 @@ def fit_more_rows(
     p = inputs.matrix.shape[1]
     with open_problem(inputs, options) as problem:
         try:
-            workspace = Workspace(problem, "gram", family.penalty.is_sparse)
+            workspace = Workspace(problem, "gram", Workload(family.penalty.is_sparse))
         except MemoryLimitError as error:
             raise MemoryLimitError(
                 f"partial_fit needs the {p:,} × {p:,} moments to fit in memory; fit does not. "

@@ -14,6 +14,7 @@ from dask_ol2.options import MAX_ITER, Options
 from dask_ol2.penalties import Penalty, regulariser_of
 from dask_ol2.results import Result
 from dask_ol2.strategies.jobs import Job
+from dask_ol2.strategies.problem import Workload
 from dask_ol2.workspace import Workspace, open_problem, with_checkpoint
 
 
@@ -77,8 +78,11 @@ def workspace_for(
             f"{inputs.matrix.shape[1]} columns."
         )
     purpose = {"penalty": type(penalty).__name__, "l1": weights.l1, "l2": weights.l2}
-    purpose["alphas"] = "1" if alphas is None else alphas
+    if alphas is None:
+        purpose["alphas"], work = "1", Workload(weights.is_sparse, ridge=float(weights.l2.min()))
+    else:
+        fits = alphas if isinstance(alphas, int) else len(alphas)
+        purpose["alphas"], work = alphas, Workload(weights.is_sparse, fits)
     with open_problem(inputs, options) as problem:
         problem = with_checkpoint(problem, options, purpose)
-        ridge = float(weights.l2.min()) if alphas is None else 0.0
-        yield Workspace(problem, options.strategy, weights.is_sparse, ridge)
+        yield Workspace(problem, options.strategy, work)

@@ -21,7 +21,7 @@ from dask_ol2.options import Options
 from dask_ol2.results import History, Result, warn_unconverged
 from dask_ol2.strategies.jobs import OUTGROWN, Job, Outcome
 from dask_ol2.strategies.planner import STRATEGIES, Plan, make_plan
-from dask_ol2.strategies.problem import Problem, Split, Summary
+from dask_ol2.strategies.problem import Problem, Split, Summary, Workload
 
 
 def digest(*values: Any) -> str:
@@ -77,11 +77,9 @@ def with_checkpoint(problem: Problem, options: Options, purpose: Mapping[str, An
 class Workspace:
     """Making one plans the work and runs its first pass."""
 
-    def __init__(
-        self, problem: Problem, requested: str, sparse_penalty: bool, ridge: float = 0.0
-    ) -> None:
+    def __init__(self, problem: Problem, requested: str, work: Workload) -> None:
         self.problem = problem
-        self.plan = make_plan(problem, requested, sparse_penalty, ridge)
+        self.plan = make_plan(problem, requested, work)
         self.strategy = STRATEGIES[self.plan.strategy](problem)
         self.summary: Summary = self.strategy.summary
 
@@ -112,7 +110,7 @@ class Workspace:
         return outcomes
 
     def _hand_over(self) -> None:
-        plan = make_plan(self.problem, "auto", True, excluded=["working_set"])
+        plan = make_plan(self.problem, "auto", Workload(sparse=True), excluded=["working_set"])
         self.plan = replace(plan, reason=f"the working set outgrew memory, and {plan.reason}")
         del self.strategy  # and with it, what it holds on the workers
         self.strategy = STRATEGIES[plan.strategy](self.problem)

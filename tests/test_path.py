@@ -88,3 +88,12 @@ def test_fits_that_fall_short_within_a_path_are_counted_in_one_warning():
 def test_invalid_alphas_are_named(alphas):
     with pytest.raises(ValueError, match="alphas must be"):
         solve_path(X, Y, OrderedPenalty(l1=BH), alphas=alphas)
+
+
+def test_in_memory_one_sparse_fit_takes_a_working_set_and_a_long_path_the_gram_matrix():
+    A, b = regression(3000, 800)
+    penalty = OrderedPenalty(300 * sequences.bh(800))
+    single = solve(A, b, penalty)
+    last = solve_path(A, b, penalty, alphas=np.geomspace(10, 1, 30)).fits[-1]
+    assert (single.strategy, last.strategy, last.n_passes) == ("working_set", "gram", 1)
+    assert single.objective == pytest.approx(last.objective, rel=1e-6)

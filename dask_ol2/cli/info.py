@@ -31,8 +31,8 @@ def command(
 ) -> None:
     """Describe a model, or give the shape and chunks of DATA and the plan for fitting it.
 
-    The plan is that of `fit` with an --alpha and these flags. Of a large zarr dataset, only the
-    metadata is read.
+    The plan is that of `fit` with these flags and a small --alpha. Of a large zarr dataset, only
+    the metadata is read.
 
     \b
     Examples:
@@ -75,6 +75,7 @@ def _plan(dataset: Any, penalty: str, placement: Placement) -> tuple[dict[str, A
     from dask_ol2.errors import MemoryLimitError
     from dask_ol2.options import Options
     from dask_ol2.strategies.planner import make_plan
+    from dask_ol2.strategies.problem import Workload
     from dask_ol2.workspace import open_problem
 
     classes = len(dataset.classes or ())
@@ -89,7 +90,7 @@ def _plan(dataset: Any, penalty: str, placement: Placement) -> tuple[dict[str, A
         )
         try:
             with open_problem(inputs, options) as problem:
-                plan = make_plan(problem, "auto", sparse_penalty=penalty != "ridge")
+                plan = make_plan(problem, "auto", Workload(sparse=penalty != "ridge"))
         except MemoryLimitError as error:
             return None, f"none. {error}"
     return dataclasses.asdict(plan), f"{site.description}, {plan}"

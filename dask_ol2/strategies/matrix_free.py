@@ -4,6 +4,7 @@ import numpy as np
 
 from dask_ol2.admm.linalg import Cholesky
 from dask_ol2.admm.loss import Residual
+from dask_ol2.admm.settings import TUNED
 from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.errors import DataWarning, warn
 from dask_ol2.strategies.jobs import Job
@@ -73,6 +74,12 @@ class MatrixFreeLoss(StreamedLoss):
         exact = strategy.problem.control.settings.stopping == "residuals"
         self._reduction = EXACT_REDUCTION if exact else REDUCTION
         self._most_steps = 10 * self.size if exact else MOST_STEPS
+        control, l2 = strategy.problem.control, job.penalty.l2
+        # A plain ridge is one linear system: the first x-update, if that runs to the end.
+        plain = control.settings == TUNED and not job.penalty.is_sparse and l2.min() == l2.max()
+        self._tol = control.tol if plain else None
+        if plain and strategy.problem.runner.inline:  # there is no checkpoint worth a restart
+            self._most_steps *= 10
         self._preconditioner: Preconditioner | None = None
         self._updates = 0
         # The last x, and Aᵀ(b − Ax) there: where the next solve starts.
@@ -103,6 +110,7 @@ class MatrixFreeLoss(StreamedLoss):
         x, pull, direction, image = self._x, self._pull, self._direction, self._image
         rest = pull + rho * (z - u - x)
         goal = self._reduction**2 * float(rest @ self._precondition(rest, rho))
+        final = self._tol if not (z.any() or u.any()) else None
         for step in range(self._most_steps):
             if step:
                 image = -self._residuals([NO_TARGET], direction[None])[0].correlation
@@ -113,7 +121,12 @@ class MatrixFreeLoss(StreamedLoss):
             length = float(direction @ rest) / curvature
             x, pull, rest = x + length * direction, pull - length * image, rest - length * bent
             steepest = self._precondition(rest, rho)
-            if float(rest @ steepest) <= goal:
+            if final is None:
+                done = rest @ steepest <= goal
+            else:  # twice the gap, against twice the objective
+                objective = residual.squares - x @ (residual.correlation + rest)
+                done = rest @ rest / rho <= max(0.5 * final, EXACT_REDUCTION) * objective
+            if done:
                 break
             direction = steepest - float(steepest @ bent) / curvature * direction
         self._x, self._pull, self._updates = x, pull, self._updates + 1

@@ -3,16 +3,14 @@
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from dask_ol2.cluster.capacity import format_bytes
-from dask_ol2.data.memory import MemorySource
 from dask_ol2.errors import MemoryLimitError
+from dask_ol2.strategies import prices
 from dask_ol2.strategies.gram import Gram
 from dask_ol2.strategies.kernel import Kernel
 from dask_ol2.strategies.layout import check_chunks, lay_out
 from dask_ol2.strategies.matrix_free import MatrixFree
-from dask_ol2.strategies.problem import Problem, Strategy
+from dask_ol2.strategies.problem import Problem, Strategy, Workload
 from dask_ol2.strategies.working_set import WorkingSet
 
 STRATEGIES: dict[str, type[Strategy]] = {
@@ -24,16 +22,10 @@ STRATEGIES: dict[str, type[Strategy]] = {
 
 #: Up to this many features, AᵀA is cheap whatever the shape.
 FEW_FEATURES = 256
-#: In memory a pass is cheap, and beyond this many features AᵀA costs more than a working set does.
-MANY_FEATURES = 1000
 #: Sparse data this much smaller than its square is cheaper to stream than to factor.
 SPARSE_ADVANTAGE = 200
 #: More passes than this against the grain, and the other strategies need fewer.
 MOST_REREADS = 30
-#: In memory, summing and factoring a square costs a product for every so many rows of its side.
-SIDE_PER_PRODUCT = 35
-#: `matrix_free` costs this many products, and more by the square root of the condition number.
-LEAST_PRODUCTS, PRODUCTS_PER_ROOT = 10, 1.7
 
 
 @dataclass(frozen=True)
@@ -60,45 +52,24 @@ class Plan:
         )
 
 
-def _preferences(
-    problem: Problem, sparse_solution: bool, ridge: float
-) -> Iterator[tuple[str, str]]:
+def _preferences(problem: Problem, work: Workload) -> Iterator[tuple[str, str]]:
     """Strategies, best first, each with what recommends it."""
     source = problem.inputs.matrix
     n, p = source.shape
     slight = source.sparse and min(n, p) ** 2 > SPARSE_ADVANTAGE * source.size + 2**24
     subsets = "the l1 weights keep few features, so a subset of the columns will do"
-    if sparse_solution and problem.runner.inline and p > MANY_FEATURES and not problem.splits:
+    if prices.subsets_beat_a_square(problem, work):
         yield "working_set", subsets
-    if _products_beat_a_square(problem, ridge):
+    if prices.products_beat_a_square(problem, work):
         yield "matrix_free", "the ridge is strong, so a few products cost less than either square"
     tall = p <= max(n, FEW_FEATURES) and not slight
     if tall and _rereads(problem, "gram", 0) <= MOST_REREADS:
         yield "gram", f"the {p:,} × {p:,} Gram matrix fits, and one pass sums it"
-    if sparse_solution:
+    if work.sparse:
         yield "working_set", subsets
     if p > n and not slight and _rereads(problem, "kernel", 1) <= MOST_REREADS:
         yield "kernel", f"the data is wide, and its {n:,} × {n:,} kernel matrix fits"
     yield "matrix_free", "neither square is small enough, or can be summed in few passes"
-
-
-def _products_beat_a_square(problem: Problem, ridge: float) -> bool:
-    """For one fit of a dense matrix in memory, going by the spread of a few of its rows."""
-    inputs, source = problem.inputs, problem.inputs.matrix
-    (n, p), side = source.shape, min(source.shape)
-    affordable = side / SIDE_PER_PRODUCT - LEAST_PRODUCTS
-    plain = inputs.weights is None and inputs.targets.shape[1] == 1 and not source.sparse
-    exact = problem.control.settings.stopping == "residuals"
-    if not (ridge and affordable > 0 and problem.runner.inline and plain) or exact:
-        return False
-    assert isinstance(source, MemorySource)
-    variances = float(p)
-    if not problem.transform.standardize:
-        with np.errstate(all="ignore"):  # the first pass names what is not finite
-            variances = source.array[:: n // 32].var(axis=0, dtype=np.float64).sum()
-    # The preconditioner removes the few large eigenvalues. The rest reach a few times their mean.
-    condition = 1 + 3 * n * variances / side / ridge
-    return bool(PRODUCTS_PER_ROOT * condition**0.5 < affordable)
 
 
 def _rereads(problem: Problem, name: str, axis: int) -> int:
@@ -117,24 +88,17 @@ def _spare(problem: Problem) -> int:
 
 
 def make_plan(
-    problem: Problem,
-    requested: str,
-    sparse_penalty: bool,
-    ridge: float = 0.0,
-    excluded: Collection[str] = (),
+    problem: Problem, requested: str, work: Workload, excluded: Collection[str] = ()
 ) -> Plan:
-    """Makes no pass. `sparse_penalty` says whether every penalty to come has l1 weights.
-
-    `ridge` is the least l2 weight where only one penalty is to come, and otherwise zero.
-    """
+    """Makes no pass over the data."""
     check_chunks(problem)
     by_gap = problem.control.settings.stopping == "gap"
-    if requested == "working_set" and not (sparse_penalty and by_gap):
+    if requested == "working_set" and not (work.sparse and by_gap):
         lacking = "l1 weights, which make few features active" if by_gap else "stopping on the gap"
         raise ValueError(f"strategy='working_set' needs {lacking}. Use strategy='auto'.")
     choices: Iterable[tuple[str, str]] = [(requested, "it was asked for")]
     if requested == "auto":
-        choices = _preferences(problem, sparse_penalty and by_gap, 0.0 if sparse_penalty else ridge)
+        choices = _preferences(problem, work if by_gap else Workload(sparse=False))
     (n, p), limit = problem.inputs.matrix.shape, problem.runner.capacity.limit
     for name, reason in choices:
         if name not in excluded and _fits(problem, name):

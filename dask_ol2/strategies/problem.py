@@ -77,6 +77,17 @@ class Summary:
         return coef, float(self.target_centre[fold, target] - scaling.centre @ coef)
 
 
+class Workload(NamedTuple):
+    """What is known of the fits to come, before the first pass."""
+
+    #: Whether every penalty has l1 weights.
+    sparse: bool
+    #: For each target, where there are no folds.
+    fits: int = 1
+    #: The least l2 weight of any of them, or zero if that is not known yet.
+    ridge: float = 0.0
+
+
 class Demand(NamedTuple):
     """The bytes that a strategy needs on a worker, apart from the blocks that it reads."""
 

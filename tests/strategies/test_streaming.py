@@ -203,3 +203,12 @@ def test_centring_and_scaling_never_make_a_sparse_matrix_dense(strategy, shape):
         tracemalloc.stop()
     assert fit.converged
     assert peak < 8 * np.prod(shape) / 3
+
+
+def test_a_plain_ridge_is_one_run_of_conjugate_gradients(tmp_path):
+    A, b = regression(200, 120)
+    path, ridge = to_zarr(tmp_path / "A", A, (50, 120)), OrderedPenalty(l2=np.full(120, 50.0))
+    fit = solve(path, b, ridge, strategy="matrix_free", tol=1e-9)
+    assert fit.n_iter == 1
+    expected = np.linalg.solve(A.T @ A + 50 * np.eye(120), A.T @ b)
+    np.testing.assert_allclose(fit.coef, expected, atol=1e-4)
