@@ -328,12 +328,12 @@ static ptrdiff_t find_newcomers(Walk *w, bool *balanced)
 /* Express x in atoms. False if it has too many. */
 static bool begin(Walk *w, const double *x)
 {
-    ptrdiff_t size = w->p.size, support = 0, zeros = size, count = 0;
+    ptrdiff_t size = w->p.size, nonzeros = 0, zeros = size, count = 0;
     for (ptrdiff_t j = 0; j < size; j++) {
-        ptrdiff_t t = !w->p.by_rank ? j : x[j] != 0 ? support++ : --zeros;
+        ptrdiff_t t = !w->p.by_rank ? j : x[j] != 0 ? nonzeros++ : --zeros;
         w->entries[t] = (Entry){fabs(x[j]), w->feature[t] = j};
     }
-    rank_entries(w, 0, support);
+    rank_entries(w, 0, nonzeros);
     for (ptrdiff_t t = 0; t < size; t++) {
         double below = w->p.by_rank && t + 1 < size ? w->entries[t + 1].key : 0;
         w->sign[t] = x[t] < 0 ? -1 : 1;

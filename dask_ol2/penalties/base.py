@@ -51,7 +51,7 @@ class Regulariser(ABC):
     by_rank: ClassVar[bool | None] = None
 
     def scaled(self, factor: float) -> Self:
-        if not factor * max(float(self.l1.max()), float(self.l2.max())) < math.inf:
+        if factor > 1 and not factor * float(max(self.l1.max(), self.l2.max())) < math.inf:
             raise ValueError(f"alpha is too large: {factor:g} times the penalty overflows.")
         return type(self)(factor * self.l1, factor * self.l2)
 

@@ -84,6 +84,8 @@ class Gram(Strategy):
                 for k, outcome in enumerate(path)
                 if outcome.stop_reason == "precision"
             ]
+            if not short:
+                return
             batch = vectors_in_a_pass(problem)
             for places in (short[k : k + batch] for k in range(0, len(short), batch)):
                 if operator is None:

@@ -71,9 +71,8 @@ class Growth:
             if spent >= control.max_iter or point.at_floor or stalls > 1:
                 reason = "max_iter" if spent >= control.max_iter else "precision"
                 break
-            added = (
-                0 if settled and factored else self._choose(penalty, point, len(history), settled)
-            )
+            stays = settled and factored
+            added = 0 if stays else self._choose(penalty, point, len(history), settled)
             if added is None:
                 reason = OUTGROWN
                 break

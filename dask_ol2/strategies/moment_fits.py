@@ -46,10 +46,10 @@ def summary_of(transform: Transform, p: int, folds: Iterable[Moments]) -> Summar
         mean, cross = moments.mean, moments.scatter[p:, :p].copy()
         if not transform.centre:
             cross += moments.weight * np.outer(mean[p:], mean[:p])
-        scatter = moments.scatter.diagonal()[:p].copy()
-        parts.append((moments.weight, mean[:p], scatter, mean[p:] * transform.centre, cross))
-    weight, means, scatters, centres, crosses = map(np.array, zip(*parts, strict=True))
-    return Summary(transform, Spread(weight, means, scatters), centres, crosses)
+        parts.append((moments.weight, mean, moments.scatter.diagonal()[:p].copy(), cross))
+    weight, means, scatters, crosses = map(np.array, zip(*parts, strict=True))
+    centres = means[:, p:] if transform.centre else np.zeros(crosses.shape[:2])
+    return Summary(transform, Spread(weight, means[:, :p], scatters), centres, crosses)
 
 
 def summarise(setup: Setup, moments: GroupMoments) -> Summary:

@@ -79,14 +79,6 @@ def _rereads(problem: Problem, name: str, axis: int) -> int:
     return lay_out(problem, demand, axis, whole=True, reread=False).tiling.passes
 
 
-def _fits(problem: Problem, name: str) -> bool:
-    return STRATEGIES[name].demand(problem).least <= _spare(problem)
-
-
-def _spare(problem: Problem) -> int:
-    return problem.runner.capacity.budget - 2 * problem.inputs.matrix.chunk_bytes
-
-
 def make_plan(
     problem: Problem, requested: str, work: Workload, excluded: Collection[str] = ()
 ) -> Plan:
@@ -100,9 +92,10 @@ def make_plan(
     if requested == "auto":
         choices = _preferences(problem, work if by_gap else Workload(sparse=False))
     (n, p), limit = problem.inputs.matrix.shape, problem.runner.capacity.limit
+    spare = problem.runner.capacity.budget - 2 * problem.inputs.matrix.chunk_bytes
     for name, reason in choices:
-        if name not in excluded and _fits(problem, name):
-            demand, once = STRATEGIES[name].demand(problem), name == "gram"
+        demand, once = STRATEGIES[name].demand(problem), name == "gram"
+        if name not in excluded and demand.least <= spare:
             axis = int(p > n and name in ("kernel", "working_set"))
             return Plan(name, reason, lay_out(problem, demand, axis, once, not once).peak, limit)
     what = {
@@ -111,7 +104,7 @@ def make_plan(
     }.get(name, f"the vectors of a {n:,} × {p:,} problem")
     other = "" if requested == "auto" else ", or use strategy='auto'"
     raise MemoryLimitError(
-        f"The {name} strategy needs {format_bytes(STRATEGIES[name].demand(problem).least)} of "
-        f"memory for {what}, but a worker can spare {format_bytes(_spare(problem))} of its "
+        f"The {name} strategy needs {format_bytes(demand.least)} of "
+        f"memory for {what}, but a worker can spare {format_bytes(spare)} of its "
         f"{format_bytes(limit)}. Give the workers more memory{other}."
     )

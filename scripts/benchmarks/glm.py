@@ -11,7 +11,7 @@ from dask_glm import algorithms
 from dask_glm.families import Normal
 from distributed import wait
 
-from benchmarks.common import Run, watched_cluster
+from benchmarks.common import Run, in_turn, watched_cluster
 from benchmarks.contest import Entry, Match, contest, interruptible
 from benchmarks.designs import correlated
 from benchmarks.judge import Judge
@@ -74,3 +74,8 @@ def glm_matches(run: Run) -> Iterator[Match]:
                 interruptible,
                 SECONDS,
             )
+        ridge = OrderedPenalty(l2=weight * ones)
+        (floor, _), (products, _) = in_turn(
+            run.repeats, lambda: A.T @ A, lambda: solve(X, y, ridge, strategy="matrix_free")
+        )
+    print(f"\n`A.T @ A` in memory: {floor:.2f} s. The ridge by `matrix_free`: {products:.2f} s.")

@@ -54,7 +54,7 @@ def _slope_entries(fit: Any, X: Any, *arguments: Any) -> list[Entry]:
     ]
 
 
-def _single_fits(run: Run, name: str, X: Any, y: Any) -> Iterator[Match]:
+def single_fits(run: Run, name: str, X: Any, y: Any) -> Iterator[Match]:
     (n, p), dense = X.shape, not sp.issparse(X)
     lam, ones = sequences.bh(p, 0.1), np.ones(p)
     for divisor in DIVISORS:
@@ -142,7 +142,7 @@ def _search(run: Run) -> Match:
 def _matches(run: Run) -> Iterator[Match]:
     for name, make in designs(run).items():
         X, y = make()
-        yield from _single_fits(run, name, X, y)
+        yield from single_fits(run, name, X, y)
         if name == "leukemia" and run.wants("sortedl1 path"):
             yield _path(run, X, y)
     if run.wants("sortedl1 CV"):
@@ -159,8 +159,12 @@ def _least_ratio(match: Match) -> float:
 
 
 def main(run: Run) -> None:
+    report(run, "Peers", _matches(run))
+
+
+def report(run: Run, title: str, played: Iterator[Match]) -> None:
     heading(
-        "Peers, to a gap of 1e-6",
+        f"{title}, to a gap of 1e-6",
         *(
             "peer",
             "problem",
@@ -172,7 +176,7 @@ def main(run: Run) -> None:
         ),
     )
     matches = []
-    for match in _matches(run):
+    for match in played:
         matches.append(match)
         above, least = "> " * match.failed, _least_ratio(match)
         row(
