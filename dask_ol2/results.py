@@ -18,7 +18,7 @@ class History:
     """One entry for each point that was certified, in arrays of equal length.
 
     With `Settings.textbook()` that is every iteration. A working set has an entry for each round.
-    The residuals are NaN where Newton steps reached the point with no ADMM iteration.
+    The residuals are NaN where the point was reached with no ADMM iteration.
     """
 
     iteration: Indices
@@ -51,7 +51,7 @@ class Result:
     gap : an upper bound on (objective − minimum) / objective.
     converged : whether gap ≤ tol.
     stop_reason : "gap", "residuals", "max_iter", or "precision" where float64 can prove no more.
-    n_iter : ADMM iterations. A start that needed only Newton steps counts as one.
+    n_iter : ADMM iterations, and rounds of the active-set method that may come before them.
     n_passes : the elements of A that were read, over its size.
     strategy : the strategy that finished the fit.
     plan : that strategy's reason, and the memory that it expected.

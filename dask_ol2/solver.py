@@ -48,7 +48,7 @@ def solve(
     standardize : whether to penalise the coefficients of columns scaled to unit standard
         deviation. `coef` is in the data's own units either way.
     tol : the relative duality gap to reach.
-    max_iter : the most ADMM iterations. Running out of them warns.
+    max_iter : the most iterations. Running out of them warns.
     strategy : "auto", "gram", "kernel", "working_set" or "matrix_free".
     settings : how the iteration runs. The default tunes itself.
     client : a Dask client. Without one, data in memory is fitted here, and other data on the

@@ -10,6 +10,8 @@ from dask_ol2 import checks
 class Settings:
     """The defaults tune themselves; `Settings.textbook()` is the plain published iteration.
 
+    Only the defaults let an active-set method finish a small sparse model before ADMM starts.
+
     Attributes
     ----------
     rho : ADMM's penalty parameter, held fixed. None adapts it as the fit runs.

@@ -83,8 +83,7 @@ def check_free(location: Location, overwrite: bool) -> None:
         return
     if not overwrite:
         raise FileExistsError(f"{location} exists. Pass overwrite=True to replace it.")
-    markers = ("zarr.json", ".zgroup", ".zarray")
-    if not (is_folder and any((location / marker).exists() for marker in markers)):
+    if not (is_folder and any((location / marker).exists() for marker in stores.MARKERS)):
         raise FileExistsError(f"{location} exists and is not a zarr store, so it is not replaced.")
 
 

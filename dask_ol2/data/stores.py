@@ -25,6 +25,8 @@ Node: TypeAlias = "zarr.Array[Any] | zarr.Group"
 #: The attribute that marks a group or an array as written by this package.
 MARK = "dask_ol2"
 FORMAT_VERSION = 1
+#: A folder with one of these files is a zarr store.
+MARKERS = ("zarr.json", ".zgroup", ".zarray")
 #: What a listing may say of a file that changes when it is rewritten, the most telling first.
 _STAMPS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 #: The arrays of ours, by path and identifier, that this process has found to be as expected.

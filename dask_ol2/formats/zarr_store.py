@@ -15,6 +15,7 @@ from dask_ol2.data.dataset import Dataset, open_dataset
 from dask_ol2.data.inputs import as_source
 from dask_ol2.data.location import Location
 from dask_ol2.data.source import Tally
+from dask_ol2.data.stores import MARKERS
 from dask_ol2.data.zarr_dense import Window
 from dask_ol2.data.zarr_sparse import is_sparse_group
 from dask_ol2.errors import DataError
@@ -23,8 +24,6 @@ from dask_ol2.formats.assembly import Classes
 from dask_ol2.formats.matrix import Matrix, as_labels
 from dask_ol2.formats.missing import Screen, absent
 from dask_ol2.formats.table import Batch, Column, Format, Input, Table, counted_from
-
-MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
 
 def _zipped_root(location: Location) -> Location | None:
