@@ -36,7 +36,7 @@ class Match:
     group: str
     label: str
     ours: float
-    #: Seconds to reach the gap or, if it `failed`, the seconds that it was given or used.
+    #: Seconds to reach the gap or, if it `failed`, the limit within which no setting did.
     theirs: float
     settings: str
     failed: bool
@@ -107,7 +107,7 @@ def contest(
     limit: float = TIME_LIMIT,
 ) -> Match:
     best: tuple[float, str, Callable[[], Any]] | None = None
-    nearest = (1.0, limit, f"no gap within {limit:g} s")
+    nearest = (1.0, f"no gap within {limit:g} s")
     for name, fit, tolerances in entries:
         for tol in tolerances:
             outcome = trial(partial(fit, tol), best[0] if best else limit)
@@ -117,7 +117,7 @@ def contest(
             if gap <= GAP:
                 best = outcome[0], f"{name}, tol {tol:g}", partial(fit, tol)
                 break
-            nearest = min(nearest, (gap, outcome[0], f"fails: {name} got to {gap:.0e} at best"))
+            nearest = min(nearest, (gap, f"fails: {name} got to {gap:.0e} at best"))
     works = [ours, best[2]] if best else [ours]
     times: list[list[float]] = [[] for _ in works]
     for _ in range(repeats):
@@ -129,5 +129,5 @@ def contest(
                 raise AssertionError(f"Our gap on {label} is {gap_of(result):.1e}.")
     mine, *theirs = map(statistics.median, times)
     if best is None:
-        return Match(group, label, mine, nearest[1], nearest[2], failed=True)
+        return Match(group, label, mine, limit, nearest[1], failed=True)
     return Match(group, label, mine, theirs[0], best[1], failed=False)
