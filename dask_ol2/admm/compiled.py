@@ -10,7 +10,7 @@ import numpy as np
 from dask_ol2 import native
 from dask_ol2.admm.certificate import Certifier, Point
 from dask_ol2.admm.quadratic import Quadratic
-from dask_ol2.admm.settings import TUNED, Control
+from dask_ol2.admm.settings import Control
 from dask_ol2.arrays import Vector
 from dask_ol2.penalties.base import Regulariser
 
@@ -31,9 +31,8 @@ class Effort(NamedTuple):
 
 
 def suits(penalty: Regulariser, control: Control) -> bool:
-    """Whoever changes a setting of ADMM's wants to see ADMM run."""
-    tuned = control.settings is TUNED or control.settings == TUNED
-    return bool(native.routines and penalty.by_rank is not None and tuned and penalty.is_sparse)
+    is_known = native.routines is not None and penalty.by_rank is not None
+    return is_known and control.is_tuned and penalty.is_sparse
 
 
 def aim(penalty: Regulariser, tol: float) -> tuple[Any, ...]:

@@ -11,6 +11,9 @@ from dask_ol2.admm.rounding import ColumnRounding, GramRounding, Rounding
 from dask_ol2.arrays import Indices, Matrix, Vector
 from dask_ol2.penalties.clusters import Clusters
 
+#: From this many columns for each row, factoring AAᵀ is cheaper than AᵀA.
+WIDE = 2.0
+
 
 def measured(
     rounding: Rounding, x: Vector, squares: float, correlation: Vector, target_squares: float

@@ -9,7 +9,7 @@ from dask_ol2.admm.certificate import Certifier, Point
 from dask_ol2.admm.monitor import Leaders, Record, Solution
 from dask_ol2.admm.products import UNIT, ProductQuadratic, Unfactored, expanded
 from dask_ol2.admm.quadratic import CALL_COST, Anchor, Quadratic, Residual
-from dask_ol2.admm.settings import TUNED, Control
+from dask_ol2.admm.settings import Control
 from dask_ol2.admm.stepper import Stepper
 from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.penalties.base import Regulariser
@@ -27,8 +27,7 @@ NEAR_GAP, LIVE, NARROW, MOST_NARROWINGS = 3e-3, 0.98, 0.85, 4
 
 
 def suits(quadratic: ProductQuadratic, control: Control) -> bool:
-    """Whoever changes a setting of ADMM's wants to see ADMM run."""
-    return bool(quadratic.shortcut and not quadratic.is_factored and control.settings == TUNED)
+    return bool(quadratic.shortcut and not quadratic.is_factored and control.is_tuned)
 
 
 def descend(

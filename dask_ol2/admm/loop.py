@@ -10,7 +10,7 @@ from dask_ol2.admm.monitor import Monitor, Observer, Solution, State
 from dask_ol2.admm.products import ProductQuadratic
 from dask_ol2.admm.quadratic import Accuracy, Quadratic
 from dask_ol2.admm.rho import RhoTuner, first_rho
-from dask_ol2.admm.settings import TUNED, Control
+from dask_ol2.admm.settings import Control
 from dask_ol2.arrays import Vector
 from dask_ol2.penalties.base import Regulariser
 
@@ -22,7 +22,7 @@ ROUGH, EXACT = Accuracy(reduction=0.2, steps=40), Accuracy(reduction=1e-10)
 def _first_accuracy(penalty: Regulariser, control: Control) -> Accuracy | None:
     """A plain ridge is one linear system: the first x-update from zero, if that runs to the end."""
     plain = penalty.is_signed and not penalty.is_sparse and penalty.l2.min() == penalty.l2.max()
-    if control.settings != TUNED or not plain:
+    if not (plain and control.is_tuned):
         return None
     return Accuracy(gap=max(0.5 * control.tol, EXACT.reduction), steps=10 * ROUGH.steps)
 

@@ -114,3 +114,8 @@ class Control:
     settings: Settings
     tol: float
     max_iter: int
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether other methods may go first. Whoever changes a setting wants to see ADMM run."""
+        return self.settings is TUNED or self.settings == TUNED

@@ -43,7 +43,7 @@ class Stepper:
         """Whether, at the rate so far, what remains would cost more than the other way."""
         first, least = self._gaps or (gap, gap)
         first, least = self._gaps = first, min(least, gap)
-        if self.steps <= TRIAL * self._price or least <= tol:
+        if self.steps <= TRIAL * self._price:
             return False
         done, left = math.log(first / least), math.log(least / tol)
         return self.steps * left > self._price * done or self.steps > PATIENCE * self._price

@@ -1,5 +1,6 @@
 """Sparse solutions in memory: solve on a few columns, certify on all, add the violators."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol
@@ -23,6 +24,8 @@ ROUND_GAP = 0.08
 STILL_NEAR = 0.7
 #: Dropping features could go round in circles, so after this many rounds a set only grows.
 DROPPING_ROUNDS = 20
+#: A path starts a model of so many features ahead of the last one. Smaller ones are solved exactly.
+MANY_ACTIVE = 300
 
 
 class Step(NamedTuple):
@@ -62,12 +65,25 @@ class Columns(Protocol):
         self, columns: Indices, penalty: Regulariser, control: Control, x: Vector
     ) -> Round | None:
         """From x, with no quadratic, where it has a quicker way. The penalty is the set's."""
+        return None
 
     def restricted(self, columns: Indices) -> tuple[Indices, Quadratic]:
         """The order in which it has these columns, and the quadratic on them, not yet anchored."""
 
     def sharpen(self) -> bool:
         """Give quadratics that keep more digits from now on. False if it has none that do."""
+        return False
+
+
+def _ahead(trail: list[tuple[float, Vector]], place: float) -> Vector | None:
+    """Where the last two fits point, but with no sign changed. It keeps the ties that both have."""
+    if len(trail) < 2 or np.count_nonzero(trail[1][1]) < MANY_ACTIVE:
+        return None
+    (first, before), (second, x) = trail
+    if not first > second > place:
+        return None
+    guess = x + min(1.0, (second - place) / (first - second)) * (x - before)
+    return np.where(guess * x > 0, guess, 0.0)
 
 
 class WorkingSetLoop:
@@ -84,6 +100,8 @@ class WorkingSetLoop:
         self._quadratic: Quadratic | None = None
         self._last: Point | None = None
         self._walks = True
+        #: The last two fits' x, each with the log of its penalty's size.
+        self._trail: list[tuple[float, Vector]] = []
 
     def fit(self, step: Step) -> Solution:
         penalty, control, rho, last = step.penalty, step.control, step.rho, self._last
@@ -91,7 +109,9 @@ class WorkingSetLoop:
         continuing = last is not None and last.x is x
         certify = Certifier(penalty, self._whole.rounding, control.tol)
         point = certify(x, last.residual if last and continuing else self._whole.evaluate(x))
-        leaders = Leaders(point)
+        leaders, place = Leaders(point), math.log(penalty.l1.max())
+        self._trail = self._trail if continuing else []
+        guess = _ahead(self._trail, place)
         history: list[Record] = []
         spent = stalls = 0
         # Whether the set is likely to be complete, and whether changing it would cost a factor.
@@ -108,8 +128,8 @@ class WorkingSetLoop:
             rough = added > 0.1 * self._columns.size and not settled
             tol = max(rules.SET_SHARE * control.tol, ROUND_GAP * point.gap * rough)
             allowed = Control(control.settings, tol, control.max_iter - spent)
-            x, residual, n_iter, gap_within, part = self._round(penalty, allowed, point, rho)
-            before, point = point, certify(x, residual)
+            x, residual, n_iter, gap_within, part = self._round(penalty, allowed, point, guess, rho)
+            before, point, guess = point, certify(x, residual), None
             leaders.add(point)
             spent, row = spent + n_iter, part.history[-1] if part else Record(0, 0.0, 0.0)
             history.append(row._replace(iteration=spent, objective=point.objective, gap=point.gap))
@@ -118,8 +138,8 @@ class WorkingSetLoop:
             futile = settled or not point.ceiling < before.ceiling
             if part is None:
                 # If a walk to the end leaves a gap, that takes a quadratic that knows its rounding.
-                is_short = point.gap > control.tol and gap_within <= rules.SET_SHARE * control.tol
-                self._walks = not (futile and (is_short or (n_iter == 1 and not added)))
+                ended = gap_within <= rules.SET_SHARE * control.tol or (n_iter == 1 and not added)
+                self._walks = not (futile and ended and point.gap > control.tol)
                 continue
             rho, factored = part.rho or rho, part.rho is not None
             # A set that is solved already, though the whole is not, leaves only rounding.
@@ -130,25 +150,32 @@ class WorkingSetLoop:
                 self._columns, self._quadratic = self._whole.restricted(self._columns)
                 point, stalls = leaders.lowest._replace(at_floor=False), 0
         self._last = point = leaders.answer(control.tol)
+        self._trail = [*self._trail[-1:], (place, point.x)]
         row = history.pop() if history else Record(1, 0.0, 0.0)
         history.append(row._replace(objective=point.objective, gap=point.gap))
         return Solution(point, point, max(spent, 1), reason, history, rho)
 
     def _round(
-        self, penalty: Regulariser, control: Control, point: Point, rho: float | None
+        self,
+        penalty: Regulariser,
+        control: Control,
+        point: Point,
+        guess: Vector | None,
+        rho: float | None,
     ) -> Round:
         whole, columns = self._whole, self._columns
+        x = point.x if guess is None else guess
         if self._walks and self._quadratic is None:
-            walked = whole.walk(columns, penalty.restricted(columns), control, point.x)
+            walked = whole.walk(columns, penalty.restricted(columns), control, x)
             if walked is not None:
                 return walked
         if self._quadratic is None:
             columns, self._quadratic = whole.restricted(columns)
             self._columns = columns
-        start, pulls = point.x[columns], point.residual.correlation[columns]
-        self._quadratic.anchor(start, point.residual._replace(correlation=pulls))
+        pulls = point.residual.correlation[columns]
+        self._quadratic.anchor(point.x[columns], point.residual._replace(correlation=pulls))
         with self._threads_for(columns.size**2):
-            part = minimise(self._quadratic, penalty.restricted(columns), control, start, rho)
+            part = minimise(self._quadratic, penalty.restricted(columns), control, x[columns], rho)
         x = np.zeros(whole.size)
         x[columns] = part.witness.x
         return Round(x, whole.evaluate(x), part.n_iter, part.point.gap, part)

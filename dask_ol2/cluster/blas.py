@@ -46,7 +46,8 @@ def _set(caps: list[int]) -> None:
     _caps[:] = caps
 
 
-def is_one_thread() -> bool:
+def is_capped_to_one() -> bool:
+    """Whether our own threads are using the cores."""
     return 1 in _caps
 
 

@@ -72,7 +72,7 @@ class Normal:
             return self.exactly(vector)
         size, shares = float(np.abs(vector).max()) or 1.0, self._strips
         unit, out = vector / size, np.empty((len(shares), vector.size))
-        own = len(shares) if blas.is_one_thread() else 1
+        own = len(shares) if blas.is_capped_to_one() else 1
         product = native.routines.normal_product
         others = [
             _helpers(os.getpid()).submit(product, *shares[k], unit, out[k])

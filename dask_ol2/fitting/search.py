@@ -226,11 +226,12 @@ def cross_validate(
         if rules.fold_models:
             models = searcher.fold_models(best, alpha, [fit.x for fit in chosen])
         results = searcher.results(best, chosen)
+    alphas, trivial = np.array(searcher.grids)[:, :length], searcher.trivial_error()
+    del searcher  # its columns make room for the path
     coefs = np.empty((len(paths), length, *results[0].coef.shape))
     for target, path in enumerate(paths):
         while path:  # letting go of each as it is copied, since a wide path is large
             coefs[target, len(path)] = summary.model(0, target, path.pop().x)[0]
-    alphas, trivial = np.array(searcher.grids)[:, :length], searcher.trivial_error()
     listed = not isinstance(rules.grid.alphas, int)
     if alphas[best, alpha] == alphas[best, -1]:
         warn_if_still_falling(alphas[best], mean_errors(errors)[best], trivial, listed)

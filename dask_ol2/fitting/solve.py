@@ -109,9 +109,9 @@ class _Request(NamedTuple):
 
 @contextmanager
 def workspace_for(
-    given: Mapping[str, Any], options: Options, grid: Grid | None = None
+    given: Mapping[str, Any], options: Options, grid: Grid
 ) -> Iterator[tuple[Workspace, Regulariser]]:
-    """For one penalty, or for a grid of its multiples. `given` has the arguments of `solve`."""
+    """For a grid of multiples of one penalty. `given` has the arguments of `solve`."""
     request = _request(given, options)
     with _workspace(request, grid, direct.Direct()) as workspace:
         yield workspace, request.weights
@@ -129,9 +129,8 @@ def _request(given: Mapping[str, Any], options: Options) -> _Request:
     )
     if weights.l1.size != form.size(p):
         free, classes = form.free.size, form.loss.outputs
-        more = f", of which {free} are unpenalized" * bool(
-            free
-        ) + f", for each of {classes} classes" * (classes > 1)
+        more = f", of which {free} are unpenalized" * bool(free)
+        more += f", for each of {classes} classes" * (classes > 1)
         raise DataError(
             f"The lengths differ: the penalty has {weights.l1.size} weights, but the matrix has "
             f"{p} columns{more}."

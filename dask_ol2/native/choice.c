@@ -205,6 +205,8 @@ int minimise(const Problem *p, Point *point, Effort *effort, double **kept)
             return NO_MEMORY;
         effort->work += cost;
     }
+    if (is_wide && was_slow) /* more columns make no wide set easier */
+        effort->squared_size = p->size;
     plain.rows = *kept;
     return (is_wide && was_slow ? walk : descend_or_walk)(&plain, point, effort);
 }

@@ -20,7 +20,8 @@ __attribute__((target("avx2"))) void decode_by_shuffles(const Calls *calls, cons
     const __m256i steps = _mm256_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14);
     __m256i halves[256]; /* a double is shuffled as two floats */
     for (int byte = 0; byte < 256 && !single; byte++) {
-        __m256i codes = _mm256_srlv_epi64(_mm256_set1_epi64x(2 * byte), _mm256_setr_epi64x(0, 2, 4, 6));
+        __m256i codes = _mm256_set1_epi64x(2 * byte);
+        codes = _mm256_srlv_epi64(codes, _mm256_setr_epi64x(0, 2, 4, 6));
         codes &= _mm256_set1_epi64x(6);
         halves[byte] = codes | _mm256_slli_epi64(codes | _mm256_set1_epi64x(1), 32);
     }
@@ -32,7 +33,8 @@ __attribute__((target("avx2"))) void decode_by_shuffles(const Calls *calls, cons
         if (!single) {
             float *line = (float *)out + 8 * j * bytes;
             for (ptrdiff_t b = 0; b < bytes; b++)
-                _mm256_storeu_ps(line + 8 * b, _mm256_permutevar8x32_ps((__m256)table, halves[row[b]]));
+                _mm256_storeu_ps(line + 8 * b,
+                                 _mm256_permutevar8x32_ps((__m256)table, halves[row[b]]));
             continue;
         }
         __m128 four = _mm256_cvtpd_ps(table);
@@ -43,7 +45,8 @@ __attribute__((target("avx2"))) void decode_by_shuffles(const Calls *calls, cons
             memcpy(&word, row + b, 4);
             __m256i codes = _mm256_srlv_epi32(_mm256_set1_epi32(word), steps);
             _mm256_storeu_ps(line + 4 * b, _mm256_permutevar_ps(eight, codes));
-            _mm256_storeu_ps(line + 4 * b + 8, _mm256_permutevar_ps(eight, _mm256_srli_epi32(codes, 16)));
+            codes = _mm256_srli_epi32(codes, 16);
+            _mm256_storeu_ps(line + 4 * b + 8, _mm256_permutevar_ps(eight, codes));
         }
         for (; b < bytes; b++) {
             __m128i codes = _mm_srlv_epi32(_mm_set1_epi32(row[b]), _mm256_castsi256_si128(steps));

@@ -13,7 +13,7 @@
 #define ROUND_GAP 0.08
 #define SET_SHARE 0.5
 /* Features this near to entering are in the set. */
-#define NEARLY 0.8
+#define NEARLY 0.9
 /* A round may add the first number of features, or one in so many, or double the model. */
 enum { LEAST_ADDED = 50, COLUMNS_PER_ADDED = 40, MOST_ROUNDS = 60 };
 

@@ -196,6 +196,12 @@ class Operator:
         squares = float(self.rows.weighted(fold, b) @ b)
         return self.residual(fold, target, np.zeros(self.shape[1]), squares, correlation)
 
+    def pulled_back(
+        self, fold: int, target: int, x: Vector, squares: float, weighted: Vector
+    ) -> Residual:
+        """The residual at x, from w·r. It takes one product."""
+        return self.residual(fold, target, x, squares, self.backward([fold], weighted[None])[0])
+
     def residual(
         self, fold: int, target: int, x: Vector, squares: float, correlation: Vector
     ) -> Residual:

@@ -12,7 +12,6 @@ from dask_ol2.admm.hessians import Root
 from dask_ol2.admm.linalg import Cholesky
 from dask_ol2.admm.monitor import Solution
 from dask_ol2.admm.quadratic import Accuracy, Anchor, Quadratic, Residual
-from dask_ol2.admm.settings import TUNED
 from dask_ol2.admm.working_set import Step
 from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.errors import DataWarning, warn
@@ -189,14 +188,17 @@ class MatrixFree(StreamingStrategy):
         bulk = values[0] if len(values) == self._rank else 0.0
         return vectors[:, values > STEEP * bulk].T @ self.sketch
 
+    @cached_property
+    def _is_even(self) -> bool:
+        squares = self.summary.scalings[0].squares
+        return bool(squares.any() and squares.max() <= UNEVEN * np.median(squares[squares > 0]))
+
     def descend(
         self, quadratic: Quadratic, step: Step, observe: Callable[[int, Point], None]
     ) -> Solution | None:
         """Not where the last fit of the path needed ADMM, nor where columns differ much in size."""
-        squares, penalty, control = self.summary.scalings[0].squares, step.penalty, step.control
-        if step.rho or not (penalty.is_sparse and control.settings == TUNED and squares.any()):
-            return None
-        if squares.max() > UNEVEN * np.median(squares[squares > 0]):
+        penalty, control = step.penalty, step.control
+        if step.rho or not (penalty.is_sparse and control.is_tuned and self._is_even):
             return None
         sketch = self._steep_sketch
         return descend_by_passes(quadratic, penalty, control, step.start, sketch, observe)

@@ -13,6 +13,8 @@ from dask_ol2.data.stored import stored
 from dask_ol2.penalties.base import Regulariser
 
 LOSSES = ("squared", "logistic", "poisson")
+#: Where a set was slow, one that is this many times as large gets a new trial.
+UNLIKE = 3
 
 
 class Rows(NamedTuple):
@@ -32,28 +34,29 @@ class Rows(NamedTuple):
 
 
 class SetFit(NamedTuple):
-    x: Vector
-    c: Vector
     #: (A − shift)·(x / scale)
     fitted: Vector
     effort: Effort
 
 
 class CompiledSets:
-    """Serves one path, until it proves slow. A set may have `most_entries`."""
+    """Serves one path, but for sets like one that was slow. A set may have `most_entries`."""
 
     def __init__(
         self, block: Block, shift: Vector | None, most_entries: int, is_slow: bool
     ) -> None:
         self._matrix = stored(block) if shift is None or isinstance(block, np.ndarray) else None
-        self._shift, self.is_slow = shift, is_slow
+        self._shift, self._slow_size = shift, block.shape[1] * is_slow
         self._rows, self._most_entries = block.shape[0], most_entries
         #: The stored entries of a column.
         self.length = block.size / block.shape[1]
         self._squared_size = 0
 
+    def is_slow(self, size: int) -> bool:
+        return size <= UNLIKE * self._slow_size
+
     def suits(self, size: int, penalty: Regulariser, control: Control) -> bool:
-        fits = size * self.length <= self._most_entries and not self.is_slow
+        fits = size * self.length <= self._most_entries and not self.is_slow(size)
         return self._matrix is not None and fits and compiled.suits(penalty, control)
 
     def fit(
@@ -72,5 +75,5 @@ class CompiledSets:
         aim = compiled.aim(penalty, control.tol)
         limits = control.max_iter, compiled.MOST_WORK, self._squared_size
         effort = Effort(*native.routines.fit_set(*problem, aim, x, c, fitted, limits))
-        self._squared_size, self.is_slow = effort.squared_size, effort.is_slow
-        return None if effort.is_slow and not effort.steps else SetFit(x, c, fitted, effort)
+        self._squared_size, self._slow_size = effort.squared_size, columns.size * effort.is_slow
+        return None if effort.is_slow and not effort.steps else SetFit(fitted, effort)

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dask_ol2 import OrderedPenalty, solve
+from dask_ol2.fitting.grid import Grid
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.solve import workspace_for
 from dask_ol2.newton.certificate import certify
@@ -41,7 +42,7 @@ def test_around_the_minimum(tmp_path_factory, loss, seed, mix, positive, stored)
     reference = LossReference(A, b, penalty, fit_intercept=True, **options)
     X = to_zarr(tmp_path_factory.mktemp("X"), A, (20, 6)) if stored else A
     given = {"A": X, "b": b, "penalty": penalty, **options}
-    with workspace_for(given, Options(fit_intercept=True)) as (workspace, weights):
+    with workspace_for(given, Options(fit_intercept=True), Grid(1)) as (workspace, weights):
         oracle = open_access(workspace.problem, "gram").oracle(0, 0, call_alone)
         coordinates, (coef, intercept), gaps = oracle.coordinates, reference.solution, []
         free = coordinates.free

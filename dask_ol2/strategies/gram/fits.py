@@ -11,14 +11,13 @@ from dask_ol2.admm.linalg import ShiftedSolver
 from dask_ol2.admm.quadratic import Anchor, Quadratic, Residual
 from dask_ol2.admm.rounding import Rounding, sum_error
 from dask_ol2.admm.settings import Control
-from dask_ol2.admm.working_set import WorkingSetLoop
+from dask_ol2.admm.working_set import Columns, WorkingSetLoop
 from dask_ol2.arrays import Indices, Vector
 from dask_ol2.cluster import blas
 from dask_ol2.data.moments import Moments, add_outer
 from dask_ol2.data.statistics import Spread, Transform
 from dask_ol2.passes.moments import Grouping, GroupMoments
 from dask_ol2.passes.stream import TaskResult
-from dask_ol2.penalties.base import Regulariser
 from dask_ol2.problem.jobs import Job, Outcome, fit_path, fit_whole
 from dask_ol2.problem.summary import Summary
 from dask_ol2.storage.checkpoint import Checkpoint
@@ -67,19 +66,16 @@ def summarise(setup: Setup, moments: GroupMoments) -> Summary:
     return summary_of(setup.transform, setup.p, training, tests)
 
 
-class _Subsets:
+class _Subsets(Columns):
     """Offers a Gram matrix to `WorkingSetLoop`."""
 
     def __init__(self, quadratic: GramQuadratic) -> None:
-        self._quadratic, self.evaluate = quadratic, quadratic.evaluate
+        self._quadratic = quadratic
         self.size = self.capacity = quadratic.size
         self.rounding: Rounding = quadratic.rounding
 
-    def sharpen(self) -> bool:
-        return False
-
-    def walk(self, columns: Indices, penalty: Regulariser, control: Control, x: Vector) -> None:
-        return None
+    def evaluate(self, x: Vector) -> Residual:
+        return self._quadratic.evaluate(x)
 
     def restricted(self, columns: Indices) -> tuple[Indices, Quadratic]:
         return columns, self._quadratic.restricted(columns)

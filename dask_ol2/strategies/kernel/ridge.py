@@ -18,7 +18,6 @@ import numpy as np
 from dask_ol2 import progress
 from dask_ol2.admm.monitor import Record
 from dask_ol2.admm.rounding import sum_error
-from dask_ol2.admm.settings import TUNED
 from dask_ol2.arrays import EPSILON, Vector
 from dask_ol2.passes.operator import Operator
 from dask_ol2.problem.jobs import Job, Outcome, restore
@@ -121,8 +120,7 @@ class RidgeFits:
         self._most_steps = min(MOST_STEPS, self._problem.control.max_iter // 2)
 
     def suits(self, job: Job) -> bool:
-        """Whoever changes a setting of ADMM's wants to see ADMM run."""
-        usual = self._problem.control.settings == TUNED and not self._factors.outsize.size
+        usual = self._problem.control.is_tuned and not self._factors.outsize.size
         ridge = not job.penalty.is_sparse and job.penalty.least_weights()[1] > 0
         return usual and ridge and job.penalty.is_signed and self._most_steps > 0
 

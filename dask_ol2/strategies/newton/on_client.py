@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from dask_ol2.admm.dense import WIDE
 from dask_ol2.admm.linalg import ShiftCount, ShiftedSolver
 from dask_ol2.admm.products import ProductQuadratic, Shortcut
 from dask_ol2.admm.quadratic import ELEMENT_COST
@@ -28,8 +29,6 @@ from dask_ol2.passes.curvature import add_joint, free_square, sample_share
 from dask_ol2.penalties.base import Regulariser
 from dask_ol2.strategies.sets import LOSSES, CompiledSets, Rows
 
-#: From this many entries for each row, factoring a square of the rows is the cheaper way.
-WIDE = 2.0
 #: In memory a product is cheap, so a square gets this part of the rows that a pass would give it.
 THRIFT = 4
 #: Beyond this side, a factor costs more than products do: with one score, and with several.
@@ -104,12 +103,12 @@ class ClientOracle(Oracle):
         case, basis, entries = self.case, self.case.space.basis, self.coordinates.entries(which)
         offset, x = case.offset + slope.c[0] @ case.free, np.zeros(slope.x.size)
         rows = Rows(self.loss.name, case.y, case.weights, offset, basis.T @ case.free)
-        start = slope.x[which], np.zeros(len(rows.free))
-        end = self._sets.fit(entries.columns, entries.scale, rows, penalty, control, *start)
+        part, c = slope.x[which], np.zeros(len(rows.free))
+        end = self._sets.fit(entries.columns, entries.scale, rows, penalty, control, part, c)
         if end is None:
             return None
-        x[which] = end.x
-        return self._slope(x, slope.c + basis @ end.c, end.fitted[None]), max(1, end.effort.steps)
+        x[which] = part
+        return self._slope(x, slope.c + basis @ c, end.fitted[None]), max(1, end.effort.steps)
 
     def sampled(self) -> "ClientOracle | None":
         """For an even sample of the rows, if they are so many that its fit is a good start."""

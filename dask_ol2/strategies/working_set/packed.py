@@ -6,25 +6,20 @@ import numpy as np
 
 from dask_ol2.admm.products import ProductQuadratic, Shortcut
 from dask_ol2.admm.quadratic import Quadratic, Residual
-from dask_ol2.admm.settings import Control
+from dask_ol2.admm.working_set import Columns
 from dask_ol2.arrays import Indices, Vector
 from dask_ol2.data.calls import Calls
 from dask_ol2.data.normal import Normal
 from dask_ol2.passes.operator import Operator
-from dask_ol2.penalties.base import Regulariser
 from dask_ol2.problem.jobs import Job
 
 
-class PackedColumns:
+class PackedColumns(Columns):
     """One fold and target. `budget` is the memory for a set's square, should it need one."""
 
     def __init__(self, calls: Calls, operator: Operator, job: Job, budget: int) -> None:
-        self._calls, self._operator, self._job, self._side = (
-            calls,
-            operator,
-            job,
-            math.isqrt(budget // 64),
-        )
+        self._calls, self._operator, self._job = calls, operator, job
+        self._side = math.isqrt(budget // 64)
         self._scaling = operator.summary.scalings[job.fold]
         self._weights = operator.rows.weighted(job.fold, np.ones(calls.samples))
         self._trained = self._weights > 0
@@ -33,18 +28,11 @@ class PackedColumns:
         self.size = self.capacity = calls.shape[1]
         self.rounding = operator.rounding(job.fold)
 
-    def sharpen(self) -> bool:
-        return False
-
-    def walk(self, columns: Indices, penalty: Regulariser, control: Control, x: Vector) -> None:
-        return None
-
     def evaluate(self, x: Vector) -> Residual:
         operator, (fold, target) = self._operator, (self._job.fold, self._job.target)
         r = operator.rows.centred(fold, target) - operator.forward([fold], x[None])[0]
         weighted = r * self._weights
-        (correlation,) = operator.backward([fold], weighted[None])
-        return operator.residual(fold, target, x, float(weighted @ r), correlation)
+        return operator.pulled_back(fold, target, x, float(weighted @ r), weighted)
 
     def restricted(self, columns: Indices) -> tuple[Indices, Quadratic]:
         scaling = self._scaling

@@ -8,17 +8,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from dask_ol2 import progress
-from dask_ol2.admm.dense import GramQuadratic, RootQuadratic, WideQuadratic
+from dask_ol2.admm.dense import WIDE, GramQuadratic, RootQuadratic, WideQuadratic
 from dask_ol2.admm.linalg import ShiftedSolver, upper_factor
 from dask_ol2.admm.quadratic import CALL_COST, Quadratic, Residual
 from dask_ol2.admm.settings import Control
-from dask_ol2.admm.working_set import Round, WorkingSetLoop
+from dask_ol2.admm.working_set import Columns, Round, WorkingSetLoop
 from dask_ol2.arrays import Block, Indices, Matrix, Vector
 from dask_ol2.cluster import blas
 from dask_ol2.cluster.capacity import machine_cores
 from dask_ol2.data import blocks
 from dask_ol2.data.calls import Calls
 from dask_ol2.data.sources.memory import MemorySource
+from dask_ol2.passes.columns import SHORT_COLUMN
 from dask_ol2.passes.memory_plan import Demand, plan_memory
 from dask_ol2.passes.operator import Operator
 from dask_ol2.passes.stream import Stream
@@ -30,10 +31,6 @@ from dask_ol2.problem.responses import Responses
 from dask_ol2.strategies.sets import CompiledSets, Rows
 from dask_ol2.strategies.working_set.packed import PackedColumns
 
-#: From this many columns for each row, factoring AAᵀ is cheaper than AᵀA.
-WIDE = 2.0
-#: A set's columns are expanded if they are at most this long. Longer sparse ones stay sparse.
-SHORT_COLUMN = 2000
 #: The most columns that are solved on with no square, where rounding calls for that.
 MOST_SHARP = 1000
 #: With no more rows, a model has too few tie clusters to outgrow the compiled active set.
@@ -42,7 +39,7 @@ MOST_WALKED = 256
 SQUARES_RENTED, ROUND_COST = 2, 400 * CALL_COST
 
 
-class ResidentColumns:
+class ResidentColumns(Columns):
     """One fold and target. It extends the set's Gram matrix, and never rebuilds it."""
 
     def __init__(self, owner: "ResidentSet", job: Job) -> None:
@@ -75,10 +72,8 @@ class ResidentColumns:
         free = np.ones((int(operator.summary.transform.centre), self._b.size))
         scale, part = self._scaling.scale[columns], x[columns]
         offsets = operator.offsets[self._fold][columns] / scale
-        rows, c = (
-            Rows("squared", self._centred, weights, None, free),
-            -(offsets @ part) * free[:, 0],
-        )
+        rows = Rows("squared", self._centred, weights, None, free)
+        c = -(offsets @ part) * free[:, 0]
         if (end := self._sets.fit(columns, scale, rows, penalty, control, part, c)) is None:
             return None
         fitted, effort = end.fitted, end.effort
@@ -86,8 +81,7 @@ class ResidentColumns:
         self._rent = max(0.0, self._rent + effort.work - ROUND_COST)
         x, r = np.zeros(self.size), self._centred - fitted + float(offsets @ part)
         x[columns], weighted = part, r if weights is None else r * weights
-        (correlation,) = operator.backward([self._fold], weighted[None])
-        residual = operator.residual(self._fold, self._target, x, float(r @ weighted), correlation)
+        residual = operator.pulled_back(self._fold, self._target, x, float(r @ weighted), weighted)
         return Round(x, residual, max(1, effort.steps), effort.gap)
 
     def sharpen(self) -> bool:
@@ -123,7 +117,7 @@ class ResidentColumns:
     def restricted(self, columns: Indices) -> tuple[Indices, Quadratic]:
         columns, quadratic = self._squared(columns)
         n = self._b.size
-        if self._sets.is_slow and 2 * columns.size > n > MOST_WALKED:
+        if self._sets.is_slow(columns.size) and 2 * columns.size > n > MOST_WALKED:
             quadratic.resident = None  # its steps would cost no less than those that were slow
         return columns, quadratic
 
@@ -165,8 +159,7 @@ class ResidentColumns:
             return known
         roots = 1.0 if self._roots is None else self._roots
         r = self._b - part @ self._values + float(part @ self._offsets) * roots
-        (correlation,) = operator.backward([self._fold], (r * roots)[None])
-        return operator.residual(self._fold, self._target, x, float(r @ r), correlation)
+        return operator.pulled_back(self._fold, self._target, x, float(r @ r), r * roots)
 
 
 class ResidentSet:
@@ -174,10 +167,8 @@ class ResidentSet:
         self._problem, source = problem, problem.inputs.matrix
         assert isinstance(source, MemorySource)
         self.matrix = source.array
-        rows, stream = (
-            Responses.of(problem),
-            Stream(problem, plan_memory(problem, Demand(0, 0), axis=1)),
-        )
+        rows = Responses.of(problem)
+        stream = Stream(problem, plan_memory(problem, Demand(0, 0), axis=1))
         self.summary, _, _ = survey(stream, rows)
         self.operator = Operator(stream, rows, self.summary)
         n, budget = source.shape[0], problem.runner.capacity.budget
@@ -217,7 +208,7 @@ class ResidentSet:
 
     def _fit_path(self, job: Job, threads: int, most_work: float) -> list[Outcome]:
         problem = self._problem
-        columns: PackedColumns | ResidentColumns = (
+        columns: Columns = (
             PackedColumns(
                 self.matrix, self.operator, job, problem.runner.capacity.budget // threads
             )

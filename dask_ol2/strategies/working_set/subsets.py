@@ -12,12 +12,13 @@ from dask_ol2 import progress
 from dask_ol2.admm.certificate import Certifier, Point
 from dask_ol2.admm.quadratic import Residual
 from dask_ol2.admm.working_set_rules import FETCHED, NEARLY, SET_SHARE, SUMMED
-from dask_ol2.arrays import Indices, Mask, Vector, highest
+from dask_ol2.arrays import Block, Indices, Mask, Vector, highest
 from dask_ol2.cluster.inline import Inline
 from dask_ol2.data import blocks
 from dask_ol2.data.calls import UNPACKED_BYTES, Calls
 from dask_ol2.data.inputs import MATRIX, TARGET, WEIGHTS, Inputs
 from dask_ol2.data.sources.memory import MemorySource
+from dask_ol2.data.stored import stored
 from dask_ol2.passes.candidates import Candidates
 from dask_ol2.passes.check import ENTRY_BYTES, Wanted, check
 from dask_ol2.passes.memory_plan import Demand, plan_memory, vectors_in_a_pass
@@ -202,17 +203,19 @@ class FetchedSubset(Subset):
         self.columns = self._pool.columns
         return True
 
+    def _for_products(self, values: Block) -> Block:
+        """In float64 if there is room, where each product would otherwise convert them again."""
+        if isinstance(values, np.ndarray) and self._operator.shift is None and stored(values):
+            return values
+        room = min(self._pool_bytes, UNPACKED_BYTES if isinstance(values, Calls) else np.inf)
+        return blocks.shifted(values, None) if 8 * values.size <= room else values
+
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         assert self._pool is not None
         with progress.listening(progress.Listener()):  # its passes are not over the data
             if self._solver is None:
-                values = self._pool.values
-                room = min(
-                    self._pool_bytes, UNPACKED_BYTES if isinstance(values, Calls) else np.inf
-                )
-                if 8 * values.size <= room:  # once, and not for every product
-                    values = blocks.shifted(values, None)
-                inputs = Inputs(MemorySource(values.T, MATRIX), self._targets, self._weights)
+                matrix = MemorySource(self._for_products(self._pool.values).T, MATRIX)
+                inputs = Inputs(matrix, self._targets, self._weights)
                 runner = Inline(self._problem.runner.client_capacity.limit)
                 self._solver = ResidentSet(
                     replace(self._part, inputs=inputs, runner=runner, tally=Tally())
