@@ -109,7 +109,7 @@ class WorkingSetLoop:
         continuing = last is not None and last.x is x
         certify = Certifier(penalty, self._whole.rounding, control.tol)
         point = certify(x, last.residual if last and continuing else self._whole.evaluate(x))
-        leaders, place = Leaders(point), math.log(penalty.l1.max())
+        leaders, place = Leaders(point), math.log(penalty.l1.max() or 1.0)
         self._trail = self._trail if continuing else []
         guess = _ahead(self._trail, place)
         history: list[Record] = []

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from dask_ol2 import ConvergenceWarning, OrderedPenalty, Settings, WeightedPenalty, sequences, solve
 from dask_ol2.admm.linalg import Cholesky, ShiftedSolver
+from dask_ol2.admm.stepper import Stepper
 from tests.reference import Reference, regression
 
 
@@ -73,6 +74,13 @@ def test_running_out_of_iterations_warns_with_the_gap():
     assert (fit.converged, fit.stop_reason, fit.n_iter) == (False, "max_iter", 2)
     assert f"{fit.gap:.3g}" in str(caught[0].message)
     assert caught[0].filename == __file__
+
+
+def test_descent_gives_up_even_after_a_stage_has_met_the_tolerance():
+    stepper = Stepper(curvature=1.0, price=100)
+    assert not any(stepper.is_slow(gap, 0.9e-6) for gap in (1.0, 0.95e-6))
+    stepper.steps = 201
+    assert stepper.is_slow(1e-3, 1e-6)
 
 
 def test_each_aid_saves_iterations():

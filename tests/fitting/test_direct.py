@@ -8,9 +8,18 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dask_ol2 import OrderedLasso, OrderedPenalty, WeightedPenalty, native, sequences, solve
-from dask_ol2.admm import linalg
+from dask_ol2 import (
+    OrderedLasso,
+    OrderedPenalty,
+    WeightedPenalty,
+    native,
+    sequences,
+    solve,
+    solve_path,
+)
+from dask_ol2.admm import linalg, working_set
 from dask_ol2.fitting.direct import REASON
+from dask_ol2.strategies.working_set.resident import ResidentColumns
 from tests.losses import LossReference, study
 from tests.reference import Reference, regression
 
@@ -63,6 +72,21 @@ def test_a_large_well_conditioned_support_needs_no_factor(factors, sequence, str
     primal = r @ r / 2 + np.sort(np.abs(fit.coef))[::-1] @ lam
     r /= max(1, (np.sort(np.abs(A.T @ r))[::-1].cumsum() / lam.cumsum()).max())
     assert 1 - (r @ b - r @ r / 2) / primal <= fit.gap <= 1e-6
+
+
+@pytest.mark.parametrize("l2", [0, 1])
+def test_a_path_of_sparse_columns_needs_no_square_and_starts_ahead(monkeypatch, l2):
+    rng = np.random.default_rng(1)
+    A = sp.random_array((1500, 5000), density=0.01, rng=rng, data_sampler=rng.standard_normal)
+    b, lam = A[:, :150] @ rng.standard_normal(150) + rng.standard_normal(1500), sequences.bh(5000)
+    monkeypatch.delattr(ResidentColumns, "_squared")
+    ahead = solve_path(A, b, OrderedPenalty(lam, l2 * lam), alphas=40, eps=0.07)
+    monkeypatch.setattr(working_set, "MANY_ACTIVE", 5001)
+    plain = solve_path(A, b, OrderedPenalty(lam, l2 * lam), alphas=40, eps=0.07)
+    assert np.count_nonzero(ahead.fits[-1].coef) > 700
+    assert sum(fit.n_iter for fit in ahead.fits) < 0.95 * sum(fit.n_iter for fit in plain.fits)
+    for first, second in zip(ahead.fits, plain.fits, strict=True):
+        assert first.objective == pytest.approx(second.objective, rel=1e-6)
 
 
 def test_a_large_ill_conditioned_support_gets_one(factors):
