@@ -282,24 +282,7 @@ def read(source: Input) -> Table:
         columns = [k for k in chosen.features if k not in texts]
         found, again = text_columns_of(source, layout, columns, blocks)
         texts, blocks = texts | found, again or start()[1]
-    batches = _Reader(source, layout, chosen, texts).batches(blocks)
-    return chosen.table(_noting_totals(source, batches), texts, None)
-
-
-def _noting_totals(source: Input, batches: Iterator[Batch]) -> Iterator[Batch]:
-    """A spreadsheet may end with its columns' sums, which would outweigh every true row."""
-    last = None
-    for batch in batches:
-        if batch.labels is not None and len(batch.labels):
-            last = batch
-        yield batch
-    label = str(last.labels[-1]) if last else ""
-    if last and label.strip(" :").lower() in ("total", "totals", "grand total", "sum"):
-        place = last.place(len(last.labels) - 1)
-        source.note(
-            f"{place} is labelled {quoted(label)}, and is read as a row like any other. If it sums "
-            "the others, delete it."
-        )
+    return chosen.table(_Reader(source, layout, chosen, texts).batches(blocks), texts, None)
 
 
 FORMAT = Format(

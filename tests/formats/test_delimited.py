@@ -315,5 +315,8 @@ def test_a_last_row_of_totals_is_noted(saved):
     rows = "id,a,y\nsum,1,2\nq,3,4\n"
     assert not read(saved(rows), id="id", target="y").notes
     found = read(saved(rows + "Total,4,6\n"), id="id", target="y")
-    assert "line 4 is labelled 'Total'" in found.notes
+    assert found.notes.count("line 4 is labelled 'Total'") == 1
     assert found.y == [2, 4, 6]
+    dropped = read(saved(rows + "Total:,4,\n"), id="id", target="y", missing="drop")
+    assert dropped.y == [2, 4]
+    assert "is labelled" not in dropped.notes

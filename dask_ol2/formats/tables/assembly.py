@@ -144,6 +144,16 @@ class _VectorWriter:
             self._appender.close()
 
 
+def _summary_note(batch: Batch) -> str | None:
+    """A spreadsheet may end with its columns' sums, which would outweigh every true row."""
+    if batch.labels is None or (label := batch.labels[-1]).strip(" :").casefold() not in SUMMARIES:
+        return None
+    return (
+        f"{batch.place(len(batch.labels) - 1)} is labelled {label!r}, and is read as a sample. If "
+        "it sums up the others, delete it."
+    )
+
+
 def write_table(draft: Draft, source: Input, table: Table) -> None:
     screen, classes = Screen(source, table.numeric_names), Classes(source)
     members = {"labels": "row_labels", "weight": "sample_weight", "offset": "offset"}
@@ -154,16 +164,13 @@ def write_table(draft: Draft, source: Input, table: Table) -> None:
 
         def screened() -> Iterator[tuple[Batch, Mask]]:
             nonlocal rows, labelled
+            summary = None
             for batch in table.batches:
                 kept = screen.kept(batch)
                 masks.add(kept)
                 if not kept.any():
                     continue
-                if batch.labels is not None and batch.labels[-1].casefold() in SUMMARIES:
-                    source.note(
-                        f"{batch.place(kept.size - 1)} is labelled {batch.labels[-1]!r}, and is "
-                        "read as a sample. If it sums up the others, delete it."
-                    )
+                summary = _summary_note(batch) if kept[-1] else None
                 rows, labelled = rows + int(kept.sum()), batch.labels is not None
                 if batch.target is not None and not screen.unscored:
                     values = batch.target[kept]
@@ -172,6 +179,8 @@ def write_table(draft: Draft, source: Input, table: Table) -> None:
                     if (values := getattr(batch, role)) is not None:
                         writer.append(values[kept])
                 yield batch, kept
+            if summary:
+                source.note(summary)
             screen.report(rows)
 
         matrix = None
