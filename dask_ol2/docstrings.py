@@ -282,8 +282,8 @@ $mix
     `standardize`, the penalty is that of the scaled coefficients.
 """,
     "about_n_iter": """
-    The solver's iterations: those of ADMM (see `Settings`), and the rounds of the direct
-    method that it tries first on a small sparse model.
+    The solver's iterations: those of ADMM (see `Settings`), and the steps of the methods that
+    it tries first on a sparse model.
 """,
     "about_n_passes": """
     How many times the matrix was read: the elements that were read, over its size.
@@ -412,8 +412,8 @@ Add rows, so that the model becomes the fit of all the rows so far.
 
 The earlier rows are not read again. Their sums of products are kept instead, in a square
 matrix of side n_features that must fit in memory. `strategy` must be "auto" or "gram",
-and `checkpoint` None. It can follow `fit` if that used "gram", on at most 2,000 features.
-It cannot follow `load_model`.
+and `checkpoint` None. It can follow `fit` on tall data of at most 2,000 features: from
+about 500, set ``strategy="gram"``. It cannot follow `load_model`.
 """,
     # Sequences, settings and plots
     "p": """
