@@ -2,6 +2,7 @@
  *
  * Descent on the columns goes first. If that is slow they are squared, and descent goes on with
  * cheaper steps. If that is slow too, the active set takes over or, for a large model, the caller.
+ * Descent breaks ties, so from a start with large ones the active set goes first.
  */
 
 #include <math.h>
@@ -24,6 +25,8 @@ enum { FEW_COLUMNS = 24 };
  * start with so few it goes first, and from one with more if their steps would need sorting. */
 #define TIGHT 1e-4
 enum { FEW_ACTIVE = 48, FEW_RANKED = 160 };
+/* With so many features to a cluster, the columns are too alike for descent, which breaks ties. */
+enum { LARGE_TIE = 8 };
 /* After this many rounds the active set is gaining too slowly. */
 enum { MOST_ROUNDS = 250 };
 
@@ -160,6 +163,27 @@ static int descend_or_walk(const Problem *p, Point *point, Effort *effort)
     return wanted && effort->steps < effort->most_steps ? walk(p, point, effort) : 0;
 }
 
+/* Whether x has few tie clusters, and large ones. */
+static bool is_tied(const Problem *p, const double *x)
+{
+    double levels[FEW_RANKED];
+    ptrdiff_t clusters = 0, active = 0;
+    for (ptrdiff_t j = 0; j < p->size; j++)
+        active += x[j] != 0;
+    ptrdiff_t most = active / LARGE_TIE < FEW_RANKED ? active / LARGE_TIE : FEW_RANKED;
+    for (ptrdiff_t j = 0; j < p->size; j++) {
+        ptrdiff_t k = 0;
+        while (x[j] != 0 && k < clusters && levels[k] != fabs(x[j]))
+            k++;
+        if (x[j] == 0 || k < clusters)
+            continue;
+        if (clusters == most)
+            return false;
+        levels[clusters++] = fabs(x[j]);
+    }
+    return active > 0;
+}
+
 /* √H times the scaled rows, with Z taken out. Its own square is G. To be freed. */
 WIDE_REGISTERS static double *root(const Problem *p)
 {
@@ -182,8 +206,9 @@ WIDE_REGISTERS static double *root(const Problem *p)
 int minimise(const Problem *p, Point *point, Effort *effort, double **kept)
 {
     effort->rows = p->width;
+    bool has_ties = p->by_rank && is_tied(p, point->x);
     if (!kept)
-        return descend_or_walk(p, point, effort);
+        return (has_ties || effort->squared_size ? walk : descend_or_walk)(p, point, effort);
     bool is_wide = p->size > WIDE * p->width;
     double cost = is_wide ? ROOT_COST * p->size * p->width : square_cost(p);
     bool may_square = is_wide ? p->width <= MOST_ATOMS : p->size <= MOST_SQUARED;
@@ -192,7 +217,7 @@ int minimise(const Problem *p, Point *point, Effort *effort, double **kept)
     bool was_slow = p->size <= ALIKE * effort->squared_size;
     Problem plain = {.size = p->size, .width = is_wide ? p->width : p->size, .is_gram = !is_wide,
                      .l1 = p->l1, .l2 = p->l2, .by_rank = p->by_rank, .tol = p->tol};
-    if (!*kept && !(may_square && (is_cheap || was_slow))) {
+    if (!*kept && !(may_square && (is_cheap || was_slow || has_ties))) {
         Price price = {may_square ? cost : 0, may_square ? &plain : NULL, effort->price};
         if (descend(p, point, price, effort) < 0)
             return NO_MEMORY;
@@ -208,5 +233,5 @@ int minimise(const Problem *p, Point *point, Effort *effort, double **kept)
     if (is_wide && was_slow) /* more columns make no wide set easier */
         effort->squared_size = p->size;
     plain.rows = *kept;
-    return (is_wide && was_slow ? walk : descend_or_walk)(&plain, point, effort);
+    return (has_ties || (is_wide && was_slow) ? walk : descend_or_walk)(&plain, point, effort);
 }

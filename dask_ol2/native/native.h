@@ -156,7 +156,8 @@ typedef struct {
     ptrdiff_t steps;
     double work, gap, steepness;
     bool is_slow;
-    /* The size of the last set on whose columns descent was slow. */
+    /* The size of the last set on whose columns descent was slow. To a call that squares nothing,
+     * any size above zero says that the active set goes first. */
     ptrdiff_t squared_size;
     /* How many features are in the model or near to it, and the most that can be independent. */
     ptrdiff_t near, rows;

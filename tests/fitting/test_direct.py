@@ -89,6 +89,22 @@ def test_a_path_of_sparse_columns_needs_no_square_and_starts_ahead(monkeypatch, 
         assert first.objective == pytest.approx(second.objective, rel=1e-6)
 
 
+@pytest.mark.parametrize("shape", [(50, 3000), (120, 4000)])
+def test_large_ties_are_kept_and_need_no_factor(monkeypatch, factors, shape):
+    rng, (n, p) = np.random.default_rng(2), shape
+    A = rng.standard_normal(shape) + rng.standard_normal((n, 1))
+    b, lam = A[:, :20].sum(axis=1) + rng.standard_normal(n), sequences.bh(p)
+    path = solve_path(A, b, OrderedPenalty(lam), alphas=41, eps=0.0025)
+    penalty = OrderedPenalty(path.alphas[20] * lam)
+    single = solve(A, b, penalty)
+    assert not factors
+    assert all(fit.converged for fit in [single, *path.fits])
+    assert np.count_nonzero(single.coef) > 8 * np.unique(np.abs(single.coef)).size
+    monkeypatch.setattr(native, "routines", None)
+    by_admm = solve(A, b, penalty).objective
+    assert [single.objective, path.fits[20].objective] == pytest.approx([by_admm] * 2, rel=1e-6)
+
+
 def test_a_large_ill_conditioned_support_gets_one(factors):
     A, b = regression(900, 600, active=600)
     fit = solve(A * np.geomspace(1, 300, 600), b, OrderedPenalty(0.01 * sequences.bh(600)))
