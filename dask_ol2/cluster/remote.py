@@ -6,6 +6,7 @@ computes again from the store if its worker dies.
 
 import concurrent.futures
 import threading
+import traceback
 import uuid
 import warnings
 import weakref
@@ -121,8 +122,15 @@ class Remote(Runner):
         with self._explaining(), _filters_lock, warnings.catch_warnings():
             # Vectors travel in the graph on purpose: the scheduler can then send them again.
             warnings.filterwarnings("ignore", "Sending large graph")
-            futures = list(self._client.get(graph.tasks, keys, sync=False, **placement))
-        self._futures.update(futures)
+            futures: list[Future] = []
+            try:
+                futures += self._client.get(graph.tasks, keys, sync=False, **placement)
+            except KeyboardInterrupt as interruption:
+                # The tasks may be on their way, and only Dask's frames would have their futures.
+                traceback.clear_frames(interruption.__traceback__)
+                raise
+            finally:
+                self._futures.update(futures)
         self._demand.withdraw()  # the fit's own tasks now speak for it
         return futures
 

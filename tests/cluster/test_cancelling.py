@@ -41,11 +41,28 @@ def test_ctrl_c_stops_even_the_running_tasks(client, tmp_path, ctrl_c):
     # With so little memory, a task has several blocks, and must stop between them.
     with pytest.raises(KeyboardInterrupt) as interruption:
         study.solve(gate.array(), client=client, memory_limit="430kB")
-    until(lambda: not any(client.run(executing).values()), "the cancellation")
-    gate.open()
+    try:
+        until(lambda: not any(client.run(executing).values()), "the cancellation")
+    finally:
+        gate.open()
     until(lambda: not ours(client), "an empty cluster")
     assert len(gate.reads()) <= 8
     assert interruption.tb is not None  # kept to the end, as a notebook keeps it
+
+
+def test_ctrl_c_while_tasks_are_being_sent_leaves_none(client, tmp_path, monkeypatch):
+    study, get = Study(tmp_path, "gram", SMALL), client.get
+
+    def interrupted(*args, **options):
+        futures = get(*args, **options)
+        until(lambda: ours(client), "the tasks' arrival")
+        raise KeyboardInterrupt(len(futures))
+
+    monkeypatch.setattr(client, "get", interrupted)
+    with pytest.raises(KeyboardInterrupt) as interruption:
+        study.solve(client=client)
+    until(lambda: not ours(client), "an empty cluster")
+    assert interruption.tb is not None
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
