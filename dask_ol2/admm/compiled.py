@@ -18,10 +18,8 @@ from dask_ol2.penalties.base import Regulariser
 MOST_WORK = 1e11
 #: Where the last fit needed a factor, descent gets this share of its usual trial.
 DOUBT = 0.3
-#: The active set has room for so many tie clusters, and is the quicker way from a start with few.
-MOST_CLUSTERS, FEW_CLUSTERS = 256, 160
-#: A rougher tolerance does not repay its exactness.
-TIGHT = 1e-4
+#: The active set has room for so many tie clusters.
+MOST_CLUSTERS = 256
 
 
 class Effort(NamedTuple):
@@ -43,18 +41,6 @@ def aim(penalty: Regulariser, tol: float) -> tuple[Any, ...]:
     return penalty.l1, penalty.l2, penalty.by_rank, tol
 
 
-def is_near(start: Vector, penalty: Regulariser, control: Control, rows: int | None) -> bool:
-    """Whether the active set goes first. Descent would break the ties that it can start from.
-
-    `rows` is that of a wide set.
-    """
-    is_short = rows is not None and rows <= MOST_CLUSTERS
-    if control.tol >= TIGHT or not (penalty.by_rank or is_short):
-        return False
-    clusters = np.unique(np.abs(start[start != 0])).size
-    return 0 < clusters <= (MOST_CLUSTERS if is_short else FEW_CLUSTERS)
-
-
 def attempt(
     quadratic: Quadratic,
     penalty: Regulariser,
@@ -70,10 +56,9 @@ def attempt(
     first = residual = quadratic.evaluate(start)
     x, steps = start.copy(), 0
     problem, trust = (matrix, is_gram, aim(penalty, 0.9 * control.tol)), DOUBT if doubted else 1
-    walks = is_near(start, penalty, control, None if is_gram else matrix.shape[1])
     while True:
         point = x, residual.correlation.copy(), residual.squares
-        limits = control.max_iter - steps, MOST_WORK, x.size * walks
+        limits = control.max_iter - steps, MOST_WORK, 0
         effort = Effort(*native.routines.minimise(*problem, *point, limits, trust))
         steps, residual = steps + effort.steps, quadratic.evaluate(x)
         if effort.is_slow or effort.work < MOST_WORK or steps >= control.max_iter:

@@ -24,8 +24,9 @@ ROUND_GAP = 0.08
 STILL_NEAR = 0.7
 #: Dropping features could go round in circles, so after this many rounds a set only grows.
 DROPPING_ROUNDS = 20
-#: A path starts a model of so many features ahead of the last one. Smaller ones are solved exactly.
-MANY_ACTIVE = 300
+#: A path starts a model of so many features ahead of the last one. Smaller ones are solved exactly,
+#: as are those with few tie clusters, which a guess would split.
+MANY_ACTIVE, FEW_CLUSTERS = 300, 160
 
 
 class Step(NamedTuple):
@@ -80,7 +81,7 @@ def _ahead(trail: list[tuple[float, Vector]], place: float) -> Vector | None:
     if len(trail) < 2 or np.count_nonzero(trail[1][1]) < MANY_ACTIVE:
         return None
     (first, before), (second, x) = trail
-    if not first > second > place:
+    if not first > second > place or np.unique(np.abs(x)).size <= FEW_CLUSTERS:
         return None
     guess = x + min(1.0, (second - place) / (first - second)) * (x - before)
     return np.where(guess * x > 0, guess, 0.0)

@@ -14,7 +14,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "native.h"
+#include "rows.h"
 
 /* Keeps the factor finite where atoms are collinear, as a share of the diagonal. */
 #define DAMPING 1e-13
@@ -28,7 +28,7 @@ typedef struct {
     ptrdiff_t place;
     /* The height now, and the one that y reflects. */
     double height, settled;
-    /* The signed sum of its features' rows. */
+    /* The signed sum of its features' rows of G, or else of its root √H(BᵀS − QᵀUᵀ). */
     double *image;
 } Atom;
 
@@ -49,6 +49,8 @@ typedef struct {
     double *factor, *half, *step;
     /* The rows, summed with the change in x that y does not reflect yet. */
     double *change;
+    /* √H, and an atom's share of U. */
+    double *roots, *less;
 } Walk;
 
 /* Shell's sort, largest first: quick on the short, nearly sorted runs that it gets. */
@@ -105,18 +107,32 @@ static void find_step(Walk *w)
     }
 }
 
-/* Sum an atom's rows, starting from the next smaller atom's sum. */
+static void weigh(const Walk *w, double *restrict vector)
+{
+    for (ptrdiff_t i = 0; w->p.weights && i < w->p.width; i++)
+        vector[i] *= w->roots[i];
+}
+
+/* Sum the rows that an atom has beyond the next smaller one's, and add that one's sum. */
 static void make_image(const Walk *w, Atom *atom)
 {
-    ptrdiff_t width = w->p.width, first = atom->place;
-    while (w->p.by_rank && first > 0 && !w->atom_at[first - 1])
+    const Problem *p = &w->p;
+    ptrdiff_t first = atom->place;
+    while (p->by_rank && first > 0 && !w->atom_at[first - 1])
         first--;
-    if (w->p.by_rank && first > 0)
-        memcpy(atom->image, w->atom_at[first - 1]->image, width * sizeof(double));
-    else
-        memset(atom->image, 0, width * sizeof(double));
-    for (ptrdiff_t t = first; t <= atom->place; t++)
-        add_scaled(atom->image, w->sign[w->feature[t]], w->p.rows + w->feature[t] * width, width);
+    memset(atom->image, 0, p->width * sizeof(double));
+    memset(w->less, 0, p->rank * sizeof(double));
+    for (ptrdiff_t t = first; t <= atom->place; t++) {
+        ptrdiff_t j = w->feature[t];
+        add_row(p, j, w->sign[j], NULL, atom->image);
+        for (ptrdiff_t k = 0; k < p->rank; k++)
+            w->less[k] += w->sign[j] * p->less[j * p->rank + k];
+    }
+    for (ptrdiff_t k = 0; k < p->rank; k++)
+        add_scaled(atom->image, -w->less[k], p->basis + k * p->width, p->width);
+    weigh(w, atom->image);
+    if (p->by_rank && first > 0)
+        add_scaled(atom->image, 1, w->atom_at[first - 1]->image, p->width);
 }
 
 /* The Hessian's entries between the last atom and each of the first `n`. */
@@ -219,8 +235,9 @@ static void settle(Walk *w)
         add_scaled(w->change, atom->height - atom->settled, atom->image, width);
         atom->settled = atom->height;
     }
+    weigh(w, w->change);
     for (ptrdiff_t j = 0; j < w->p.size; j++)
-        w->y[j] -= w->p.is_gram ? w->change[j] : dot(w->p.rows + j * width, w->change, width);
+        w->y[j] -= w->p.is_gram ? w->change[j] : dot_row(&w->p, j, w->change);
     memset(w->change, 0, width * sizeof(double));
 }
 
@@ -328,6 +345,8 @@ WIDE_REGISTERS static ptrdiff_t walk(Walk *w, double *x)
 {
     ptrdiff_t rounds = 0;
     double gain = 1, gained = 0;
+    for (ptrdiff_t i = 0; w->p.weights && i < w->p.width; i++)
+        w->roots[i] = sqrt(w->p.weights[i]);
     if (!begin(w, x))
         return 0;
     for (find_levels(w); rounds < w->most_rounds && gain > NO_GAIN * gained; rounds++) {
@@ -360,7 +379,7 @@ static size_t plan_memory(Walk *w, char *memory)
     TAKE(w->half, most), TAKE(w->step, most), TAKE(w->sign, size), TAKE(w->level, size);
     TAKE(w->l2_sums, size), TAKE(w->pull, size), TAKE(w->products, size);
     TAKE(w->entries, size), TAKE(atoms, most), TAKE(w->atoms, most), TAKE(w->atom_at, size);
-    TAKE(w->feature, size);
+    TAKE(w->feature, size), TAKE(w->roots, width), TAKE(w->less, w->p.rank);
     if (memory) {
         memset(w->change, 0, width * sizeof(double));
         for (size_t t = 0; t < size; t++)

@@ -2,7 +2,7 @@
  *
  * Descent on the columns goes first. If that is slow they are squared, and descent goes on with
  * cheaper steps. If that is slow too, the active set takes over or, for a large model, the caller.
- * Descent breaks ties, so from a start with large ones the active set goes first.
+ * Descent breaks ties, so from a start with large ones the active set goes first, on the columns.
  */
 
 #include <math.h>
@@ -13,16 +13,15 @@
 /* A dense square's cost for each of size² × width. The caller's BLAS does a larger one better. */
 #define SQUARE_COST 1.4
 enum { MOST_SQUARED = 700 };
-/* With this many columns for each row, a root serves in its place, at this cost for each entry. */
+/* With this many columns for each row, a set is not squared. */
 #define WIDE 1.5
-#define ROOT_COST 40.0
 /* So few dense columns, or so cheap a square, are squared at once. */
 #define SLIGHT_COST 3e6
 enum { FEW_COLUMNS = 24 };
 /* So is a set up to this many times as large as one that needed it. */
 #define ALIKE 1.2
 /* Below this gap, the active set, which is exact, finishes a model with so few features. From a
- * start with so few it goes first, and from one with more if their steps would need sorting. */
+ * start with so few clusters it goes first, and with more if descent's steps would need sorting. */
 #define TIGHT 1e-4
 enum { FEW_ACTIVE = 48, FEW_RANKED = 160 };
 /* With so many features to a cluster, the columns are too alike for descent, which breaks ties. */
@@ -125,113 +124,148 @@ static double square_cost(const Problem *p)
     return SQUARE_COST * size * size * (p->width + 60);
 }
 
+/* Whether it has so few rows that the active set has room for any model without l2 weights. */
+static bool is_short(const Problem *p)
+{
+    return p->size > WIDE * p->width && p->width <= MOST_ATOMS;
+}
+
+typedef struct {
+    /* The clusters are counted only until there are too many for the active set. */
+    ptrdiff_t active, clusters;
+} Model;
+
+static Model count_ties(const Problem *p, const double *x)
+{
+    enum { BITS = 10, SLOTS = 1 << BITS };
+    uint64_t seen[SLOTS] = {0}, key;
+    Model model = {0, 0};
+    for (ptrdiff_t j = 0; j < p->size; j++) {
+        model.active += x[j] != 0;
+        if (x[j] == 0 || !p->by_rank || model.clusters > MOST_ATOMS)
+            continue;
+        memcpy(&key, &(double){fabs(x[j])}, sizeof key);
+        uint64_t slot = key * 0x9E3779B97F4A7C15u >> (64 - BITS);
+        while (seen[slot] && seen[slot] != key)
+            slot = (slot + 1) % SLOTS;
+        model.clusters += !seen[slot], seen[slot] = key;
+    }
+    return p->by_rank ? model : (Model){model.active, model.active};
+}
+
+/* Each atom is dense, so on long sparse columns it would cost more than they do. */
+static bool is_tied(const Problem *p, Model model)
+{
+    bool are_large = model.clusters <= FEW_RANKED && LARGE_TIE * model.clusters <= model.active;
+    return model.active && are_large && (!p->starts || is_short(p));
+}
+
+static void move_to(const Problem *p, Point *point, const double *z, double *image)
+{
+    memset(image, 0, (p->width + p->rank) * sizeof *image);
+    for (ptrdiff_t j = 0; j < p->size; j++)
+        if (z[j] != point->x[j])
+            add_image(p, j, z[j] - point->x[j], image);
+    for (ptrdiff_t j = 0; j < p->size; j++) {
+        double change = image_at(p, j, image);
+        point->squares -= (z[j] - point->x[j]) * (2 * point->y[j] - change);
+        point->x[j] = z[j], point->y[j] -= change;
+    }
+}
+
+/* Mend the ties that descent has broken, by rounding x to three bits and to 16 octaves. */
+static int coarsen(const Problem *p, Point *point)
+{
+    double *z = malloc((p->size + p->width + p->rank) * sizeof *z), largest = 0;
+    if (!z)
+        return NO_MEMORY;
+    for (ptrdiff_t j = 0; j < p->size; j++)
+        largest = fmax(largest, fabs(point->x[j]));
+    for (ptrdiff_t j = 0; j < p->size; j++) {
+        int exponent;
+        double leading = round(8 * frexp(point->x[j], &exponent));
+        z[j] = fabs(point->x[j]) > ldexp(largest, -16) ? ldexp(leading, exponent - 3) : 0;
+    }
+    move_to(p, point, z, z + p->size);
+    free(z);
+    return 0;
+}
+
 /* The active set's turn. Descent then measures where it ended, and goes on if need be. */
 static int walk(const Problem *p, Point *point, Effort *effort)
 {
     ptrdiff_t size = p->size, left = effort->most_steps - effort->steps;
-    double *z = calloc(2 * size + p->width, sizeof *z), *y = z + size, *image = y + size;
+    double *z = malloc((2 * size + p->width + p->rank) * sizeof *z), *y = z + size;
     if (!z)
         return NO_MEMORY;
     memcpy(z, point->x, size * sizeof *z);
     memcpy(y, point->y, size * sizeof *y);
     ptrdiff_t rounds = walk_active_set(p, left < MOST_ROUNDS ? left : MOST_ROUNDS, z, y);
-    for (ptrdiff_t j = 0; j < size; j++)
-        if (z[j] != point->x[j])
-            add_image(p, j, z[j] - point->x[j], image);
-    for (ptrdiff_t j = 0; j < size; j++) {
-        double change = image_at(p, j, image);
-        point->squares -= (z[j] - point->x[j]) * (2 * point->y[j] - change);
-        point->x[j] = z[j], point->y[j] -= change;
-    }
+    move_to(p, point, z, y + size);
     free(z);
     effort->steps += rounds > 0 ? rounds : 0, effort->work += walk_cost(p, effort);
+    for (ptrdiff_t j = 0; !p->is_gram && j < size; j++)
+        effort->work += (rounds + 3) * row_cost(p, j);
     return rounds < 0 ? NO_MEMORY : descend(p, point, (Price){.otherwise = effort->price}, effort);
 }
 
-static int descend_or_walk(const Problem *p, Point *point, Effort *effort)
+/* For G itself, or for short columns. */
+static int descend_or_walk(const Problem *p, Point *point, Model start, Effort *effort)
 {
     Price price = {.walked = p, .otherwise = effort->price};
-    effort->near = 0;
-    for (ptrdiff_t j = 0; j < p->size; j++)
-        effort->near += point->x[j] != 0;
-    if (p->tol < TIGHT && effort->near && effort->near <= (p->by_rank ? FEW_RANKED : FEW_ACTIVE))
+    ptrdiff_t few = is_short(p) ? MOST_ATOMS : p->by_rank ? FEW_RANKED : FEW_ACTIVE;
+    bool is_near = p->tol < TIGHT && start.active && start.clusters <= few && !p->starts;
+    if (is_near || is_tied(p, start))
         return walk(p, point, effort);
     if (descend(p, point, price, effort) < 0)
         return NO_MEMORY;
+    if (effort->is_slow && is_short(p))
+        effort->squared_size = p->size;
     bool is_small = effort->near <= FEW_ACTIVE && p->tol < TIGHT;
     bool wanted = effort->is_slow ? suits_walk(effort) : is_small;
-    return wanted && effort->steps < effort->most_steps ? walk(p, point, effort) : 0;
-}
-
-/* Whether x has few tie clusters, and large ones. */
-static bool is_tied(const Problem *p, const double *x)
-{
-    double levels[FEW_RANKED];
-    ptrdiff_t clusters = 0, active = 0;
-    for (ptrdiff_t j = 0; j < p->size; j++)
-        active += x[j] != 0;
-    ptrdiff_t most = active / LARGE_TIE < FEW_RANKED ? active / LARGE_TIE : FEW_RANKED;
-    for (ptrdiff_t j = 0; j < p->size; j++) {
-        ptrdiff_t k = 0;
-        while (x[j] != 0 && k < clusters && levels[k] != fabs(x[j]))
-            k++;
-        if (x[j] == 0 || k < clusters)
-            continue;
-        if (clusters == most)
-            return false;
-        levels[clusters++] = fabs(x[j]);
-    }
-    return active > 0;
-}
-
-/* √H times the scaled rows, with Z taken out. Its own square is G. To be freed. */
-WIDE_REGISTERS static double *root(const Problem *p)
-{
-    double *rows = calloc((p->size + 1) * p->width, sizeof *rows), *roots;
-    if (!rows)
-        return NULL;
-    roots = rows + p->size * p->width;
-    for (ptrdiff_t i = 0; i < p->width; i++)
-        roots[i] = p->weights ? sqrt(p->weights[i]) : 1;
-    for (ptrdiff_t j = 0; j < p->size; j++) {
-        double *row = rows + j * p->width;
-        add_row(p, j, 1, roots, row);
-        for (ptrdiff_t k = 0; k < p->rank; k++)
-            for (ptrdiff_t i = 0; i < p->width; i++)
-                row[i] -= p->less[j * p->rank + k] * p->basis[k * p->width + i] * roots[i];
-    }
-    return rows;
+    if (!wanted || effort->steps >= effort->most_steps)
+        return 0;
+    bool is_broken = p->by_rank && is_short(p) && count_ties(p, point->x).clusters > MOST_ATOMS;
+    return is_broken && coarsen(p, point) < 0 ? NO_MEMORY : walk(p, point, effort);
 }
 
 int minimise(const Problem *p, Point *point, Effort *effort, double **kept)
 {
-    effort->rows = p->width;
-    bool has_ties = p->by_rank && is_tied(p, point->x);
-    if (!kept)
-        return (has_ties || effort->squared_size ? walk : descend_or_walk)(p, point, effort);
-    bool is_wide = p->size > WIDE * p->width;
-    double cost = is_wide ? ROOT_COST * p->size * p->width : square_cost(p);
-    bool may_square = is_wide ? p->width <= MOST_ATOMS : p->size <= MOST_SQUARED;
+    Model start = count_ties(p, point->x);
+    bool was_slow = p->size <= ALIKE * effort->squared_size;
+    effort->rows = p->width, effort->near = start.clusters;
+    if (is_short(p) && was_slow) { /* more columns make no short set easier */
+        effort->squared_size = p->size;
+        return walk(p, point, effort);
+    }
+    if (!kept || is_short(p))
+        return descend_or_walk(p, point, start, effort);
+    double cost = square_cost(p);
+    bool may_square = p->size <= WIDE * p->width && p->size <= MOST_SQUARED;
     bool is_few = p->size <= FEW_COLUMNS && !p->starts;
     bool is_cheap = is_few || cost < (p->starts ? SLIGHT_COST / 5 : SLIGHT_COST);
-    bool was_slow = p->size <= ALIKE * effort->squared_size;
-    Problem plain = {.size = p->size, .width = is_wide ? p->width : p->size, .is_gram = !is_wide,
-                     .l1 = p->l1, .l2 = p->l2, .by_rank = p->by_rank, .tol = p->tol};
-    if (!*kept && !(may_square && (is_cheap || was_slow || has_ties))) {
+    Problem plain = {.size = p->size, .width = p->size, .is_gram = true, .l1 = p->l1, .l2 = p->l2,
+                     .by_rank = p->by_rank, .tol = p->tol};
+    if (!*kept && !(may_square && is_cheap) && is_tied(p, start))
+        return walk(p, point, effort);
+    if (!*kept && !(may_square && (is_cheap || was_slow))) {
         Price price = {may_square ? cost : 0, may_square ? &plain : NULL, effort->price};
         if (descend(p, point, price, effort) < 0)
             return NO_MEMORY;
-        if (!(effort->is_slow && may_square))
+        if (!effort->is_slow)
             return 0;
-        effort->squared_size = p->size, was_slow = true;
+        start = count_ties(p, point->x);
+        if (is_tied(p, start))
+            return effort->near = start.clusters, walk(p, point, effort);
+        if (!may_square)
+            return 0;
+        effort->squared_size = p->size;
     }
     if (!*kept) {
-        if (!(*kept = is_wide ? root(p) : square(p)))
+        if (!(*kept = square(p)))
             return NO_MEMORY;
         effort->work += cost;
     }
-    if (is_wide && was_slow) /* more columns make no wide set easier */
-        effort->squared_size = p->size;
     plain.rows = *kept;
-    return (has_ties || (is_wide && was_slow) ? walk : descend_or_walk)(&plain, point, effort);
+    return descend_or_walk(&plain, point, start, effort);
 }

@@ -18,6 +18,8 @@
 #define OVERSTEP 1.3
 #define TRIAL 0.35
 #define PATIENCE 2.0
+/* A newcomer sets the gap back, so the recent rate counts as at least this share of the mean. */
+#define LEAST_RATE 0.3
 /* A feature whose pull is this share of its weight takes part in a stage. */
 #define NEAR 0.9
 /* A stage cuts the gap by the first factor while it is above the second, and then by the third. */
@@ -38,7 +40,7 @@ typedef struct {
     Effort *effort;
     Price price;
     /* Where it began, and two marks on the way. The later is moved up when the work has doubled. */
-    double first_work, least_gap;
+    double first_work, first_gap, least_gap;
     struct {
         double work, gap;
     } earlier, later;
@@ -148,8 +150,9 @@ static double gap_of(Descent *d, const Part *part)
 static bool is_dear(const Descent *d, double tol, double price)
 {
     double work = d->effort->work - d->first_work;
-    double done = log(d->earlier.gap / d->least_gap), left = log(d->least_gap / tol);
-    bool is_far = (work - d->earlier.work) * left > price * done;
+    double recent = log(d->earlier.gap / d->least_gap) / (work - d->earlier.work);
+    double rate = fmax(recent, LEAST_RATE * log(d->first_gap / d->least_gap) / work);
+    bool is_far = log(d->least_gap / tol) > price * rate;
     return work > TRIAL * price && (is_far || work > PATIENCE * price);
 }
 
@@ -408,7 +411,7 @@ WIDE_REGISTERS static void run_stages(Descent *d)
 {
     Effort *effort = d->effort;
     double tol = d->p->tol, reach = 1;
-    d->later.gap = d->least_gap = effort->gap = gap_of(d, &d->whole);
+    d->first_gap = d->later.gap = d->least_gap = effort->gap = gap_of(d, &d->whole);
     while (effort->gap > tol && !is_spent(effort) && !effort->is_slow) {
         double before = effort->gap;
         double goal = fmax(0.9 * tol, before * (before > ROUGH_GAP ? ROUGH_CUT : FINE_CUT));

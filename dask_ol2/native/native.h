@@ -126,7 +126,7 @@ typedef struct {
     const double *rows;
     bool is_gram;
     /* Otherwise G = SBHBᵀS − UUᵀ. B may be sparse, S and H are diagonal, and U has `rank` columns.
-     * Each may be NULL, and the active set needs them so. */
+     * Each may be NULL. */
     const int32_t *places;
     const ptrdiff_t *starts;
     const double *scales, *weights, *less;
@@ -156,8 +156,7 @@ typedef struct {
     ptrdiff_t steps;
     double work, gap, steepness;
     bool is_slow;
-    /* The size of the last set on whose columns descent was slow. To a call that squares nothing,
-     * any size above zero says that the active set goes first. */
+    /* The size of the last set on whose columns descent was slow. */
     ptrdiff_t squared_size;
     /* How many features are in the model or near to it, and the most that can be independent. */
     ptrdiff_t near, rows;
@@ -251,7 +250,7 @@ int measure(const Problem *problem, const Point *point, double *value, double *g
 /* Sets `chosen` to 1 or 0 for each feature. */
 int choose(const Problem *problem, const Point *point, Choice *choice, double *chosen);
 int descend(const Problem *problem, Point *point, Price price, Effort *effort);
-/* `kept` is where it may keep G, which the caller frees. Without it, the rows must be plain. */
+/* `kept` is where it may keep G, which the caller frees. Without it, nothing is squared. */
 int minimise(const Problem *problem, Point *point, Effort *effort, double **kept);
 /* Improves x and c, and sets `fitted` to Ax. The problem's weights and U are its own to set. */
 int fit_set(const Problem *problem, const Rows *rows, double *x, double *c, double *fitted,

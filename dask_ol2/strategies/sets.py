@@ -46,7 +46,7 @@ class CompiledSets:
         self, block: Block, shift: Vector | None, most_entries: int, is_slow: bool
     ) -> None:
         self._matrix = stored(block) if shift is None or isinstance(block, np.ndarray) else None
-        self._shift, self._slow_size = shift, block.shape[1] * is_slow
+        self._shift, self._slow_size = shift, block.shape[1] if is_slow else 0
         self._rows, self._most_entries = block.shape[0], most_entries
         #: The stored entries of a column.
         self.length = block.size / block.shape[1]
@@ -75,5 +75,6 @@ class CompiledSets:
         aim = compiled.aim(penalty, control.tol)
         limits = control.max_iter, compiled.MOST_WORK, self._squared_size
         effort = Effort(*native.routines.fit_set(*problem, aim, x, c, fitted, limits))
-        self._squared_size, self._slow_size = effort.squared_size, columns.size * effort.is_slow
+        self._squared_size = effort.squared_size
+        self._slow_size = columns.size if effort.is_slow else 0
         return None if effort.is_slow and not effort.steps else SetFit(fitted, effort)

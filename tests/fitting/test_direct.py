@@ -105,6 +105,15 @@ def test_large_ties_are_kept_and_need_no_factor(monkeypatch, factors, shape):
     assert [single.objective, path.fits[20].objective] == pytest.approx([by_admm] * 2, rel=1e-6)
 
 
+def test_ties_that_descent_has_broken_are_mended():
+    rng, lam = np.random.default_rng(2), sequences.bh(4000)
+    A = rng.standard_normal((120, 4000)) + rng.standard_normal((120, 1))
+    b = A[:, :20].sum(axis=1) + rng.standard_normal(120)
+    weights = (np.sort(np.abs(b @ A))[::-1].cumsum() / lam.cumsum()).max() / 20 * lam
+    fit, exact = (solve(A, b, OrderedPenalty(weights, weights), tol=tol) for tol in (1e-6, 1e-11))
+    assert np.unique(np.abs(fit.coef)).size < 1.5 * np.unique(np.abs(exact.coef)).size < 256
+
+
 def test_a_large_ill_conditioned_support_gets_one(factors):
     A, b = regression(900, 600, active=600)
     fit = solve(A * np.geomspace(1, 300, 600), b, OrderedPenalty(0.01 * sequences.bh(600)))

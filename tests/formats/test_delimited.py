@@ -320,3 +320,5 @@ def test_a_last_row_of_totals_is_noted(saved):
     dropped = read(saved(rows + "Total:,4,\n"), id="id", target="y", missing="drop")
     assert dropped.y == [2, 4]
     assert "is labelled" not in dropped.notes
+    footed = read(saved(rows + "Total,4,6\nSource,,\n"), id="id", target="y", missing="drop")
+    assert footed.notes.count("line 4 is labelled 'Total'") == 1

@@ -20,7 +20,7 @@ from dask_ol2 import (
     solve,
 )
 from dask_ol2.data.squares import add_square
-from dask_ol2.data.stored import column_sums
+from dask_ol2.data.stored import column_sums, stored
 from tests.reference import Reference, regression
 
 compiled = pytest.mark.skipif(native.routines is None, reason="the C routines were not built")
@@ -61,6 +61,23 @@ def test_the_compiled_methods_alone_reach_cvxpys_minimum(seed, shape, kind, l2, 
     native.routines.minimise(*problem, x, A.T @ r, r @ r, (10_000, 1e12, 0), 1.0)
     reference = Reference(A, b, penalty)
     assert reference.objective(x, 0) <= reference.minimum * (1 + 1e-8) + 1e-12
+
+
+@compiled
+@pytest.mark.parametrize(("shape", "kind"), [((20, 90), sp.csc_array), ((300, 120), np.array)])
+def test_the_active_set_needs_no_square_of_weighted_columns(shape, kind):
+    rng, (n, p) = np.random.default_rng(3), shape
+    A = 2 + rng.standard_normal(shape) + 30 * rng.standard_normal((n, 1))
+    b, w, scales = A[:, :9].sum(axis=1), rng.integers(0, 4, n) / 2, rng.uniform(0.9, 1.1, p)
+    free, penalty = np.vander(rng.random(n), 2).T.copy(), OrderedPenalty(n * sequences.bh(p))
+    x, aim = np.ones(p), (penalty.l1, penalty.l2, True, 1e-10)
+    problem = stored(kind(A)), np.arange(p), None, scales, (0, b, w, None, free), aim
+    # So few steps would take descent nowhere.
+    native.routines.fit_set(*problem, x, np.zeros(2), np.empty(n), (60, 1e12, 0))
+    basis = np.linalg.qr((np.sqrt(w) * free).T)[0]
+    root = (np.eye(n) - basis @ basis.T) * np.sqrt(w)
+    reference = Reference(root @ A * scales, root @ b, penalty)
+    assert reference.objective(x, 0) <= reference.minimum * (1 + 1e-8)
 
 
 @compiled

@@ -22,7 +22,7 @@ from dask_ol2.datasets.writer import (
 )
 from dask_ol2.formats.tables.missing import Screen
 from dask_ol2.formats.tables.preparing import Preparer
-from dask_ol2.formats.tables.table import Batch, Column, Input, Table, listed
+from dask_ol2.formats.tables.table import Batch, Column, Input, Table, listed, quoted
 
 #: More distinct labels than this are identifiers or free text, not classes.
 MAX_CLASSES = 10_000
@@ -144,12 +144,12 @@ class _VectorWriter:
             self._appender.close()
 
 
-def _summary_note(batch: Batch) -> str | None:
+def _summary_note(batch: Batch, row: int) -> str | None:
     """A spreadsheet may end with its columns' sums, which would outweigh every true row."""
-    if batch.labels is None or (label := batch.labels[-1]).strip(" :").casefold() not in SUMMARIES:
+    if batch.labels is None or (label := batch.labels[row]).strip(" :").casefold() not in SUMMARIES:
         return None
     return (
-        f"{batch.place(len(batch.labels) - 1)} is labelled {label!r}, and is read as a sample. If "
+        f"{batch.place(row)} is labelled {quoted(label)}, and is read as a sample. If "
         "it sums up the others, delete it."
     )
 
@@ -170,7 +170,7 @@ def write_table(draft: Draft, source: Input, table: Table) -> None:
                 masks.add(kept)
                 if not kept.any():
                     continue
-                summary = _summary_note(batch) if kept[-1] else None
+                summary = _summary_note(batch, int(kept.nonzero()[0][-1]))
                 rows, labelled = rows + int(kept.sum()), batch.labels is not None
                 if batch.target is not None and not screen.unscored:
                     values = batch.target[kept]

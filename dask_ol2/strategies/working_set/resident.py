@@ -34,8 +34,6 @@ from dask_ol2.strategies.working_set.packed import PackedColumns
 
 #: The most columns that are solved on with no square, where rounding calls for that.
 MOST_SHARP = 1000
-#: A set with no more entries is gathered afresh for each fit.
-FEW_ENTRIES = 40_000
 #: A path keeps a Gram matrix once its walks have cost as much as so many, and its own calls.
 SQUARES_RENTED, ROUND_COST = 2, 400 * CALL_COST
 
@@ -68,11 +66,6 @@ class ResidentColumns(Columns):
         size, length, operator = columns.size, self._sets.length, self._owner.operator
         square_pays = size < length and self._rent > SQUARES_RENTED * size**2 * length
         if square_pays or not self._sets.suits(size, penalty, control):
-            return None
-        # A copy of a wide set costs as much as the active set's rounds on it, so keep one.
-        n, is_large = self._b.size, size * length > FEW_ENTRIES and not self._sparse
-        is_wide = size > WIDE * n and n <= compiled.MOST_CLUSTERS
-        if is_wide and is_large and compiled.is_near(x, penalty, control, n):
             return None
         weights = None if operator.rows.weights is None else operator.rows.weights[self._fold]
         free = np.ones((int(operator.summary.transform.centre), self._b.size))
