@@ -30,8 +30,8 @@ FAR_SLACK, NEAR_SLACK = 0.5, 0.2
 SECANTS, LONGEST_SECANT = 4, 0.15
 #: A step is solved to this share of the gap, or to the gap's square once that is less.
 FORCING = 0.05
-#: The most iterations for one step.
-STEP_ITERATIONS = 500
+#: The most iterations for one step. They are doubled if they gain nothing at a gap this large.
+STEP_ITERATIONS, FAR_GAP = 500, 1e-2
 #: A model's least-squares objective starts at this multiple of the loss, so as not to reach zero.
 HEADROOM = 4.0
 #: A walk on some of the entries is taken to this share of the gap's square.
@@ -78,9 +78,9 @@ class NewtonLoop:
         best = point = self.certify(start, penalty)
         history: list[Record] = []
         spent = stalls = infeasible = 0
-        reach = 1
+        reach, allowance = 1, STEP_ITERATIONS
         while not (reason := rules.stop_reason(best.gap, spent, stalls >= MOST_STALLS, control)):
-            allowed = replace(control, max_iter=min(STEP_ITERATIONS, control.max_iter - spent))
+            allowed = replace(control, max_iter=min(allowance, control.max_iter - spent))
             if (stepped := self._step(penalty, allowed, point, stalls, reach)) is None:
                 reason = rules.OUTGROWN
                 break
@@ -91,6 +91,8 @@ class NewtonLoop:
                 stalls = 0
             elif self._has_outsiders(penalty, point.slope, reach):
                 reach *= 4  # a large tie can enter where none of its members could
+            elif iterations >= allowed.max_iter and point.gap > FAR_GAP:
+                allowance *= 2
             else:
                 stalls += 1
             # Once the objective stops falling beyond doubt, the better certificate is what counts.

@@ -168,3 +168,13 @@ def test_a_fit_goes_on_from_its_last_step_and_refuses_another_forms_checkpoint(t
     for change in {"loss": "squared"}, {"unpenalized": [2]}, {"positive": True}, {"offset": b}:
         with pytest.raises(DataError, match=next(iter(change))):
             solve(X, b, penalty, **options | change)
+
+
+def test_a_step_that_runs_out_of_iterations_is_not_taken_for_rounding():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((130, 130)) + 40 * rng.standard_normal((130, 1))
+    y = 1.0 * (A[:, 0] / 8 + rng.logistic(size=130) > 0)
+    penalty, how = OrderedPenalty(np.linspace(300, 0, 130)), {"fit_intercept": True}
+    fit = solve(A, y, penalty, loss="logistic", strategy="matrix_free", **how)
+    assert fit.converged
+    assert fit.objective == pytest.approx(solve(A, y, penalty, loss="logistic", **how).objective)
