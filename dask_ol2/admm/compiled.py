@@ -18,8 +18,9 @@ from dask_ol2.penalties.base import Regulariser
 MOST_WORK = 1e11
 #: Where the last fit needed a factor, descent gets this share of its usual trial.
 DOUBT = 0.3
-#: The active set has room for so many tie clusters.
-MOST_CLUSTERS = 256
+#: The active set goes first with so few tie clusters, and has room for so many. In C, which may not
+#: have been built, these are `FEW_RANKED` and `MOST_ATOMS`.
+FEW_CLUSTERS, MOST_CLUSTERS = 160, 256
 
 
 class Effort(NamedTuple):
@@ -29,7 +30,7 @@ class Effort(NamedTuple):
     work: float
     gap: float
     is_slow: bool
-    squared_size: int
+    hard_size: int
 
 
 def suits(penalty: Regulariser, control: Control) -> bool:

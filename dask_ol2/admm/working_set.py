@@ -10,6 +10,7 @@ import numpy as np
 from dask_ol2 import progress
 from dask_ol2.admm import working_set_rules as rules
 from dask_ol2.admm.certificate import Certifier, Point
+from dask_ol2.admm.compiled import FEW_CLUSTERS
 from dask_ol2.admm.loop import minimise
 from dask_ol2.admm.monitor import Leaders, Record, Solution
 from dask_ol2.admm.quadratic import Quadratic, Residual
@@ -26,7 +27,7 @@ STILL_NEAR = 0.7
 DROPPING_ROUNDS = 20
 #: A path starts a model of so many features ahead of the last one. Smaller ones are solved exactly,
 #: as are those with few tie clusters, which a guess would split.
-MANY_ACTIVE, FEW_CLUSTERS = 300, 160
+MANY_ACTIVE = 300
 
 
 class Step(NamedTuple):

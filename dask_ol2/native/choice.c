@@ -131,26 +131,33 @@ static bool is_short(const Problem *p)
 }
 
 typedef struct {
-    /* The clusters are counted only until there are too many for the active set. */
     ptrdiff_t active, clusters;
 } Model;
 
-static Model count_ties(const Problem *p, const double *x)
+/* It stops once there are too many for the active set. */
+static ptrdiff_t count_magnitudes(const double *x, ptrdiff_t size)
 {
     enum { BITS = 10, SLOTS = 1 << BITS };
     uint64_t seen[SLOTS] = {0}, key;
-    Model model = {0, 0};
-    for (ptrdiff_t j = 0; j < p->size; j++) {
-        model.active += x[j] != 0;
-        if (x[j] == 0 || !p->by_rank || model.clusters > MOST_ATOMS)
+    ptrdiff_t count = 0;
+    for (ptrdiff_t j = 0; j < size && count <= MOST_ATOMS; j++) {
+        if (x[j] == 0)
             continue;
         memcpy(&key, &(double){fabs(x[j])}, sizeof key);
         uint64_t slot = key * 0x9E3779B97F4A7C15u >> (64 - BITS);
         while (seen[slot] && seen[slot] != key)
             slot = (slot + 1) % SLOTS;
-        model.clusters += !seen[slot], seen[slot] = key;
+        count += !seen[slot], seen[slot] = key;
     }
-    return p->by_rank ? model : (Model){model.active, model.active};
+    return count;
+}
+
+static Model count_ties(const Problem *p, const double *x)
+{
+    ptrdiff_t active = 0;
+    for (ptrdiff_t j = 0; j < p->size; j++)
+        active += x[j] != 0;
+    return (Model){active, p->by_rank && active ? count_magnitudes(x, p->size) : active};
 }
 
 /* Each atom is dense, so on long sparse columns it would cost more than they do. */
@@ -209,36 +216,61 @@ static int walk(const Problem *p, Point *point, Effort *effort)
     return rounds < 0 ? NO_MEMORY : descend(p, point, (Price){.otherwise = effort->price}, effort);
 }
 
-/* For G itself, or for short columns. */
+static bool walks_first(const Problem *p, Model start, ptrdiff_t few)
+{
+    bool is_near = p->tol < TIGHT && start.active && start.clusters <= few && !p->starts;
+    return is_near || is_tied(p, start);
+}
+
+/* After descent has had its turn. */
+static bool walks_next(const Problem *p, const Effort *effort)
+{
+    bool is_small = effort->near <= FEW_ACTIVE && p->tol < TIGHT;
+    return (effort->is_slow ? suits_walk(effort) : is_small) && effort->steps < effort->most_steps;
+}
+
+/* For what is squared already, or never will be. */
 static int descend_or_walk(const Problem *p, Point *point, Model start, Effort *effort)
 {
-    Price price = {.walked = p, .otherwise = effort->price};
-    ptrdiff_t few = is_short(p) ? MOST_ATOMS : p->by_rank ? FEW_RANKED : FEW_ACTIVE;
-    bool is_near = p->tol < TIGHT && start.active && start.clusters <= few && !p->starts;
-    if (is_near || is_tied(p, start))
-        return walk(p, point, effort);
-    if (descend(p, point, price, effort) < 0)
-        return NO_MEMORY;
-    if (effort->is_slow && is_short(p))
-        effort->squared_size = p->size;
-    bool is_small = effort->near <= FEW_ACTIVE && p->tol < TIGHT;
-    bool wanted = effort->is_slow ? suits_walk(effort) : is_small;
-    if (!wanted || effort->steps >= effort->most_steps)
-        return 0;
-    bool is_broken = p->by_rank && is_short(p) && count_ties(p, point->x).clusters > MOST_ATOMS;
-    return is_broken && coarsen(p, point) < 0 ? NO_MEMORY : walk(p, point, effort);
+    if (!walks_first(p, start, p->by_rank ? FEW_RANKED : FEW_ACTIVE)) {
+        if (descend(p, point, (Price){.walked = p, .otherwise = effort->price}, effort) < 0)
+            return NO_MEMORY;
+        if (!walks_next(p, effort))
+            return 0;
+    }
+    return walk(p, point, effort);
+}
+
+static bool was_hard(const Problem *p, const Effort *effort)
+{
+    return p->size <= ALIKE * effort->hard_size;
+}
+
+static int minimise_short(const Problem *p, Point *point, Model start, Effort *effort)
+{
+    if (was_hard(p, effort)) { /* more columns make no short set easier */
+        effort->hard_size = p->size;
+    } else if (!walks_first(p, start, MOST_ATOMS)) {
+        if (descend(p, point, (Price){.walked = p, .otherwise = effort->price}, effort) < 0)
+            return NO_MEMORY;
+        if (effort->is_slow)
+            effort->hard_size = p->size;
+        if (!walks_next(p, effort))
+            return 0;
+        bool is_broken = p->by_rank && count_ties(p, point->x).clusters > MOST_ATOMS;
+        if (is_broken && coarsen(p, point) < 0)
+            return NO_MEMORY;
+    }
+    return walk(p, point, effort);
 }
 
 int minimise(const Problem *p, Point *point, Effort *effort, double **kept)
 {
     Model start = count_ties(p, point->x);
-    bool was_slow = p->size <= ALIKE * effort->squared_size;
     effort->rows = p->width, effort->near = start.clusters;
-    if (is_short(p) && was_slow) { /* more columns make no short set easier */
-        effort->squared_size = p->size;
-        return walk(p, point, effort);
-    }
-    if (!kept || is_short(p))
+    if (is_short(p))
+        return minimise_short(p, point, start, effort);
+    if (!kept)
         return descend_or_walk(p, point, start, effort);
     double cost = square_cost(p);
     bool may_square = p->size <= WIDE * p->width && p->size <= MOST_SQUARED;
@@ -248,7 +280,7 @@ int minimise(const Problem *p, Point *point, Effort *effort, double **kept)
                      .by_rank = p->by_rank, .tol = p->tol};
     if (!*kept && !(may_square && is_cheap) && is_tied(p, start))
         return walk(p, point, effort);
-    if (!*kept && !(may_square && (is_cheap || was_slow))) {
+    if (!*kept && !(may_square && (is_cheap || was_hard(p, effort)))) {
         Price price = {may_square ? cost : 0, may_square ? &plain : NULL, effort->price};
         if (descend(p, point, price, effort) < 0)
             return NO_MEMORY;
@@ -259,7 +291,7 @@ int minimise(const Problem *p, Point *point, Effort *effort, double **kept)
             return effort->near = start.clusters, walk(p, point, effort);
         if (!may_square)
             return 0;
-        effort->squared_size = p->size;
+        effort->hard_size = p->size;
     }
     if (!*kept) {
         if (!(*kept = square(p)))

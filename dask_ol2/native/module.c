@@ -100,13 +100,13 @@ static bool take_stored(Arrays *arrays, PyObject *tuple, Stored *m)
                  && m->width < INT32_MAX);
 }
 
-/* From (l1, l2, by_rank, tol) and (most_steps, most_work, squared_size). */
+/* From (l1, l2, by_rank, tol) and (most_steps, most_work, hard_size). */
 static void take_aims(Arrays *arrays, PyObject *penalty, PyObject *limits, Problem *p, Effort *e)
 {
     PyObject *l1, *l2;
     int by_rank;
     if (PyErr_Occurred() || !PyArg_ParseTuple(penalty, "OOpd", &l1, &l2, &by_rank, &p->tol)
-        || !PyArg_ParseTuple(limits, "ndn", &e->most_steps, &e->most_work, &e->squared_size)
+        || !PyArg_ParseTuple(limits, "ndn", &e->most_steps, &e->most_work, &e->hard_size)
         || !agree(p->size > 0 && p->width > 0))
         return;
     p->l1 = take_vector(arrays, l1, p->size, READ, false);
@@ -139,7 +139,7 @@ static PyObject *report(Arrays *arrays, int result, const Effort *e)
         return NULL;
     Py_DECREF(code);
     return Py_BuildValue("nddNn", e->steps, e->work, e->gap, PyBool_FromLong(e->is_slow),
-                         e->squared_size);
+                         e->hard_size);
 }
 
 static PyObject *call_minimise(PyObject *module, PyObject *args)

@@ -157,7 +157,7 @@ typedef struct {
     double work, gap, steepness;
     bool is_slow;
     /* The size of the last set on whose columns descent was slow. */
-    ptrdiff_t squared_size;
+    ptrdiff_t hard_size;
     /* How many features are in the model or near to it, and the most that can be independent. */
     ptrdiff_t near, rows;
 } Effort;

@@ -50,7 +50,7 @@ class CompiledSets:
         self._rows, self._most_entries = block.shape[0], most_entries
         #: The stored entries of a column.
         self.length = block.size / block.shape[1]
-        self._squared_size = 0
+        self._hard_size = 0
 
     def is_slow(self, size: int) -> bool:
         return size <= UNLIKE * self._slow_size
@@ -73,8 +73,8 @@ class CompiledSets:
         fitted, shift = np.empty(self._rows), None if self._shift is None else self._shift[columns]
         problem = self._matrix, columns, shift, 1 / scale, rows.packed()
         aim = compiled.aim(penalty, control.tol)
-        limits = control.max_iter, compiled.MOST_WORK, self._squared_size
+        limits = control.max_iter, compiled.MOST_WORK, self._hard_size
         effort = Effort(*native.routines.fit_set(*problem, aim, x, c, fitted, limits))
-        self._squared_size = effort.squared_size
+        self._hard_size = effort.hard_size
         self._slow_size = columns.size if effort.is_slow else 0
         return None if effort.is_slow and not effort.steps else SetFit(fitted, effort)
