@@ -89,6 +89,15 @@ def test_a_path_of_sparse_columns_needs_no_square_and_starts_ahead(monkeypatch, 
         assert first.objective == pytest.approx(second.objective, rel=1e-6)
 
 
+def test_a_newcomer_that_sets_the_gap_back_does_not_send_a_path_to_a_factor(factors):
+    rng, layout = np.random.default_rng(9), {"density": 0.01, "format": "csc"}
+    A = sp.random_array((500, 20_000), **layout, rng=rng, data_sampler=rng.standard_normal)
+    b = A[:, :50].sum(axis=1) + rng.standard_normal(500)
+    path = solve_path(A, b, OrderedPenalty(sequences.bh(20_000)), alphas=100, eps=0.01)
+    assert all(fit.converged for fit in path.fits)
+    assert not factors
+
+
 @pytest.mark.parametrize("shape", [(50, 3000), (120, 4000)])
 def test_large_ties_are_kept_and_need_no_factor(monkeypatch, factors, shape):
     rng, (n, p) = np.random.default_rng(2), shape
