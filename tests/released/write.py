@@ -1,6 +1,6 @@
 """Stores one of everything with the installed release, for later releases to open.
 
-python tests/released/write.py tests/released/VERSION.zip
+python -m tests.released.write tests/released/VERSION.zip
 """
 
 import contextlib
@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import dask_ol2 as ol2
+from tests.released import since_0_2
 
 N, P = 24, 6
 #: Whole numbers and quarters, so that a checkpoint's fingerprints are the same on any machine.
@@ -75,6 +76,7 @@ def write():
     for name in CHECKPOINTS:
         expected[f"checkpoint {name}"] = resumable(name, data.X, data.y, f"checkpoint {name}")
     expected["checkpoint arrays"] = resumable("gram", X, Y, "checkpoint arrays")
+    since_0_2.write(X, LABELS, expected)
     np.savez("expected.npz", **expected)
     for name, value in objects.items():
         with open(f"{name}.pickle", "wb") as file:
