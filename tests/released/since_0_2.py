@@ -4,10 +4,9 @@ import pickle
 from pathlib import Path
 
 import numpy as np
-from click.testing import CliRunner
 
 import dask_ol2 as ol2
-from dask_ol2.cli import main
+from tests.cli.conftest import Shell
 
 ROWS = np.arange(24)
 AGES = 20 + ROWS * 7 % 31
@@ -47,12 +46,6 @@ def resumable(name, X):
 CHECKPOINTS = ["Poisson", "Poisson search"]
 
 
-def run(*arguments):
-    result = CliRunner().invoke(main, arguments, catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.stdout
-
-
 def _write_inputs():
     lines = [f"p{k},{AGES[k]},{SITES[k]},{k % 5 or 'NA'},{k % 4 / 8},{VISITS[k]}\n" for k in ROWS]
     Path("people.csv").write_text("id,age,site,dose,exposure,visits\n" + "".join(lines), "utf-8")
@@ -71,6 +64,7 @@ def write(X, labels, expected):
     for name in CHECKPOINTS:
         expected[f"checkpoint {name}"] = resumable(name, ol2.open_dataset("dense.zarr").X)
     _write_inputs()
+    run = Shell()
     run("convert", "people.csv", "-o", "table.zarr", *TABLE, "--missing", "mean")
     run("convert", "few.bed", "-o", "calls.zarr")
     for name, (source, flags) in COMMANDS.items():

@@ -20,12 +20,8 @@ ESTIMATORS = dict(write.estimators())
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("*.zip")), ids=lambda path: path.stem)
-def expected(request, tmp_path, monkeypatch):
-    """What the release computed. Its files are in the working directory."""
-    shutil.unpack_archive(request.param, tmp_path)
-    monkeypatch.chdir(tmp_path)
-    with np.load("expected.npz") as saved:
-        return dict(saved)
+def archive(request):
+    return request.param
 
 
 def unpickled(name):

@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ import pytest
 from sklearn.base import clone
 
 from dask_ol2 import load_model, open_dataset, save_model
+from tests.cli.conftest import Shell
 from tests.released import since_0_2 as write
 from tests.released.since_0_2 import AGES, CODES, ROWS, SITES, VISITS
 from tests.released.write import LABELS, X
@@ -22,11 +22,8 @@ ESTIMATORS = {name: (model, y) for name, model, y in write.estimators(LABELS)}
 
 
 @pytest.fixture(params=ARCHIVES, ids=lambda path: path.stem)
-def expected(request, tmp_path, monkeypatch):
-    shutil.unpack_archive(request.param, tmp_path)
-    monkeypatch.chdir(tmp_path)
-    with np.load("expected.npz") as saved:
-        return dict(saved)
+def archive(request):
+    return request.param
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
@@ -72,6 +69,7 @@ def test_a_dataset_of_genotypes_opens_whole(expected):
 @pytest.mark.parametrize("converted", [False, True])
 def test_the_command_s_models_predict_as_they_did(expected, name, converted):
     source = f"{name}.zarr" if converted else write.COMMANDS[name][0]
-    write.run("predict", f"{name}.model", source, "-o", "again.csv")
+    run = Shell()
+    run("predict", f"{name}.model", source, "-o", "again.csv")
     then, now = pd.read_csv(f"{name} predicted.csv"), pd.read_csv("again.csv")
     pd.testing.assert_frame_equal(now, then, rtol=1e-10)
