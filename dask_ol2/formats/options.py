@@ -28,6 +28,7 @@ NO_FLAGS = (
     "target_required",
     "id_required",
     "features",
+    "unused",
     "expected_features",
     "prepared",
     "means",
@@ -61,6 +62,8 @@ class ReadOptions:
     target_required : whether a named target that is absent is an error. If not, y is None.
     id_required : the same for `id`. If not, rows keep whatever labels the input gives them.
     features : the names of a model's columns. Just these are kept, in this order.
+    unused : those of `features` whose coefficients are all zero. They may be absent, and what they
+        hold is not judged.
     expected_features : a model's feature count, to which a LIBSVM file is padded.
     prepared, means : how a model's data was read, and the training mean of each of its columns.
     known_target : a model's target, for a target file that has several columns.
@@ -104,6 +107,7 @@ class ReadOptions:
     variants: int | None = None
     counts: bool = False
     has_policy: bool = False
+    unused: frozenset[str] = frozenset()
 
     @property
     def files(self) -> list[str]:
