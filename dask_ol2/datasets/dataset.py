@@ -160,16 +160,21 @@ def of_cohort(cohort: Cohort, beside: Dataset | None = None) -> Dataset:
     if beside is None:
         y: Any
         y, cases = as_cases(cohort.phenotypes())
-        y, labels = None if np.isnan(y).any() else y, text_array(cohort.samples.ids)
+        y, labels = None if np.isnan(y).any() else y, text_array(cohort.samples.labels())
+        classes, categories = None, cohort.categories()
+        if categories is not None and all(categories):
+            found, y = np.unique(categories, return_inverse=True)
+            classes, cases = found.tolist(), None
         name, facts = None if y is None else PHENOTYPE, Preparation(cohort_size=cohort.X.shape[0])
         if y is not None and cases:
             facts = replace(facts, cases=cases, n_cases=int(y.sum()))
         X: Any = cohort.X
         return Dataset(
-            X, y, None, X.shape, None, name, labels, None, text_array(names), None, facts
+            X, y, None, X.shape, classes, name, labels, None, text_array(names), None, facts
         )
     table, added = load(as_source(beside.X, MATRIX), Tally()), (beside.feature_names or [])[1:]
-    X = cohort.X.of_samples(table[:, 0].astype(np.intp))
+    rows = table[:, 0].astype(np.intp)
+    X = cohort.X.of_samples(rows)
     if X.shape[0] != len(table):
         raise DataError(
             f"{cohort.name} is damaged: what was joined to it does not fit its samples."
@@ -180,10 +185,10 @@ def of_cohort(cohort: Cohort, beside: Dataset | None = None) -> Dataset:
     y, means = (None if v is None else np.asarray(v[:]) for v in (beside.y, beside._means))
     return replace(
         beside,
+        row_labels=text_array(np.array(cohort.samples.labels(), object)[rows]),
         X=X,
         y=y,
         shape=X.shape,
-        row_labels=None if beside.row_labels is None else text_array(read_text(beside.row_labels)),
         _names=text_array([*names, *added]),
         _means=None if means is None else np.r_[np.full(len(names), np.nan), means[1:]],
     )

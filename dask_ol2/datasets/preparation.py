@@ -1,11 +1,14 @@
 """How a file became a matrix. A dataset keeps it, and a model reads later files by it."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 #: The level of a text column's missing cells.
 GAP = "NA"
+#: Such as 250.0. It is a level of its own only beside another spelling of its number.
+WHOLE_WITH_POINT = re.compile(r"(-?\d+)\.0+")
 
 
 @dataclass
@@ -37,10 +40,21 @@ class Preparation:
     cohort_size: int = 0
     cases: str | None = None
     n_cases: int = 0
+    #: Whether a merged cell of a workbook gave its value to all that it covers. Up to version 0.2
+    #: it did not. It is recorded only where gaps are learnt from: with levels or means.
+    fills_merged: bool = False
+
+    @property
+    def learnt_merged_as_gaps(self) -> bool:
+        """Whether a model may owe its coefficients to the gaps that merged cells once left."""
+        takes_gaps = self.fills_means or any(GAP in each for each in self.levels.values())
+        return takes_gaps and not self.fills_merged
 
     @property
     def version(self) -> int:
         """The least format that holds it. A reader of format 1 passes over the rest unharmed."""
+        if any(WHOLE_WITH_POINT.fullmatch(k) for each in self.levels.values() for k in each):
+            return 3  # a reader of format 2 would take 250.0 for 250
         return 2 if self.levels or self.covariates or self.offset is not None else 1
 
     def expanded(self, columns: Iterable[str]) -> list[str]:
@@ -95,7 +109,7 @@ _CHECKS: dict[str, Any] = {
     **dict.fromkeys(("covariates", "dropped"), _texts),
     **dict.fromkeys(("id", "offset", "layer", "cases"), lambda value: _of(str, value)),
     **dict.fromkeys(("cohort_size", "n_cases"), lambda value: _of(int, value)),
-    **dict.fromkeys(("has_index", "fills_means"), lambda value: _of(bool, value)),
+    **dict.fromkeys(("has_index", "fills_means", "fills_merged"), lambda value: _of(bool, value)),
 }
 
 PLAIN = Preparation()

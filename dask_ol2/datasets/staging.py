@@ -120,10 +120,13 @@ def check_free(location: Location, overwrite: bool) -> None:
     is_folder = os.path.isdir(location.url)
     if is_folder and not os.listdir(location.url):
         return
+    if not (is_folder and is_zarr(location)):
+        raise FileExistsError(
+            f"{location} exists and is not a zarr store, so it is not replaced. Choose another "
+            "name."
+        )
     if not overwrite:
         raise FileExistsError(f"{location} exists. Pass overwrite=True to replace it.")
-    if not (is_folder and is_zarr(location)):
-        raise FileExistsError(f"{location} exists and is not a zarr store, so it is not replaced.")
 
 
 @contextmanager

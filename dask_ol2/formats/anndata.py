@@ -30,24 +30,33 @@ def _members(group: Any) -> list[str]:
     return stores.members(group) if isinstance(group, zarr.Group) else sorted(group)
 
 
-def _matrix_node(source: Input, group: Any) -> Any:
+def _matrices(group: Any) -> dict[str, str]:
+    """What --layer may name, with the path of each. A true layer comes before X and raw."""
+    paths = {name: path for name, path in (("X", "X"), ("raw", "raw/X")) if path in group}
+    held = group.get("layers")
+    return paths | {name: f"layers/{name}" for name in ([] if held is None else _members(held))}
+
+
+def _matrix_path(source: Input, group: Any) -> str:
     options = source.options
     layer = options.layer or (options.prepared and options.prepared.layer) or None
-    if layer in (None, "X") and "X" in group and not (layer and "layers/X" in group):
-        return group["X"]
-    held = group.get("layers")
-    if layer and held is not None and layer in held:  # whatever the others hold
-        return held[layer]
-    layers = [] if held is None else _members(held)
-    if layer and not options.layer and layer not in layers:
+    # These are tried before any listing, which a web server may not offer.
+    paths = [f"layers/{layer}"] * bool(layer) + {None: ["X"], "X": ["X"], "raw": ["raw/X"]}.get(
+        layer, []
+    )
+    if found := next((path for path in paths if path in group), None):
+        return found
+    if layer and not options.layer:
         raise source.error(
             f"the model was fitted to the layer {quoted(layer)}, which is not here. Name its like "
             "with --layer, which may be X."
         )
-    if layer is not None and layers:
-        return held[layers[Names(source, layers, "layer").one(layer, "--layer")]]
+    matrices = _matrices(group)
+    names = list(matrices)
+    if layer is not None and names:
+        return matrices[names[Names(source, names, "layer").one(layer, "--layer")]]
     lacking = "no X" if layer is None else "nothing for --layer"
-    rest = f"Choose one of its layers with --layer: {listed(layers, 20)}" if layers else ""
+    rest = f"Choose one of its layers with --layer: {listed(names, 20)}" if names else ""
     raise source.error(f"this AnnData store has {lacking}. {rest or 'It has no layers'}.")
 
 
@@ -97,6 +106,12 @@ def _column(source: Input, frame: Any, name: str, length: int) -> Column:
     return values
 
 
+def _is_categorical(frame: Any, name: str) -> bool:
+    """Categories of true and false come as text, and need no telling."""
+    node = frame[name]
+    return "categories" in (node.attrs if _is_array(node) else node)
+
+
 def _frame(source: Input, node: Any, length: int) -> tuple[Column, dict[str, Callable[[], Column]]]:
     """The index of obs or var, and a loader for each of its columns."""
     if _is_array(node):
@@ -111,13 +126,26 @@ def _frame(source: Input, node: Any, length: int) -> tuple[Column, dict[str, Cal
 
 def described(source: Input, group: Any) -> tuple[Any, Matrix]:
     """The node that holds the matrix, and its description."""
-    node, axis = _matrix_node(source, group), int(source.options.transpose)
+    path, axis = _matrix_path(source, group), int(source.options.transpose)
+    node = group[path]
     matrix = as_source(node)
+    # raw has the cells of X, but genes of its own.
+    genes = "raw/var" if path == "raw/X" else "var"
+    if genes not in group:
+        raise source.error(f"it is damaged: it has no {genes}.")
+    frames = group["obs"], group[genes]
     n, p = matrix.shape[axis], matrix.shape[1 - axis]
-    labels, columns = _frame(source, group[("obs", "var")[axis]], n)
-    names, _ = _frame(source, group[("var", "obs")[axis]], p)
+    labels, columns = _frame(source, frames[axis], n)
+    names, _ = _frame(source, frames[1 - axis], p)
 
     def rows() -> Iterator[Block]:
         return (band.T if axis else band for band in bands(matrix, axis, source.scratch))
 
-    return node, Matrix((n, p), rows, as_labels(names).tolist(), columns, labels=as_labels(labels))
+    return node, Matrix(
+        (n, p),
+        rows,
+        as_labels(names).tolist(),
+        columns,
+        is_categorical=partial(_is_categorical, frames[axis]),
+        labels=as_labels(labels),
+    )

@@ -67,10 +67,15 @@ class _Job:
                 second = Input(
                     Location.of(name, storage), ReadOptions(), None, of_covariates, is_genetic
                 )
+                if self.cohort:
+                    second = replace(second, has_ids=self._has_sample)
                 self.seconds.append(self._suited(second, registry.format_of(second)))
         registry.check_applicable(self.source, self.reader, *(each for _, each in self.seconds))
         if self.cohort:
             self._check_for_cohort()
+
+    def _has_sample(self, ids: Sequence[str]) -> bool:
+        return self.cohort is not None and not set(ids).isdisjoint(self.cohort.samples.ids)
 
     def _check_for_cohort(self) -> None:
         options = self.source.options
@@ -146,7 +151,11 @@ class _Job:
                 options = replace(options, features=rest, expected_features=len(rest))
             source = replace(source, options=options, elsewhere=found.columns)
         if seconds:
-            source = replace(source, has_ids=lambda ids: any(s.has_ids(ids) for s in seconds))
+            source = replace(
+                source,
+                join_columns=[key.name for second in seconds for key in second.keys],
+                has_ids=lambda ids: any(second.has_ids(ids) for second in seconds),
+            )
         return source, seconds
 
     def _joined(self, source: Input, table: Table, seconds: list[Second]) -> Table:
@@ -213,6 +222,14 @@ def convert(
     check_free(place, overwrite)
     with reporting.showing(progress):
         return job.write(place, overwrite)
+
+
+def holds_genotypes(
+    source: Paths, options: ReadOptions, storage_options: Mapping[str, Any] | None
+) -> bool:
+    """Whether an input is read as a cohort, with covariates beside its variants."""
+    job = _Job(source, options, storage_options)
+    return job.cohort is not None or job.reader is plink_raw.FORMAT
 
 
 def _in_place(job: _Job) -> Dataset | None:

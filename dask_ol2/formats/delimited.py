@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from dask_ol2.arrays import Block, Mask
+from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.errors import DataError
 from dask_ol2.formats.tables import transposing
 from dask_ol2.formats.tables.columns import Names, Selection, folded, select, text_columns
@@ -26,7 +27,7 @@ from dask_ol2.formats.tables.table import ROLES, Batch, Format, Input, Table, qu
 from dask_ol2.formats.text import lines
 from dask_ol2.formats.text.cells import SPACES, Cells, split, whole_rows
 from dask_ol2.formats.text.kinds import text_columns_of
-from dask_ol2.formats.text.layout import EDGE_CELLS, Layout, detect
+from dask_ol2.formats.text.layout import EDGE_CELLS, Layout, detect, is_word
 from dask_ol2.formats.text.lines import Lines
 from dask_ol2.formats.text.numbers import (
     MISSING_CELLS,
@@ -187,7 +188,7 @@ class _Reader:
         if is_number(cell):
             raise source.error(f"{where}: {self.notation.doubt(cell)}")
         no_numbers = np.isnan(values.reshape(-1, len(columns))).all(axis=0)
-        could_be_text = source.options.features or self._layout.is_turned
+        could_be_text = source.options.features or source.is_across
         if no_numbers[column] and columns is self._features and could_be_text:
             texts = [k for k in dict.fromkeys((bad % len(columns)).tolist()) if no_numbers[k]]
             example = f"text ({quoted(cell)} on {place(row)})"
@@ -200,25 +201,39 @@ def _text_rows(cells: Cells, columns: list[int]) -> Mask:
     return np.asarray(words.sum(axis=1) > numbers.sum(axis=1))
 
 
+def _nameable(layout: Layout, labels: int | None) -> list[str]:
+    """The columns that --id and --drop may name. With no header, x2 could also be a row.
+
+    It is a column if that holds text, or if the rows have names and none is x2.
+    """
+    if layout.named:
+        return layout.names
+    rows = [row.cells for row in layout.sample]
+    if labels is not None:
+        taken = {cells[labels] for cells in rows if cells[labels:]}
+        return [name for name in layout.names if name not in taken]
+    columns = zip(layout.names, zip(*rows, strict=False), strict=False)
+    return [name for name, cells in columns if 2 * sum(map(is_word, cells)) > len(cells)]
+
+
 def turned(
     source: Input, layout: Layout, blocks: Iterator[Lines], beside: Collection[str] = ()
 ) -> tuple[Matrix, Input]:
     """A table whose rows are the features, and the options left. Flags may name `beside`."""
     first = min(set(range(len(layout.names))) - layout.blank)
     is_text = any(not is_number(row.cells[first]) for row in layout.sample if row.cells[first:])
-    across, source = transposing.parted(source, layout.names if layout.named else [])
+    across, source = transposing.parted(source, _nameable(layout, first if is_text else None))
     index = layout.index or ([first] if is_text and across.options.id is None else [])
     chosen = select(across, layout.names, index=index, blank=layout.blank)
-    reader, options = _Reader(across, replace(layout, is_turned=True), chosen), source.options
+    reader, options = _Reader(across, layout, chosen), source.options
     listed = [*options.drop, *options.categorical]
     listed += [part for name in listed for part in name.split(",")]
     named = [name for name in (options.target, options.id, *listed) if name and name not in beside]
-    named += options.prepared.levels if options.prepared else ()
+    used = [name for name in options.features or () if name not in options.unused]
+    named += [name for name in used if name in (options.prepared or PLAIN).levels]
     roles, offset = set(map(folded, named)), options.prepared and options.prepared.offset
-    wanted = {
-        folded(name or "")
-        for name in (*(options.features or ()), options.weight, options.offset, offset)
-    }
+    numeric = *used, *source.join_columns, options.weight, options.offset, offset
+    wanted = {folded(name or "") for name in numeric}
     aside: list[tuple[str, Any, str, bool]] = []
 
     def numbers(cells: Cells, special: Mask) -> Block:
@@ -282,7 +297,9 @@ def read(source: Input) -> Table:
         columns = [k for k in chosen.features if k not in texts]
         found, again = text_columns_of(source, layout, columns, blocks)
         texts, blocks = texts | found, again or start()[1]
-    return chosen.table(_Reader(source, layout, chosen, texts).batches(blocks), texts, None)
+    # A workbook's numbers are all written one way, so any other spelling was text.
+    typed = texts if source.text is not None else ()
+    return chosen.table(_Reader(source, layout, chosen, texts).batches(blocks), texts, None, typed)
 
 
 FORMAT = Format(

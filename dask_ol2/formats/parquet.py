@@ -1,10 +1,9 @@
 """Parquet: a file, or a folder of them, perhaps partitioned as key=value."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -14,9 +13,30 @@ from numpy.typing import DTypeLike
 
 from dask_ol2 import progress as reporting
 from dask_ol2.data.sources.base import BLOCK_BYTES
+from dask_ol2.formats import parquet_folders
+from dask_ol2.formats.parquet_columns import (
+    UNNAMED_INDEX,
+    PandasFacts,
+    is_numeric,
+    is_text,
+    is_vector,
+    numbers,
+    plain,
+    spread,
+    vector_length,
+)
 from dask_ol2.formats.seekable import Seekable
 from dask_ol2.formats.tables import transposing
-from dask_ol2.formats.tables.columns import PANDAS_INDEX, Selection, select, text_columns
+from dask_ol2.formats.tables.columns import (
+    PANDAS_INDEX,
+    Names,
+    Selection,
+    folded,
+    list_name,
+    select,
+    text_columns,
+    with_declared_codes,
+)
 from dask_ol2.formats.tables.matrix import as_labels
 from dask_ol2.formats.tables.table import (
     ROLES,
@@ -28,7 +48,6 @@ from dask_ol2.formats.tables.table import (
     counted_from,
     quoted,
 )
-from dask_ol2.storage.location import Location
 
 #: Rows in a batch, at least: each column of a batch has a cost of its own.
 LEAST_ROWS = 64
@@ -36,20 +55,11 @@ LEAST_ROWS = 64
 COLUMN_BUFFER = 2**13
 
 
-def _files(source: Input) -> dict[str, Location]:
-    """The files by their names within the folder, with part 2 before part 10."""
-    if source.is_file:
-        return {"": source.location}
-    found = source.location.files()
-    names = [name for name in found if not re.search(r"(^|/)(\.|_[^=/]*(/|$))", name)]
-    names.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
-    return {name: source.location / name for name in names}
-
-
 def recognises(source: Input) -> bool:
     if source.is_file:
         return source.head.startswith(b"PAR1") and source.head[4:5] in (b"\x15", b"")
-    return any(name.lower().endswith((".parquet", ".parq", ".pq")) for name in _files(source))
+    paths = parquet_folders.visible(source.location.files())
+    return any(path.lower().endswith((".parquet", ".parq", ".pq")) for path in paths)
 
 
 @contextmanager
@@ -67,155 +77,253 @@ def _opened(source: Input, name: str, path: Seekable) -> Iterator[Any]:
         ) from None
 
 
-def _partitions(names: list[str]) -> dict[str, Any]:
-    """For each key in the folders' names, its value for each file."""
-    keys = [dict(re.findall(r"([^/=]+)=([^/]*)/", name)) for name in names]
-    columns = {}
-    for key in dict.fromkeys(key for found in keys for key in found):
-        cells = [unquote(found.get(key, "__HIVE_DEFAULT_PARTITION__")) for found in keys]
-        values = pa.array(
-            [None if c == "__HIVE_DEFAULT_PARTITION__" else c for c in cells], pa.string()
-        )
-        try:
-            columns[unquote(key)] = values.cast(pa.float64())
-        except pa.ArrowInvalid:
-            columns[unquote(key)] = values
-    return columns
-
-
-def _plain(kind: pa.DataType) -> pa.DataType:
-    return kind.value_type if pa.types.is_dictionary(kind) else kind
-
-
-def _is_numeric(kind: pa.DataType) -> bool:
-    tests = ("is_integer", "is_floating", "is_boolean", "is_decimal", "is_null")
-    return any(getattr(pa.types, test)(_plain(kind)) for test in tests)
-
-
-def _is_text(kind: pa.DataType) -> bool:
-    return "string" in str(_plain(kind)).split("<")[0]
-
-
 def _labels(column: pa.Array) -> Column:
     return as_labels(np.fromiter(column.to_pylist(), object))
 
 
 def _text(column: pa.Array) -> Any:
-    if not _is_text(column.type):
+    if not is_text(column.type):
         return pa.array(_labels(column), pa.string())
     return column if pa.types.is_dictionary(column.type) else column.cast(pa.string())
 
 
-def _numbers(column: pa.Array, dtype: DTypeLike = np.float64) -> Any:
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    return column.cast(pa.from_numpy_dtype(dtype), safe=False).to_numpy(zero_copy_only=False)
-
-
 def _target(column: pa.Array) -> Column:
-    if pa.types.is_boolean(_plain(column.type)):
+    if pa.types.is_boolean(plain(column.type)):
         column = pc.if_else(column.cast(pa.bool_()), "True", "False")
-    if _is_numeric(column.type):
-        return _numbers(column)
+    if is_numeric(column.type):
+        return numbers(column)
     return column.cast(pa.string()).to_numpy(zero_copy_only=False)
+
+
+@dataclass(frozen=True)
+class _File:
+    name: str
+    path: Seekable
+    rows: int
+    #: Each column's type. Files of one schema share it.
+    kinds: dict[str, Any]
+    #: The index that pandas described, and did not store.
+    ranges: dict[str, range]
+
+
+def _index_ranges(source: Input, facts: PandasFacts, rows: int, alone: bool) -> dict[str, range]:
+    """Those that label the rows. `alone` is whether the table has only this file."""
+    options = source.options
+    joins = bool(options.files or source.of_covariates or options.features == ())
+    found = {}
+    for name, values in facts.ranges.items():
+        if values[: rows + 1] != values[:rows] or len(values) != rows:
+            continue  # a partition has the description of the whole frame
+        if name == UNNAMED_INDEX:  # it tells something only of rows that were sliced
+            is_wanted = joins and alone and values != range(rows)
+        else:  # a model with no id has always had its predictions written without one
+            is_wanted = joins or options.prepared is None or options.id is not None
+        if is_wanted:
+            found[name] = values
+    return found
+
+
+class _Files:
+    """The files of a table, known to have the same columns."""
+
+    def __init__(self, source: Input) -> None:
+        self._source, self._listing = source, parquet_folders.listing(source)
+        self._schemas: list[Any] = []
+        self._files: list[_File] = []
+        for name, location in self._listing.files.items():
+            self._files.append(self._surveyed(name, Seekable(location, source.scratch)))
+        first, partitions = self._files[0], self._listing.partitions
+        self.rows = sum(file.rows for file in self._files)
+        self.pandas = PandasFacts(source, self._schemas[0])
+        for file in (file for file in self._files if file.kinds is not first.kinds):
+            if odd := sorted((file.kinds.keys() ^ first.kinds.keys()) - partitions.keys()):
+                raise source.error(
+                    f"{file.name} and the first file differ in column {quoted(odd[0])}."
+                )
+        stored = [
+            name for name in (*self._schemas[0].names, *first.ranges) if name not in partitions
+        ]
+        #: By column of lists, the names of its elements.
+        self._vectors = self._to_spread(stored)
+        self.names = [each for name in stored for each in self._vectors.get(name, [name])]
+        self.names += partitions
+        index = {*self.pandas.index, *first.ranges}
+        self.index = [
+            k for k, name in enumerate(self.names) if name in index or PANDAS_INDEX.fullmatch(name)
+        ]
+        #: Each partition column's value for each file. `settle` may give it another type.
+        self._partitions = {key: self._partition(key, None) for key in partitions}
+
+    def _surveyed(self, name: str, path: Seekable) -> _File:
+        source, alone = self._source, len(self._listing.files) == 1
+        with _opened(source, name, path) as file:
+            schema, rows = file.schema_arrow, file.metadata.num_rows
+        ranges = _index_ranges(source, PandasFacts(source, schema), rows, alone)
+        ranges = {key: values for key, values in ranges.items() if key not in schema.names}
+        first = self._files[0] if self._files else None
+        if first and schema.equals(self._schemas[0]) and ranges.keys() == first.ranges.keys():
+            return _File(name, path, rows, first.kinds, ranges)
+        self._schemas.append(schema)
+        kinds = dict(zip(schema.names, schema.types, strict=True))
+        return _File(name, path, rows, kinds | dict.fromkeys(ranges, pa.int64()), ranges)
+
+    def _to_spread(self, names: list[str]) -> dict[str, list[str]]:
+        """Lists that are to be no features stay whole, and so may have any length."""
+        source, options = self._source, self._source.options
+        vectors = [name for name in names if is_vector(self._files[0].kinds[name])]
+        if not vectors:
+            return {}
+        flagged = *Names(source, names).parted(options.drop), options.id, options.target
+        whole = {folded(name) for name in flagged if name}
+        if options.features is not None and not options.transpose:
+            whole |= set(map(folded, vectors)) - {folded(list_name(k)) for k in options.features}
+        lengths = {
+            name: vector_length(self._parts(name)) for name in vectors if folded(name) not in whole
+        }
+        return {name: [f"{name}[{k}]" for k in range(n)] for name, n in lengths.items() if n}
+
+    def _parts(self, column: str) -> Iterator[Any]:
+        for each in self._files:
+            kind = each.kinds[column]
+            if is_vector(kind):
+                with _opened(self._source, each.name, each.path) as file:
+                    for batch in file.iter_batches(LEAST_ROWS, columns=[column]):
+                        yield batch.column(0)
+
+    def _partition(self, key: str, as_text: bool | None, levels: Any = None) -> Any:
+        if as_text is None and (key in self._listing.texts or key in self.pandas.types):
+            declared = self.pandas.types.get(key) in ("unicode", "categorical")
+            as_text = declared or key in self._listing.texts
+        return parquet_folders.partition_column(self._listing.partitions[key], as_text, levels)
+
+    def settle(self, chosen: Selection) -> None:
+        """Give the partition columns the types that their parts call for."""
+        prepared = self._source.options.prepared
+        features = dict(zip(chosen.features, chosen.names, strict=True))
+        for k, key in enumerate(self._partitions, len(self.names) - len(self._partitions)):
+            is_codes = self.pandas.types.get(key) == "categorical"
+            # A model says what its features are. Numbers serve as classes, where a fit wants some.
+            needs_numbers = (prepared and k in features) or k in (chosen.weight, chosen.offset)
+            if prepared and features.get(k) in prepared.levels:
+                self._partitions[key] = self._partition(key, None, prepared.levels[features[k]])
+            elif needs_numbers or (k == chosen.target and (prepared or is_codes)):
+                self._partitions[key] = self._partition(key, False)
+
+    def kinds(self) -> list[dict[str, Any]]:
+        """Each column's type, once for each schema that the files have."""
+        found = []
+        for own in {id(file.kinds): file.kinds for file in self._files}.values():
+            kinds = {key: values.type for key, values in self._partitions.items()} | own
+            for name, elements in self._vectors.items():
+                if not (is_vector(own[name]) or pa.types.is_null(own[name])):
+                    raise self._source.error(f"column {quoted(name)} has lists in only some files.")
+                kinds |= dict.fromkeys(elements, getattr(own[name], "value_type", pa.null()))
+            found.append(kinds)
+        return found
+
+    def columns(self, wanted: list[str]) -> Iterator[tuple[int, dict[str, Any]]]:
+        """For each batch, its number of rows, and its columns by name."""
+        source, top = self._source, 0
+        owners = {element: name for name, each in self._vectors.items() for element in each}
+        stored = list(dict.fromkeys(owners.get(name, name) for name in wanted))
+        vectors = {name: self._vectors[name] for name in stored if name in self._vectors}
+        width = len(stored) + sum(map(len, vectors.values()))
+        step = max(LEAST_ROWS, BLOCK_BYTES // (8 * max(1, width)))
+        for number, each in enumerate(self._files):
+            with _opened(source, each.name, each.path) as file:
+                held, start = set(file.schema_arrow.names), top
+                for batch in file.iter_batches(step, columns=[c for c in stored if c in held]):
+                    count = batch.num_rows
+                    found = {k: pa.repeat(v[number], count) for k, v in self._partitions.items()}
+                    for key, values in each.ranges.items():
+                        found[key] = pa.array(values[top - start :][:count], pa.int64())
+                    batch.validate(full=True)  # or bad text would fail later, and unexplained
+                    found.update(zip(batch.schema.names, batch.columns, strict=True))
+                    for name, elements in vectors.items():
+                        found |= spread(source, name, found[name], elements, counted_from(top))
+                    yield count, found
+                    top += count
 
 
 def _check_types(
     source: Input, kinds: dict[str, Any], names: list[str], chosen: Selection, texts: set[int]
 ) -> None:
-    numbers = (names[k] for k in chosen.features if k not in texts)
-    if odd := [name for name in numbers if not _is_numeric(kinds[name])]:
-        raise text_columns(source, odd, f"values of type {_plain(kinds[odd[0]])}")
+    features = (names[k] for k in chosen.features if k not in texts)
+    if odd := [name for name in features if not is_numeric(kinds[name])]:
+        kind = plain(kinds[odd[0]])
+        if pa.types.is_struct(kind):
+            raise source.error(
+                f"column {quoted(odd[0])} holds records, not numbers. Split it into a column for "
+                "each field, or leave it out with --drop. Make a vector of Spark's a list, with "
+                "pyspark.ml.functions.vector_to_array."
+            )
+        raise text_columns(source, odd, f"values of type {kind}", may_be_target=is_text(kind))
     for role in "weight", "offset", "target":
         place = getattr(chosen, role)
-        kind = pa.null() if place is None else _plain(kinds[names[place]])
-        if not (_is_numeric(kind) or (role == "target" and _is_text(kind))):
+        kind = pa.null() if place is None else plain(kinds[names[place]])
+        if not (is_numeric(kind) or (role == "target" and is_text(kind))):
             raise source.error(f"--{role} {quoted(names[place])} has the unusable type {kind}.")
 
 
 def _table(source: Input) -> tuple[Table, Input]:
     """The table as it is written, and the options that are left for after a transposition."""
-    whole = source
-    files = {name: Seekable(path, source.scratch) for name, path in _files(source).items()}
-    if not files:
-        raise source.error("the folder is empty.")
-    partitions = _partitions(list(files))
-    schemas: list[Any] = []
-    rows = 0
-    for name, path in files.items():
-        with _opened(source, name, path) as file:
-            schema, rows = file.schema_arrow, rows + file.metadata.num_rows
-        for key in partitions.keys() - set(schema.names):
-            schema = schema.append(pa.field(key, partitions[key].type))
-        if not schemas or not schema.equals(schemas[0]):
-            schemas.append(schema)
-        if odd := sorted(set(schema.names) ^ set(schemas[0].names)):
-            raise source.error(f"{name} and the first file differ in column {quoted(odd[0])}.")
-    names = [name for name in schemas[0].names if name not in partitions] + list(partitions)
-    declared = (schemas[0].pandas_metadata or {}).get("index_columns", [])
-    index = [k for k, name in enumerate(names) if name in declared or PANDAS_INDEX.fullmatch(name)]
-    if source.options.transpose:
+    whole, files = source, _Files(source)
+    names, index, is_turned = files.names, files.index, source.options.transpose
+    if is_turned:
         source, whole = transposing.parted(source, names)
-        if not index and source.options.id is None and not _is_numeric(schemas[0].types[0]):
+        if not index and source.options.id is None and not is_numeric(files.kinds()[0][names[0]]):
             index = [0]
     chosen = select(source, names, index=index)
-    kinds = [dict(zip(schema.names, schema.types, strict=True)) for schema in schemas]
+    files.settle(chosen)
+    kinds = files.kinds()
+    if not is_turned:
+        codes = {k for k, name in enumerate(names) if files.pandas.types.get(name) == "categorical"}
+        codes = {k for k in codes if _is_code(kinds[0][names[k]])}
+        chosen = with_declared_codes(source, chosen, codes)
     texts = set(chosen.coded)
-    if not (source.options.features or whole.options.transpose):
-        texts |= {k for k in chosen.features if any(_is_text(kind[names[k]]) for kind in kinds)}
+    if not (source.options.features or is_turned):
+        texts |= {k for k in chosen.features if any(is_text(kind[names[k]]) for kind in kinds)}
     for kind in kinds:
         _check_types(source, kind, names, chosen, texts)
     if chosen.target is not None:
         found = {kind[names[chosen.target]] for kind in kinds} - {pa.null()}
-        if len({_is_numeric(kind) and kind != pa.bool_() for kind in found}) > 1:
+        if len({is_numeric(kind) and kind != pa.bool_() for kind in found}) > 1:
             raise source.error("the target is text in some files, and numbers in others.")
-    numbers = [k for k in chosen.features if k not in texts]
-    single = all(kind[names[k]] == pa.float32() for kind in kinds for k in numbers)
-    dtype = np.float32 if single else np.float64
-    batches = _batches(source, files, partitions, names, chosen, texts, dtype, rows)
-    return chosen.table(batches, texts, rows), whole
+    numeric = [k for k in chosen.features if k not in texts]
+    single = all(kind[names[k]] == pa.float32() for kind in kinds for k in numeric)
+    batches = _batches(files, chosen, texts, np.float32 if single else np.float64)
+    return chosen.table(batches, texts, files.rows, typed=texts), whole
+
+
+def _is_code(kind: pa.DataType) -> bool:
+    """Whether its values are numbers that could stand for categories. Booleans need no levels."""
+    return bool(pa.types.is_integer(plain(kind)) or pa.types.is_floating(plain(kind)))
 
 
 def _batches(
-    source: Input,
-    files: dict[str, Seekable],
-    partitions: dict[str, Any],
-    names: list[str],
-    chosen: Selection,
-    texts: set[int],
-    dtype: DTypeLike,
-    rows: int,
+    files: _Files, chosen: Selection, texts: set[int], dtype: DTypeLike
 ) -> Iterator[Batch]:
-    roles = [getattr(chosen, role) for role in ROLES]
-    numbers = [k for k in chosen.features if k not in texts]
-    wanted = {names[k]: k for k in (*chosen.features, *roles, *chosen.keys) if k is not None}
-    step, top = max(LEAST_ROWS, BLOCK_BYTES // (8 * len(wanted))), 0
-    reporting.stage("Reading", rows, "row")
-    for number, (name, path) in enumerate(files.items()):
-        with _opened(source, name, path) as file:
-            held = set(file.schema_arrow.names)
-            for batch in file.iter_batches(step, columns=[c for c in wanted if c in held]):
-                count = batch.num_rows
-                columns = {key: pa.repeat(v[number], count) for key, v in partitions.items()}
-                columns.update(zip(batch.schema.names, batch.columns, strict=True))
-                X = np.empty((count, len(numbers)), dtype, order="F")
-                for place, k in enumerate(numbers):
-                    X[:, place] = _numbers(columns[names[k]], dtype)
-                target, weight, labels, offset = (
-                    None if k is None else columns[names[k]] for k in roles
-                )
-                yield Batch(
-                    X,
-                    counted_from(top),
-                    None if target is None else _target(target),
-                    None if weight is None else _numbers(weight),
-                    None if labels is None else _labels(labels),
-                    None if offset is None else _numbers(offset),
-                    [_text(columns[names[k]]) for k in chosen.features if k in texts],
-                    [_labels(columns[names[k]]) for k in chosen.keys],
-                )
-                top += count
-                reporting.advance(count)
+    names, roles, top = files.names, [getattr(chosen, role) for role in ROLES], 0
+    numeric = [k for k in chosen.features if k not in texts]
+    wanted = [names[k] for k in (*chosen.features, *roles, *chosen.keys) if k is not None]
+    reporting.stage("Reading", files.rows, "row")
+    for count, columns in files.columns(wanted):
+        X = np.empty((count, len(numeric)), dtype, order="F")
+        for place, k in enumerate(numeric):
+            X[:, place] = numbers(columns[names[k]], dtype)
+        target, weight, labels, offset = (None if k is None else columns[names[k]] for k in roles)
+        yield Batch(
+            X,
+            counted_from(top),
+            None if target is None else _target(target),
+            None if weight is None else numbers(weight),
+            None if labels is None else _labels(labels),
+            None if offset is None else numbers(offset),
+            [_text(columns[names[k]]) for k in chosen.features if k in texts],
+            [_labels(columns[names[k]]) for k in chosen.keys],
+        )
+        top += count
+        reporting.advance(count)
 
 
 def read(source: Input) -> Table:

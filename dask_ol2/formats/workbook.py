@@ -7,10 +7,14 @@ import zipfile
 import zlib
 from dataclasses import replace
 from typing import Any
+from xml.parsers.expat import ExpatError
 
-from dask_ol2.formats import delimited
+from dask_ol2.formats import delimited, merged_cells
 from dask_ol2.formats.tables.columns import Names
 from dask_ol2.formats.tables.table import Format, Input, Table, listed, quoted
+from dask_ol2.formats.text import lines
+from dask_ol2.formats.text.cells import whole_rows
+from dask_ol2.formats.text.layout import detect
 
 #: A sheet is held whole, as the rectangle from A1 to its last filled cell.
 MAX_CELLS = 20_000_000
@@ -84,32 +88,52 @@ def _cell(value: Any) -> str:
     return " ".join(str(value).replace("\0", "").splitlines())  # so that a line is a row
 
 
-def _as_text(source: Input, sheet: Any) -> bytes:
+def _rows(source: Input, sheet: Any) -> list[list[Any]]:
     height, width = (1 + k for k in sheet.end or (-1, -1))
     if height * width > MAX_CELLS:
         raise _too_large(source, f"it spans {height:,} × {width:,} cells, past {MAX_CELLS:,}")
+    return sheet.to_python(skip_empty_area=False)
+
+
+def _as_text(rows: list[list[Any]]) -> bytes:
     text = io.StringIO()
-    rows = sheet.to_python(skip_empty_area=False)
     csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
     return text.getvalue().encode()
 
 
+def _with_merged(source: Input, rows: list[list[Any]], merged: list[merged_cells.Range]) -> Input:
+    """Titles and headers stay as they are, so that they are still told from the data."""
+    layout, _ = detect(source, whole_rows(lines.blocks(source)))
+    if not merged_cells.fill(source, rows, merged, layout.sample[0].line - 1):
+        return source
+    if (prepared := source.options.prepared) and prepared.learnt_merged_as_gaps:
+        source.alert(
+            "the model is from a version that took all but the first of merged cells for gaps, and "
+            "so they are taken now. Fit it again, to mend that."
+        )
+        return source
+    return replace(source, text=_as_text(rows))
+
+
 def read(source: Input) -> Table:
     calamine = source.library("python_calamine", "a workbook", "excel")
-    faults = calamine.CalamineError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError
+    faults = (calamine.CalamineError, zipfile.BadZipFile, zlib.error, ExpatError)
     try:
-        sheet = _sheet(source, calamine.load_workbook(_content(source)))
-        text = _as_text(source, sheet)
+        content = _content(source)
+        sheet = _sheet(source, calamine.load_workbook(content))
+        rows, merged = _rows(source, sheet), merged_cells.ranges(sheet, content)
     except calamine.PasswordError:
         raise source.error("it has a password. Save a copy without one.") from None
     except BaseException as error:
+        is_fault = isinstance(error, (*faults, EOFError, NotImplementedError))
         # A panic of the reader's Rust is no Exception, and has a class that cannot be imported.
-        if not (isinstance(error, faults) or type(error).__name__ == "PanicException"):
+        if not (is_fault or type(error).__name__ == "PanicException"):
             raise
         raise source.error(f"it is truncated, damaged or not a workbook ({error}).") from None
     options = replace(source.options, delimiter=",", decimal=".", encoding="utf-8")
     part = f", sheet {quoted(sheet.name)}"
-    return delimited.read(replace(source, options=options, part=part, text=text))
+    source = replace(source, options=options, part=part, text=_as_text(rows))
+    return delimited.read(_with_merged(source, rows, merged) if merged else source)
 
 
 FORMAT = Format("a workbook", ("sheet", "transpose", "header", "skip_rows"), recognises, read)

@@ -166,6 +166,12 @@ def in_place(source: Input) -> InPlace | None:
     if not set(options.given()) <= _LEAVE_AS_IT_IS:
         return None
     node, described, dataset = _open(source)
+    if options.unused:
+        unused = options.unused.intersection(options.features or ())
+        if described.names and unused.difference(described.names):
+            return None
+        # It is cheaper to pass over these columns where they lie than to copy the others.
+        source = replace(source, options=replace(options, unused=frozenset()))
     matrix, chosen = described.resolved(source)
     levels, identifier = matrix.preparation.levels, stores.own_identifier(node)
     has_other_levels = (

@@ -203,6 +203,8 @@ def write_table(draft: Draft, source: Input, table: Table) -> None:
     if preparer.means is not None:
         _VectorWriter(draft, "feature_means").finish([preparer.means])
     facts = replace(preparer.preparation, has_index=numbered or table.preparation.has_index)
+    if facts.levels or facts.fills_means:
+        facts = replace(facts, fills_merged=not table.has_merged_gaps)
     draft.details.update(format=facts.version, preparation=facts.packed())
 
 

@@ -29,6 +29,12 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def list_name(name: str) -> str:
+    """That of the column of lists which a feature such as pcs[3] comes from, or else ""."""
+    stem, _, position = name.rpartition("[")
+    return stem if position[:-1].isdigit() and position.endswith("]") else ""
+
+
 def numbered(count: int) -> list[str]:
     return [f"x{k}" for k in range(1, count + 1)]
 
@@ -49,6 +55,14 @@ class Names:
     def _unique(self) -> dict[str, int]:
         counts = Counter(self._names)
         return {name: place for place, name in enumerate(self._names) if counts[name] == 1}
+
+    @cached_property
+    def _elements(self) -> dict[str, list[int]]:
+        places: dict[str, list[int]] = {}
+        for place, name in enumerate(self._names):
+            if stem := list_name(name):
+                places.setdefault(folded(stem), []).append(place)
+        return places
 
     def all(self, name: str) -> list[int]:
         """The places with just this name or, failing those, with one that folds to the same."""
@@ -82,10 +96,15 @@ class Names:
         return found
 
     def each(self, names: Iterable[str], flag: str) -> Iterator[int]:
-        """The places of those that are here. Any other must be in the other file."""
-        source, others = self._source, set(map(folded, self._source.elsewhere))
+        """The places of those that are here. Any other must be in the other file.
+
+        The name of a column of lists stands for all its elements.
+        """
+        source = self._source
+        others = {folded(each) for name in source.elsewhere for each in (name, list_name(name))}
         for name in self.parted(names):
-            if not ((places := self.all(name)) or source.of_covariates or folded(name) in others):
+            places = self.all(name) or self._elements.get(folded(name), [])
+            if not (places or source.of_covariates or folded(name) in others):
                 raise self.unknown(name, flag)
             yield from places
 
@@ -113,9 +132,17 @@ class Selection:
     target_name: str | None = None
     label_name: str | None = None
     preparation: Preparation = PLAIN
+    #: A model's columns that are left unread.
+    omitted: Sequence[str] = ()
 
-    def table(self, batches: Iterator[Batch], texts: Collection[int], rows: int | None) -> Table:
-        """`texts` are the columns that the batches give as text."""
+    def table(
+        self,
+        batches: Iterator[Batch],
+        texts: Collection[int],
+        rows: int | None,
+        typed: Collection[int] = (),
+    ) -> Table:
+        """`texts` are the columns that the batches give as text. For `typed`, see `Table`."""
         places = [k for k, column in enumerate(self.features) if column in texts] if texts else []
         return Table(
             batches,
@@ -127,6 +154,8 @@ class Selection:
             list(self.keys.values()),
             self.label_name,
             preparation=self.preparation,
+            omitted=self.omitted,
+            typed={self.names[k] for k in places if self.features[k] in typed},
         )
 
 
@@ -247,17 +276,19 @@ def _data(header: _Header) -> Selection:
             raise source.error(f"--covariate {quoted(names[place])} {role}, and so is no feature.")
     if options.features is None:
         features = free + [k for k in covariates if k in header.beside]
-        kept = [names[k] for k in features]
+        kept, omitted, others = [names[k] for k in features], [], []
         _check_distinct(source, kept, features)
     else:
-        features, kept = _for_model(header, free), list(options.features)
-    if not features:
+        needed, others = _for_model(header, free)
+        features, kept = list(needed.values()), list(needed)
+        omitted = [name for name in options.features if name not in needed]
+    if not (features or omitted):
         raise source.error(f"no feature is left among its columns: {listed(names)}.")
     dropped = [k for k, flag in taken.items() if flag == "--drop" and k not in header.beside]
-    spare = [*spare, *dropped, *sorted(set(free) - set(features))] if options.files else []
+    spare = [*spare, *dropped, *others] if options.files else []
     target, weight, offset = map(roles.get, ("--target", "--weight", "--offset"))
     return header.described(
-        Selection(features, kept, target, weight, labels, offset),
+        Selection(features, kept, target, weight, labels, offset, omitted=omitted),
         spare,
         covariates=[names[k] for k in covariates],
         dropped=[names[k] for k in dropped],
@@ -276,15 +307,26 @@ def _check_distinct(source: Input, names: list[str], places: list[int]) -> None:
     )
 
 
-def _for_model(header: _Header, free: list[int]) -> list[int]:
+def _for_model(header: _Header, free: list[int]) -> tuple[dict[str, int], list[int]]:
+    """The place of each of the model's columns that is to be read, and those foreign to it."""
     source, names, lookup = header.source, header.names, header.lookup
-    wanted, prepared = source.options.features or (), source.options.prepared or PLAIN
-    available = {*free, *header.beside}
-    lacking = [name for name in wanted if available.isdisjoint(lookup.all(name))]
-    if lacking and not header.named and len(free) == len(wanted):
+    options, available = source.options, {*free, *header.beside}
+    wanted, prepared = options.features or (), options.prepared or PLAIN
+    found = {name: [k for k in lookup.all(name) if k in available] for name in wanted}
+    # A column with no coefficient may yet hold the ids for a second file.
+    keys = set(map(folded, (*source.join_columns, *filter(None, [options.join]))))
+    needed = [
+        name
+        for name in wanted
+        if name not in options.unused or (keys and found[name] and folded(name) in keys)
+    ]
+    absent = [name for name in wanted if not found[name]]
+    if absent and not header.named and len(free) == len(wanted):
         source.note("its columns have no names, so they are taken to be in the model's order.")
-        return free
-    if lacking:
+        in_order = dict(zip(wanted, free, strict=True))
+        return {name: in_order[name] for name in needed}, []
+    # Without names, there is no telling which columns are the absent ones.
+    if lacking := [name for name in absent if not (header.named and name in options.unused)]:
         hint = "" if header.named else f" Its {len(free):,} columns have no names."
         if set(lacking) <= set(prepared.covariates):
             hint = " They are covariates, which --covariate-file can supply."
@@ -292,14 +334,21 @@ def _for_model(header: _Header, free: list[int]) -> list[int]:
             f"it lacks {len(lacking):,} of the model's {len(wanted):,} features: "
             f"{listed(lacking)}.{hint}"
         )
-    features = [lookup.one(name, "the model's feature") for name in wanted]
-    if len(set(features)) < len(features):
-        shared = names[Counter(features).most_common(1)[0][0]]
-        raise source.error(f"{quoted(shared)} fits several features of the model: one is missing.")
-    others, known = sorted(set(free).difference(features)), set(prepared.dropped)
-    if unused := [names[k] for k in others if names[k] not in known]:
-        source.note(f"passed over what the model does not use: {listed(unused)}.")
-    return features
+    places = {name: lookup.one(name, "the model's feature") for name in needed}
+    readers = Counter(places.values())
+    for name, place in places.items():
+        if readers[place] > 1 or (names[place] != name and names[place] in found):
+            shared = quoted(names[place])
+            raise source.error(f"{shared} fits several features of the model: one is missing.")
+    if absent:
+        source.note(
+            f"it lacks {len(absent):,} of the model's features, which have no coefficient and are "
+            f"not needed: {listed(absent)}."
+        )
+    others, known = sorted(set(free).difference(*found.values())), set(prepared.dropped)
+    if foreign := [names[k] for k in others if names[k] not in known]:
+        source.note(f"passed over what the model does not use: {listed(foreign)}.")
+    return places, others
 
 
 def _target_alone(header: _Header) -> Selection:
@@ -342,14 +391,40 @@ def _covariates_alone(header: _Header) -> Selection:
     return header.described(chosen, spare, dropped=[names[k] for k in dropped])
 
 
-def text_columns(source: Input, names: Sequence[str], example: str) -> DataError:
+def with_declared_codes(source: Input, chosen: Selection, codes: set[int]) -> Selection:
+    """`codes` are columns of numbers that the file declares to be categories.
+
+    At prediction it is the model that says which columns have levels.
+    """
+    if source.options.prepared is not None or not codes:
+        return chosen
+    if chosen.target in codes:
+        source.note(
+            f"the target {quoted(chosen.target_name or '')} has categories that are numbers. They "
+            "are fitted as classes by --loss logistic, and otherwise as quantities."
+        )
+    return replace(chosen, coded={*chosen.coded, *codes.intersection(chosen.features)})
+
+
+def cures_for(source: Input, column: str, *, as_levels: bool, as_target: bool) -> str:
+    """The flags that would give a column of text another part. Only those that would work."""
+    name, options = shlex.quote(column), source.options
+    is_main = not (source.of_covariates or source.is_across)
+    cures = [f"--id {name} if it labels the rows"] * (options.id is None)
+    cures += [f"--drop {name} to leave it out"]
+    cures += [f"--categorical {name} for an indicator of each value"] * as_levels
+    if as_target and is_main and not (options.target or options.target_file):
+        cures += [f"--target {name} to predict it"]
+    return ", ".join(cures[:-1]) + ", or " * (len(cures) > 1) + cures[-1]
+
+
+def text_columns(
+    source: Input, names: Sequence[str], example: str, may_be_target: bool = True
+) -> DataError:
     """The refusal of columns that can be no features. `example` says what the first one holds."""
-    name = shlex.quote(names[0])
     others = f" The same goes for {listed(names[1:])}." if names[1:] else ""
     if source.options.features:
         advice = "The model needs numbers there."
     else:
-        advice = f"Pass --id {name} if it labels the rows, or --drop {name} to leave it out"
-        has_target = source.options.target or source.options.target_file
-        advice += "." if has_target else f", or --target {name} to predict it."
+        advice = f"Pass {cures_for(source, names[0], as_levels=False, as_target=may_be_target)}."
     return source.error(f"column {quoted(names[0])} holds {example}, not numbers. {advice}{others}")

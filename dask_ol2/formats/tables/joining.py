@@ -91,7 +91,7 @@ class Second:
             raise self.source.error("it has no column left to serve as a covariate.")
         for k, cells in zip(self.table.texts, self.texts, strict=True):
             if names[k] not in self.table.trusted:
-                levels = Levels(self.source, names[k], False)
+                levels = Levels(self.source, names[k], False, names[k] in self.table.typed)
                 levels.encode(cells, np.ones(self.size, bool), self.place)
                 levels.finish()
 
@@ -177,6 +177,8 @@ class _Matcher:
         name = str(second.source.location).rstrip("/").rpartition("/")[2]
         self.join = Join(name, self.pairs[0].title if self.pairs else None)
         self._used = np.zeros(second.size, bool)
+        #: The rows that were given to a label of another spelling, with that label.
+        self._inexact: dict[int, str] = {}
 
     def rows(self, batch: Batch) -> Indices:
         """−1 where there is none."""
@@ -189,6 +191,7 @@ class _Matcher:
         source, second, (pair, *rivals) = self._source, self._second.source, self.pairs
         labels = self.candidates[pair.place].read(batch, top)
         rows = pair.other.find(labels)
+        self._settle_spellings(labels, rows, batch)
         for rival in rivals:
             others = rival.other.find(self.candidates[rival.place].read(batch, top))
             if (clash := (rows != others) & (rows >= 0) & (others >= 0)).any():
@@ -218,6 +221,25 @@ class _Matcher:
             )
         self._used[rows[found]] = True
         return rows
+
+    def _settle_spellings(self, labels: list[str], rows: Indices, batch: Batch) -> None:
+        """As `Key.find` does within a batch: a row is for the label that has its very spelling."""
+        key, second = self.pairs[0].other, self._second
+        for k, (label, row) in enumerate(zip(labels, rows.tolist(), strict=True)):
+            if row < 0:
+                continue
+            if key.values[row] != label and self._used[row] and row not in self._inexact:
+                rows[k] = -1
+            elif key.values[row] != label:
+                self._inexact.setdefault(row, label)
+            elif row in self._inexact:
+                other = quoted(self._inexact[row])
+                raise second.source.error(
+                    f"{second.place(row)} is for {quoted(label)}, of {batch.place(k)} of "
+                    f"{self._source.location}, but was also matched to the earlier {other}. Add a "
+                    f"row for {other}: if its values are unknown, leave them empty and pass "
+                    "--missing drop."
+                )
 
     @cached_property
     def _witnesses(self) -> list[tuple[_Candidate, Key]]:
@@ -260,6 +282,12 @@ class _Matcher:
             )
         if not join.matched:
             raise none_match(source, second.source, self.pairs[0])
+        if 0 < len(self._inexact) < join.matched:
+            row, label = next(iter(self._inexact.items()))
+            second.source.note(
+                f"{len(self._inexact):,} of its ids are matched though they are spelt otherwise in "
+                f"the data, such as {quoted(self.pairs[0].other.values[row])} to {quoted(label)}."
+            )
         if join.matched < join.rows:
             second.source.note(f"{join.rows - join.matched:,} of the data's rows are not in it.")
         if join.matched < second.size:
@@ -350,5 +378,6 @@ def with_second(source: Input, table: Table, second: Second) -> Table:
         names=[*names, *added],
         texts=[*table.texts, *(len(names) + k for k in second.table.texts)],
         trusted={*table.trusted, *added},
+        typed={*table.typed, *second.table.typed},
         preparation=facts,
     )

@@ -94,10 +94,12 @@ class Key:
         return next((pair for pair in pairs if pair[0] != pair[1]), None)
 
     def find(self, labels: Sequence[str]) -> Indices:
-        """Each one's row, or −1."""
+        """Each one's row, or −1. 3b finds the row of 3B, unless 3B is among the labels too."""
         rows = np.array([self._rows.get(label, -1) for label in labels], np.intp)
+        taken = set(rows.tolist())
         for k in (rows < 0).nonzero()[0].tolist():
-            rows[k] = self._loose_rows.get(loosely(labels[k]), -1)
+            if (row := self._loose_rows.get(loosely(labels[k]), -1)) not in taken:
+                rows[k] = row
         return rows
 
 

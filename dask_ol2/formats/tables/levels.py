@@ -1,7 +1,6 @@
 """A text column's levels, and the columns of text that are not categories at all."""
 
 import re
-import shlex
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -11,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from dask_ol2.arrays import Indices, Mask
-from dask_ol2.datasets.preparation import GAP
+from dask_ol2.datasets.preparation import GAP, WHOLE_WITH_POINT
 from dask_ol2.errors import DataError
-from dask_ol2.formats.tables.columns import folded
+from dask_ol2.formats.tables.columns import cures_for, folded
 from dask_ol2.formats.tables.table import Input, listed, quoted
 from dask_ol2.formats.text.numbers import MISSING_CELLS, is_number
 
@@ -32,10 +31,14 @@ _DATE = re.compile(
 _MEASURED = re.compile(r"-?([$€£¥]?) ?-?\d[\d.,' ]*?\s?([^\d\s.,][^\d]{0,5})?")
 
 
+def _spelling(cell: str | None) -> str:
+    return unicodedata.normalize("NFC", (cell or "").strip())
+
+
 def level_of(cell: str | None) -> str:
     """As it is whichever format held it: a code of 20 may have been saved as 20.0."""
-    cell = unicodedata.normalize("NFC", (cell or "").strip())
-    whole = re.fullmatch(r"(-?\d+)\.0+", cell)
+    cell = _spelling(cell)
+    whole = WHOLE_WITH_POINT.fullmatch(cell)
     return GAP if cell in MISSING_CELLS else whole[1] if whole else cell
 
 
@@ -55,10 +58,14 @@ def _used(cells: Any, kept: Mask) -> tuple[list[str | None], Indices, Indices]:
 
 
 class Levels:
-    """Numbers the levels as they come. Unless it is `trusted`, the column must look like one."""
+    """Numbers a column's spellings as they come, and makes levels of them at the end.
 
-    def __init__(self, source: Input, name: str, trusted: bool) -> None:
-        self._source, self._name, self._trusted = source, name, trusted
+    Unless it is `trusted`, the column must look like one of categories. It is `typed` if its file
+    tells text from numbers.
+    """
+
+    def __init__(self, source: Input, name: str, trusted: bool, typed: bool = False) -> None:
+        self._source, self._name, self._trusted, self._typed = source, name, trusted, typed
         self._codes: dict[str, int] = {}
         self._by_cell: dict[str | None, int] = {}
         self._counts = np.zeros(0, np.int64)
@@ -72,9 +79,9 @@ class Levels:
         for k, cell in enumerate(values):
             if cell in self._by_cell:
                 continue
-            level = level_of(cell)
+            level = _spelling(cell)
             self._by_cell[cell] = self._codes.setdefault(level, len(self._codes))
-            is_word = not (self._word or level == GAP or is_number(level))
+            is_word = not (self._word or level in MISSING_CELLS or is_number(level))
             if is_word or len(level) > MAX_LEVEL_LENGTH:
                 self._word = level, place, int(kept.nonzero()[0][(which == k).argmax()])
             if len(level) > MAX_LEVEL_LENGTH:
@@ -90,25 +97,45 @@ class Levels:
     def finish(self) -> tuple[Sequence[str], Indices]:
         """The levels in order, and each code's position among them."""
         self._check_kind()
-        count, rows = len(self._codes.keys() - {GAP}), int(self._counts.sum())
-        if not self._trusted and count > max(1, MOST_DISTINCT * rows):
+        by_code = self._merged()
+        filled, rows = set(by_code) - {GAP}, int(self._counts.sum())
+        if not self._trusted and len(filled) > max(1, MOST_DISTINCT * rows):
             raise self._refusal("text that differs in nearly every row")
-        numeric = all(re.fullmatch(r"-?\d+(\.\d+)?", k) for k in self._codes if k != GAP)
-        levels = sorted(self._codes.keys() - {GAP}, key=lambda k: (numeric and float(k), k))
+        numeric = all(re.fullmatch(r"-?\d+(\.\d+)?", k) for k in filled)
+        levels = sorted(filled, key=lambda k: (numeric and float(k), k))
         spellings = {folded(level): level for level in levels}
         if twins := [level for level in levels if spellings[folded(level)] != level]:
             self._source.note(
                 f"in column {quoted(self._name)}, {listed([twins[0], spellings[folded(twins[0])]])}"
                 " differ only in letter case or spaces, and are kept apart."
             )
-        levels += [GAP] * (GAP in self._codes)
-        return levels, np.argsort([self._codes[level] for level in levels])
+        levels += [GAP] * (GAP in by_code)
+        positions = {level: k for k, level in enumerate(levels)}
+        return levels, np.array([positions[level] for level in by_code], np.intp)
+
+    def _merged(self) -> list[str]:
+        """Each code's level. 250 and 250.0 are one if they are numbers, and two if text."""
+        spellings: dict[str, list[str]] = {}
+        for spelling in self._codes:
+            spellings.setdefault(level_of(spelling), []).append(spelling)
+        where, gaps = f"in column {quoted(self._name)}", spellings.pop(GAP, [])
+        if self._typed and gaps[1:]:
+            self._source.note(f"{where}, {listed(gaps)} are all taken for gaps: the level {GAP}.")
+        twins = next((each for each in spellings.values() if each[1:]), None)
+        if twins and (self._typed or self._word):
+            return [GAP if spelling in gaps else spelling for spelling in self._codes]
+        if twins:
+            self._source.note(
+                f"{where}, {listed(twins)} are one number, and so one level. If they are "
+                "different codes, give the table as Parquet, with that column as text."
+            )
+        return list(map(level_of, self._codes))
 
     def _check_kind(self) -> None:
         if self._trusted or self._word is None:
             return
         numbers = [code for level, code in self._codes.items() if is_number(level)]
-        words = {level: k for level, k in self._codes.items() if level != GAP}
+        words = {level: k for level, k in self._codes.items() if level not in MISSING_CELLS}
         words = {level: k for level, k in words.items() if not is_number(level)}
         rows = [self._counts[codes].sum() for codes in (numbers, list(words.values()))]
         if len(numbers) > len(words) or rows[0] > rows[1]:
@@ -123,16 +150,14 @@ class Levels:
                 raise self._refusal("numbers with a unit", cure="Take the unit out of the cells")
 
     def _refusal(self, content: str, may_force: bool = True, cure: str = "") -> DataError:
-        name, options, example = shlex.quote(self._name), self._source.options, ""
+        example = ""
         if self._word is not None:
             word, place, row = self._word
             example = f" ({quoted(word)} on {place(row)})"
-        cures = [f"--id {name} if it labels the rows", f"--drop {name} to leave it out"]
-        cures += [f"--categorical {name} for an indicator of each value"] * may_force
-        cures += [f"--target {name} to predict it"] * (not (options.target or options.target_file))
+        cures = cures_for(self._source, self._name, as_levels=may_force, as_target=may_force)
         return self._source.error(
             f"column {quoted(self._name)} holds {content}{example}. "
-            f"{f'{cure}. Or pass' if cure else 'Pass'} {', '.join(cures[:-1])}, or {cures[-1]}."
+            f"{f'{cure}. Or pass' if cure else 'Pass'} {cures}."
         )
 
 
@@ -152,12 +177,15 @@ class KnownLevels:
         self._codes = {level: k for k, level in enumerate(levels)}
         spellings = Counter(map(_loosely, levels))
         self._loose = {_loosely(v): k for k, v in enumerate(levels) if spellings[_loosely(v)] == 1}
+        self._keeps_spellings = any(map(WHOLE_WITH_POINT.fullmatch, levels))
         self._unseen: dict[str, None] = {}
         self._rows, self._first = 0, ""
 
     def encode(self, cells: Any, kept: Mask, place: Callable[[int], str]) -> Any:
         values, counts, which = _used(cells, kept)
         levels = list(map(level_of, values))
+        if self._keeps_spellings:
+            levels = [k if k == GAP else _spelling(v) for k, v in zip(levels, values, strict=True)]
         found = [self._codes.get(k, self._loose.get(_loosely(k), -1)) for k in levels]
         codes = np.array(found, np.int32)
         for k in (codes < 0).nonzero()[0][: max(0, 4 - len(self._unseen))]:

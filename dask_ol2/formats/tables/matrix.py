@@ -11,7 +11,14 @@ import scipy.sparse as sp
 from dask_ol2.arrays import Block
 from dask_ol2.datasets.preparation import PLAIN, Preparation
 from dask_ol2.formats.options import LISTS, ReadOptions
-from dask_ol2.formats.tables.columns import Selection, folded, numbered, select, text_columns
+from dask_ol2.formats.tables.columns import (
+    Selection,
+    folded,
+    numbered,
+    select,
+    text_columns,
+    with_declared_codes,
+)
 from dask_ol2.formats.tables.table import (
     MAX_FEATURES,
     ROLES,
@@ -46,6 +53,8 @@ class Matrix:
     annotations: Mapping[str, Callable[[], Column]] = field(default_factory=dict)
     #: The true content of columns that the matrix cannot hold, as they are text.
     overrides: Mapping[str, Column] = field(default_factory=dict)
+    #: Gives whether the file declares an annotation to be categories, though they may be numbers.
+    is_categorical: Callable[[str], bool] = lambda name: False
     #: What serves if no flag names another column. Each is a `Column`, or slices to one.
     target: Any = None
     weight: Any = None
@@ -117,7 +126,7 @@ class Matrix:
         beside = [name for name in beside if name in hidden or name not in names]
         if options.features and hidden:
             masked = (f"{name}\0" if name in hidden else name for name in options.features)
-            options = replace(options, features=tuple(masked))
+            options = replace(options, features=tuple(masked), unused=options.unused - hidden)
         chosen = select(
             replace(source, options=options),
             shown + beside,
@@ -138,6 +147,9 @@ class Matrix:
         texts = texts.intersection(chosen.features) if texts else texts
         if options.features and (odd := sorted(texts.difference(chosen.coded))):
             raise text_columns(source, [names[k] for k in odd], "text")
+        numeric = (k for k, values in outside.items() if k >= p and values.dtype != object)
+        codes = {k for k in numeric if self.is_categorical(names[k])}
+        chosen = with_declared_codes(source, chosen, codes)
         chosen = replace(
             chosen,
             names=[name.removesuffix("\0") for name in chosen.names],
@@ -177,7 +189,9 @@ class Matrix:
         batches = self._batches(chosen, "sample" if source.options.transpose else "row")
         table = Table(batches, None, rows=self.shape[0])
         if chosen is not None:
-            table = chosen.table(batches, self._texts, self.shape[0])
+            # Overrides come from a text table, which has no types.
+            typed = {k for k in self._texts if k in self._levels or k >= self.shape[1]}
+            table = chosen.table(batches, self._texts, self.shape[0], typed)
         old, new = self.preparation, table.preparation
         is_bare = not (source.options.features or source.of_covariates or new.covariates)
         has_own_labels = getattr(chosen, "labels", None) is None
@@ -188,6 +202,7 @@ class Matrix:
             target_name=table.target_name or self.target_name,
             label_name=self.label_name if has_own_labels else table.label_name,
             annotations=self.annotations,
+            has_merged_gaps=old.learnt_merged_as_gaps,
             preparation=replace(
                 old,
                 levels={},

@@ -12,12 +12,13 @@ import scipy.sparse as sp
 from dask_ol2 import progress as reporting
 from dask_ol2.arrays import Block, Indices, Mask, Vector
 from dask_ol2.data.sources.base import BLOCK_BYTES
+from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.datasets.spool import Shelf
 from dask_ol2.formats.tables.levels import KnownLevels, Levels
 from dask_ol2.formats.tables.missing import Means
 from dask_ol2.formats.tables.table import Batch, Input, Table, quoted
 
-#: A matrix is stored sparse once its indicators make it this many times as wide.
+#: A matrix is stored sparse once indicators or unread columns make it this many times as wide.
 SPARSE_FROM = 4
 #: How many columns a note lists.
 LISTED = 6
@@ -63,7 +64,7 @@ class _Spreader:
             run = slice(numbers[start], numbers[stop - 1] + 1)
             values[:, run], indices[:, run] = X[:, start:stop], self._places[start:stop]
         values[:, texts], indices[:, texts] = found >= 0, found.clip(0)
-        starts = np.arange(0, values.size + 1, slots.size, dtype=np.int32)
+        starts = np.arange(len(X) + 1, dtype=np.int32) * np.int32(slots.size)
         band = sp.csr_array((values.ravel(), indices.ravel(), starts), (len(X), self._width))
         band.eliminate_zeros()
         return band
@@ -90,12 +91,13 @@ class Preparer:
         self._levels = [
             KnownLevels(name, options.prepared.levels[name])
             if options.prepared and name in options.prepared.levels
-            else Levels(source, name, name in table.trusted)
+            else Levels(source, name, name in table.trusted, name in table.typed)
             for name in self._texts
         ]
         #: The columns in the order of the features. A second file may have upset a model's.
-        self._order: Sequence[str] = table.names or ()
-        if table.preparation.joins and set(self._order) == set(options.features or ()):
+        self._order: Sequence[str] = [*(table.names or ()), *table.omitted]
+        is_upset = table.preparation.joins or table.omitted
+        if is_upset and set(self._order) == set(options.features or ()):
             self._order = options.features or ()
 
     def _known_means(self) -> Vector | None:
@@ -145,6 +147,8 @@ class Preparer:
     def _spreader(self, rows: int) -> _Spreader:
         found = {name: each.finish() for name, each in zip(self._texts, self._levels, strict=True)}
         levels = {name: each for name, (each, _) in found.items()}
+        known = (self._source.options.prepared or PLAIN).levels
+        levels |= {name: known[name] for name in self._table.omitted if name in known}
         if unseen := [k.unseen for k in self._levels if isinstance(k, KnownLevels) and k.unseen]:
             more = f"; and in {len(unseen) - LISTED:,} more columns" * (len(unseen) > LISTED)
             self._source.note(
@@ -165,5 +169,5 @@ class Preparer:
             self.means[numeric] = means
         ones = [places[f"{name}={each[0]}"] + order for name, (each, order) in found.items()]
         is_large = 8 * rows * len(names) > BLOCK_BYTES
-        sparse = is_large and len(names) > SPARSE_FROM * len(self._order)
+        sparse = is_large and len(names) > SPARSE_FROM * len(self._table.names or ())
         return _Spreader(numeric, ones, len(names), sparse)

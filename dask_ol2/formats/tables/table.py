@@ -58,8 +58,12 @@ class Input:
     of_covariates: bool = False
     #: Whether it is a second file for genotypes, and so may follow PLINK's customs.
     of_cohort: bool = False
-    #: For the data: the columns of its covariate file, and whether a second file has some ids.
+    #: Whether it is a table yet to be transposed, whose columns are thus the samples.
+    is_across: bool = False
+    #: For the data: the columns of its covariate file, those by which a second file may be joined,
+    #: and whether a second file has some ids. For a cohort's second file: whether it has one.
     elsewhere: Sequence[str] = ()
+    join_columns: Sequence[str] = ()
     has_ids: Callable[[Sequence[str]], bool] | None = None
     #: Of a workbook: how messages name the sheet, and its cells as text.
     part: str = ""
@@ -185,6 +189,12 @@ class Table:
     label_name: str | None = None
     annotations: Mapping[str, Callable[[], Column]] = field(default_factory=dict)
     preparation: Preparation = PLAIN
+    #: A model's columns that are not read, as it does not use them. The matrix has zeros there.
+    omitted: Sequence[str] = ()
+    #: The text columns of a file that tells text from numbers, so that 250.0 is not 250.
+    typed: Collection[str] = ()
+    #: Whether it is a dataset of version 0.2, in which merged cells may have left gaps.
+    has_merged_gaps: bool = False
 
     @property
     def numeric_names(self) -> Sequence[str] | None:

@@ -44,7 +44,7 @@ def parted(source: Input, header: Sequence[str]) -> tuple[Input, Input]:
         id=None if by_column else options.id,
         drop=tuple(name for name in drop if name not in across.drop),
     )
-    return replace(source, options=across), replace(source, options=down)
+    return replace(source, options=across, is_across=True), replace(source, options=down)
 
 
 def turn(source: Input, table: Table) -> Matrix:

@@ -117,6 +117,14 @@ def split(source: Input, block: Lines, delimiter: str, width: int) -> Cells:
     np.cumsum(pc.binary_length(flat).to_numpy() > 0, out=filled[1:])
     used = filled[stops] > filled[starts]
     overflows = filled[stops] > filled[np.minimum(starts + width, stops)]
+    if source.of_cohort and delimiter in (SPACES, "\t"):
+        is_hashed = pc.starts_with(flat.take(starts[overflows]), "#").to_numpy(zero_copy_only=False)
+        if (long := overflows.nonzero()[0][~is_hashed]).size:
+            source.note(
+                f"cells past column {width:,} are passed over, as PLINK does: see line "
+                f"{lines[long[0]]}."
+            )
+            overflows[long] = False
     odd = np.flatnonzero(used & (overflows | (stops - starts < width)))
     is_comment = pc.starts_with(flat.take(starts[odd]), "#").to_numpy(zero_copy_only=False)
     if not is_comment.all():

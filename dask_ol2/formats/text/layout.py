@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
 
-from dask_ol2.formats.tables.columns import PANDAS_INDEX, folded, numbered
+from dask_ol2.formats.tables.columns import PANDAS_INDEX, PLINK_IDS, folded, numbered
 from dask_ol2.formats.tables.table import Input, listed, quoted
 from dask_ol2.formats.text.cells import SPACES, OpenQuoteError, records
 from dask_ol2.formats.text.lines import Lines
@@ -26,6 +26,8 @@ MAX_PREAMBLE_BYTES = 64 * 2**20
 _CORNER = re.compile(
     r"(gene|probe|feature|sample|id|name|symbol)s?([ _.]?(id|name|ref|symbol))?", re.I
 )
+
+_PLINK_HEADER = re.compile(r"#?(FID|IID)\s")
 
 
 class Row(NamedTuple):
@@ -50,8 +52,6 @@ class Layout:
     sample: list[Row]
     #: The cells in a line, with any empty ones at its end.
     raw_width: int
-    #: Whether its columns are the samples.
-    is_turned: bool = False
 
 
 def _sample(source: Input, blocks: Iterator[Lines]) -> tuple[list[Lines], list[str]]:
@@ -119,12 +119,43 @@ def _is_steadier(lines: list[str], mark: str) -> bool:
     return len(set(own)) == 1 < own[0] and len(set(by_commas)) > 1
 
 
+def _is_cut_by_tabs(lines: list[str]) -> bool:
+    """Whether every line has as many, so that spaces are within cells. PLINK's ids have none."""
+    counts = {line.count("\t") for line in lines if line.strip()}
+    return len(counts) == 1 and 0 not in counts and not re.match(r"#?(FID\s+)?[FI]ID ", lines[0])
+
+
+def _are_spaced_words(source: Input, lines: list[str]) -> bool:
+    """Whether spaces part the cells of a table that need have no number, and no other mark does."""
+    rows, options = _rows(lines, 1, SPACES), source.options
+    widths = {len(row.cells) for row in rows[1:]}
+    if len(widths) != 1 or (width := widths.pop()) < 2:
+        return False
+    if len(rows[0].cells) not in (width, width - 1):  # R gives no name to its row names
+        return False
+    known = {
+        folded(name) for name in (options.target, options.id, *(options.features or ())) if name
+    }
+    if folded(" ".join(rows[0].cells)) in known:
+        return False  # it is one column, with a space in its name
+    is_headed = not known.union(map(folded, PLINK_IDS)).isdisjoint(map(folded, rows[0].cells))
+    # One column of classes, such as "B cell", has lines that come again.
+    are_distinct = len({tuple(row.cells) for row in rows}) == len(rows)
+    return is_headed or (are_distinct and (source.of_cohort or len(rows) > LEAST_LINES))
+
+
 def _delimiter(source: Input, lines: list[str]) -> str:
     merits = {
         mark: _merit(_rows(lines, 1, mark)) if any(mark in line for line in lines) else 0.0
         for mark in DELIMITERS
     }
     best = max(merits, key=merits.__getitem__)
+    # PLINK takes any mixture of spaces and tabs.
+    is_plinks = source.of_cohort or any(map(_PLINK_HEADER.match, lines[:1]))
+    has_other_marks = any(mark in line for line in lines for mark in DELIMITERS[1:])
+    is_mixed = is_plinks and not has_other_marks and not _is_cut_by_tabs(lines)
+    if (is_mixed or not merits[best]) and _are_spaced_words(source, lines):
+        return SPACES
     if best == ",":  # among text columns, decimal commas may part more numbers than the true mark
         for mark in (mark for mark in DELIMITERS if merits[mark] and _is_steadier(lines, mark)):
             return mark
@@ -152,7 +183,7 @@ def _delimiter(source: Input, lines: list[str]) -> str:
     return best
 
 
-def _is_word(cell: str) -> bool:
+def is_word(cell: str) -> bool:
     return not (is_number(cell) or cell in MISSING_CELLS or cell.lower().lstrip("+-") == "inf")
 
 
@@ -167,18 +198,18 @@ def _header(source: Input, rows: list[Row]) -> tuple[Row | None, int]:
         return (rows[0], 1) if options.header else (None, 0)
 
     def words(row: Row) -> int:
-        return sum(k >= len(row.cells) or _is_word(row.cells[k]) for k in numeric)
+        return sum(k >= len(row.cells) or is_word(row.cells[k]) for k in numeric)
 
     def is_title(row: Row) -> bool:
         lone = sum(map(bool, row.cells)) == 1 and bool(row.cells[0]) and width > 1
-        return (lone or row.extent < width - 1) and _is_word(next(filter(None, row.cells)))
+        return (lone or row.extent < width - 1) and is_word(next(filter(None, row.cells)))
 
     def is_data(row: Row) -> bool:
         return not is_title(row) and 2 * words(row) <= len(numeric) and len(row.cells) >= width
 
     start = next((k for k, row in enumerate(rows) if is_data(row)), 0)
     above = [k for k in range(start) if not is_title(rows[k]) or len(rows[k].cells) == width - 1]
-    wanted = {folded(name) for name in (options.target, options.id) if name and _is_word(name)}
+    wanted = {folded(name) for name in (options.target, options.id) if name and is_word(name)}
     wanted = set() if options.transpose else wanted
 
     def names_wanted(row: Row) -> bool:
@@ -190,7 +221,7 @@ def _header(source: Input, rows: list[Row]) -> tuple[Row | None, int]:
     for k, row in enumerate(rows[:-1]):
         if names_wanted(row) and row.extent == width and is_data(rows[k + 1]) and not is_data(row):
             return row, k + 1
-        if names_wanted(row) or not any(map(_is_word, row.cells[:1])):
+        if names_wanted(row) or not any(map(is_word, row.cells[:1])):
             break
     row = rows[start]
     if above:
@@ -200,7 +231,7 @@ def _header(source: Input, rows: list[Row]) -> tuple[Row | None, int]:
         if rows[best].extent == width or not words(row):
             return rows[best], best + 1
     cells = [cell for cell in row.cells if cell]
-    if options.header or names_wanted(row):
+    if options.header or names_wanted(row) or row.cells[0] in PLINK_IDS:
         return row, start + 1
     if not numeric:
         recurs = any(row.cells[k] == b.cells[k] for b in rows[start + 1 :] for k in _shared(row, b))
@@ -219,10 +250,17 @@ def _header(source: Input, rows: list[Row]) -> tuple[Row | None, int]:
     return None, start
 
 
+def _is_a_sample(source: Input, row: Row, plinks_header: list[str]) -> bool:
+    """Whether a first row of words, in a file that goes with genotypes, is data nonetheless."""
+    if not source.of_cohort or not set(PLINK_IDS).isdisjoint(row.cells):
+        return False
+    return bool(plinks_header or (source.has_ids and source.has_ids(row.cells[:2])))
+
+
 def _numbers_samples(source: Input, row: Row, body: list[Row]) -> bool:
     """Whether a first row of whole numbers is the samples' ids, and not a feature."""
     ids = row.cells[1 : row.extent]
-    if not (ids[1:] and _is_word(row.cells[0]) and all(map(str.isdigit, ids))):
+    if not (ids[1:] and is_word(row.cells[0]) and all(map(str.isdigit, ids))):
         return False
     if len(set(ids)) < len(ids):
         return False
@@ -270,11 +308,15 @@ def detect(source: Input, blocks: Iterator[Lines]) -> tuple[Layout, Iterator[Lin
         [(first + k, s) for k, s in enumerate(lines[:top]) if "#" in s],
         [""] * top,
     )
-    delimiter = delimiter or _delimiter(source, [s for s in lines if not s.startswith("#")])
+    plinks_header = [line[1:] for _, line in comments[-1:] if _PLINK_HEADER.match(line)]
+    table = [*plinks_header, *(line for line in lines[top:] if not line.startswith("#"))]
+    delimiter = delimiter or _delimiter(source, table)
     rows = _rows(lines, first, delimiter)
     if not rows:
         raise source.error(f"a quote on line {first + top} is never closed, or no cell is filled.")
     header, start = _header(source, rows)
+    if options.header is None and header is rows[0] and _is_a_sample(source, header, plinks_header):
+        header, start = None, 0
     data, skipped = rows[start:], rows[: start - (header is not None)]
     if not data:
         raise source.error("it has a header, but no rows of data.")
@@ -282,7 +324,7 @@ def detect(source: Input, blocks: Iterator[Lines]) -> tuple[Layout, Iterator[Lin
     if header is None and comments and not skipped and options.header is not False:
         number, line = comments[-1]
         for row in _rows([line.lstrip().lstrip("#")], number, delimiter):
-            if row.extent == width and all(_is_word(cell) for cell in row.cells[1:width]):
+            if row.extent == width and all(is_word(cell) for cell in row.cells[1:width]):
                 source.note(f"the comment on line {number} is taken for the header.")
                 header = row
     undecided = header is None and options.header is None and delimiter != SPACES

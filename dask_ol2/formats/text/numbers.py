@@ -94,6 +94,8 @@ class Notation:
     def parse(self, cells: pa.Array, booleans: bool = False) -> tuple[Any, Any]:
         """The values, and the positions of cells that are neither numbers nor missing."""
         self.learn(cells)
+        if self._source.of_cohort:  # PLINK reads NA in any letter case
+            cells = pc.replace_substring_regex(cells, "(?i)^na$", "NA")
         none = np.empty(0, np.intp)
         plain = self.decimal == "." or (self.decimal is None and not self.doubts_points)
         if plain:
