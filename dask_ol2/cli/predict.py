@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections import deque
-from itertools import count
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -11,7 +10,6 @@ from dask_ol2.cli import console, flags, outputs, summaries
 from dask_ol2.cli.placement import take_placement
 from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.errors import DataError
-from dask_ol2.formats.options import ReadOptions
 
 if TYPE_CHECKING:
     from dask_ol2.datasets.dataset import Dataset
@@ -67,18 +65,23 @@ def command(
         place = claim(output, force, inputs, storage_options)
     outputs.check_present(inputs, storage_options)
     from dask_ol2 import load_model, progress
-    from dask_ol2.cli import predictions
+    from dask_ol2.cli import model_reading, predictions
     from dask_ol2.estimators.matching import matched
+    from dask_ol2.estimators.saved import printable
     from dask_ol2.formats.conversion import opened
 
-    model = load_model(model_path, storage_options=storage_options)
+    fitted = load_model(model_path, storage_options=storage_options)
+    if hasattr(fitted, "classes_"):
+        fitted.classes_ = printable(fitted.classes_)
+    model, reading = model_reading.planned(fitted, data, reading, storage_options)
     model.memory_limit = placement.memory_limit
     access: dict[str, Any] = {"storage_options": storage_options, "progress": console.progress()}
     with (
-        opened(data, _for_model(reading, model), scratch=scratch, **access) as dataset,
+        opened(data, reading, scratch=scratch, **access) as dataset,
         placement.site(stay_here=True) as site,
         progress.showing(console.progress() if place or as_json else False),
     ):
+        model_reading.check_places(model, dataset.feature_names)
         X, variants = matched(model, dataset.X)
         dataset = dataclasses.replace(dataset, X=X)
         score, classes = _score(model, dataset), list(getattr(model, "classes_", ()))
@@ -90,13 +93,13 @@ def command(
         elif score is not None:
             deque(found, maxlen=0)
         else:
-            raise DataError("The data has no target to score. Pass -o, to keep the predictions.")
+            cause = "The data has no target to score" if dataset.y is None else "There is no score"
+            raise DataError(f"{cause}. Pass -o, to keep the predictions.")
     facts: summaries.Facts = {"n_samples": dataset.shape[0], "metric": None, "score": None}
     rows: summaries.Rows = [("Rows", f"{dataset.shape[0]:,}")]
     if variants is not None:
         facts["variants"] = variants._asdict()
-        line = "{used:,} in the model: {matched:,} matched ({swapped:,} swapped), {absent:,} absent"
-        rows.append(("Variants", line.format_map(facts["variants"])))
+        rows.append(("Variants", variants.described()))
     if score is not None and dataset._scored is not None:
         facts["n_scored"] = int(dataset._scored.sum())
         rows.append(("Scored", f"the {facts['n_scored']:,} that have the target"))
@@ -104,6 +107,8 @@ def command(
         measures, lines = score.result()
         facts |= measures
         rows += lines
+    facts["positive_class"] = summaries.positive_class(model)
+    rows += summaries.prediction_rows(fitted, scored=score is not None)
     if reading.files:
         facts["joins"] = summaries.joins(dataset._preparation)[-len(reading.files) :]
         rows[1:1] = summaries.join_rows(facts)
@@ -111,50 +116,22 @@ def command(
         rows.append(("Wrote", place))
     if place is not None or as_json:
         console.report(facts | {"output": place and str(place)}, rows, as_json)
-    elif score is not None or variants is not None:
+    elif len(rows) > 1:
         click.echo(console.aligned(rows), err=True)
     if not model.converged_:
         console.note(f"This model did not converge: its duality gap is {model.gap_:.1e}.")
 
 
-def _for_model(reading: ReadOptions, model: Any) -> ReadOptions:
-    names, facts = getattr(model, "feature_names_in_", None), getattr(model, "_preparation", PLAIN)
-    columns, means = None, getattr(model, "_feature_means", None)
-    if names is not None:
-        owners = facts.owners(names)
-        columns, free = tuple(facts.columns(names)), summaries.covariates(model)
-        facts = dataclasses.replace(facts, covariates=[*{owners[k]: None for k in free}])
-        if facts.levels:
-            means = means if means is None else means[[*dict(zip(owners, count())).values()]]
-    if reading.covariate_file is not None and not facts.covariates:
-        raise DataError("The model has no named covariates, so --covariate-file has no effect.")
-    if reading.offset is not None and summaries.loss_name(model) != "poisson":
-        raise DataError("--offset has no effect on a model that is not Poisson.")
-    named = reading.target is not None or reading.target_file is not None
-    dropped = {part.strip() for name in reading.drop for part in (name, *name.split(","))}
-    return dataclasses.replace(
-        reading,
-        target=reading.target if named or model.target_name_ in dropped else model.target_name_,
-        target_required=named,
-        known_target=model.target_name_,
-        id=reading.id or (None if model.id_name_ in dropped else model.id_name_),
-        id_required=reading.id is not None,
-        missing="mean" if facts.fills_means and not reading.has_policy else reading.missing,
-        features=columns,
-        expected_features=model.n_features_in_ if columns is None else len(columns),
-        prepared=facts,
-        means=means,
-        variants=len(placed.variants) if (placed := getattr(model, "_variants", None)) else None,
-    )
-
-
 def _score(model: Any, dataset: "Dataset") -> Any:
     from dask_ol2.cli.scores import Accuracy, DSquared, RSquared
+    from dask_ol2.estimators.names import has_offset
 
-    if dataset.offset is None and getattr(model, "_preparation", PLAIN).offset is not None:
+    if dataset.offset is None and has_offset(model):
+        cause = "The model was fitted with an offset, and --offset names none"
+        if (name := getattr(model, "_preparation", PLAIN).offset) is not None:
+            cause = f"The data has no column {name!r} for the offset"
         console.note(
-            f"The data has no column {model._preparation.offset!r} for the offset, so the "
-            "predictions are rates for an exposure of 1, and are not scored."
+            f"{cause}, so the predictions are rates for an exposure of 1, and are not scored."
         )
         return None
     if dataset.y is None:

@@ -22,10 +22,10 @@ from dask_ol2.storage.files import open_file
 from dask_ol2.storage.location import Location
 
 DOCUMENT = "model.json"
-FORMAT, VERSION = "dask-ol2 model", 2
+FORMAT, VERSION = "dask-ol2 model", 3
 _ZIP = b"PK\x03\x04"
 #: What zipfile, json and NumPy raise on bytes that are not what they claim.
-_FAULTS = (
+FAULTS = (
     zipfile.BadZipFile,
     struct.error,
     tokenize.TokenError,
@@ -41,15 +41,17 @@ _FAULTS = (
 )
 
 
-def write(location: Location, document: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """The document gives its own version: the lowest that can hold it."""
+def packed(document: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
+    """A file's content. The document gives its own version: the lowest that can hold it."""
     text = json.dumps({"format": FORMAT, **document}, indent=1)
+    content = io.BytesIO()
     # A ZipInfo has a fixed date, so the same model gives the same bytes.
-    with location.writing() as file, zipfile.ZipFile(file, "w") as archive:
+    with zipfile.ZipFile(content, "w") as archive:
         archive.writestr(zipfile.ZipInfo(DOCUMENT), text)
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 npy.write_array(member, np.asarray(array, order="C"), (1, 0), allow_pickle=False)
+    return content.getvalue()
 
 
 class Archive:
@@ -87,6 +89,17 @@ class Archive:
         return values.reshape(found, order="F" if fortran else "C").astype(dtype.newbyteorder("="))
 
 
+def unpacked(content: bytes) -> tuple[Any, Archive]:
+    """The document, or None if there is none, and the arrays."""
+    archive = Archive(io.BytesIO(content))
+    return json.loads(archive.read(DOCUMENT)) if DOCUMENT in archive else None, archive
+
+
+def cause(error: BaseException) -> str:
+    """One of `FAULTS`, as the end of a sentence."""
+    return f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+
+
 @contextmanager
 def reading(location: Location) -> Iterator[tuple[dict[str, Any], Archive]]:
     """Whatever the block raises on the file's contents becomes a DataError that names the file."""
@@ -97,8 +110,7 @@ def reading(location: Location) -> Iterator[tuple[dict[str, Any], Archive]]:
             raise foreign
         content += file.read()
     try:
-        archive = Archive(io.BytesIO(content))
-        document = json.loads(archive.read(DOCUMENT)) if DOCUMENT in archive else None
+        document, archive = unpacked(content)
         if not isinstance(document, dict) or document.get("format") != FORMAT:
             raise foreign
         version = document["version"]
@@ -112,6 +124,7 @@ def reading(location: Location) -> Iterator[tuple[dict[str, Any], Archive]]:
         yield document, archive
     except DataError:
         raise
-    except _FAULTS as error:
-        cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise DataError(f"The model file {location} is truncated or damaged: {cause}.") from None
+    except FAULTS as error:
+        raise DataError(
+            f"The model file {location} is truncated or damaged: {cause(error)}."
+        ) from None

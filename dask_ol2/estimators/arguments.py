@@ -1,6 +1,6 @@
 """What `fit` and `predict` are given, as sources. Finiteness is checked when the data is read."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from numbers import Real
@@ -27,14 +27,24 @@ from dask_ol2.data.labels import listed, load_labels
 from dask_ol2.data.sources import cells, kinds
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.sources.containers import column_labels, unwrapped
+from dask_ol2.data.variants import Placed
 from dask_ol2.errors import DataError
+from dask_ol2.estimators.names import UNLABELLED
 from dask_ol2.storage.tally import Tally
 
 NO_WEIGHT = "The rows to be scored have no weight: sample_weight is zero for all."
-#: The label of a column that has none, beside others that do.
-UNLABELLED = ""
 #: These are used as they are, and need not wait for scikit-learn's checks.
 _PLAIN = (np.ndarray, sp.csr_array, sp.csc_array, sp.csr_matrix, sp.csc_matrix)
+
+
+@dataclass(frozen=True)
+class Described:
+    """A matrix to fit, with what its dataset knows of its columns."""
+
+    matrix: Any
+    names: Sequence[str] | None
+    #: Given apart, since genotypes that were read into memory are a plain array.
+    variants: Placed | None = None
 
 
 class Columns(NamedTuple):
@@ -51,6 +61,11 @@ class Columns(NamedTuple):
     def known(self) -> Any:
         """The names by which columns can be chosen."""
         return self.some if self.names is None else self.names
+
+    @property
+    def named(self) -> list[int]:
+        """The places of the `labels` that are names."""
+        return [k for k, name in enumerate(self.some or ()) if name is not None]
 
 
 def header_of(X: Any) -> Any:
@@ -86,6 +101,8 @@ def checked_as_stack(X: Any, fitted: Any) -> bool:
 
 
 def columns_of(X: Any) -> Columns:
+    if isinstance(X, Described):
+        return columns_of(X.matrix) if X.names is None else Columns(np.array(X.names, dtype=object))
     if isinstance(X, Source) and (labels := column_labels(X)):
         names = [label if isinstance(label, str) else None for label in labels]
         if None not in names:

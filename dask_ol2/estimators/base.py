@@ -21,14 +21,23 @@ from dask_ol2.data.sources.containers import name_of, refuse_near_miss
 from dask_ol2.data.variants import Placed
 from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.errors import DataError
-from dask_ol2.estimators import prediction
-from dask_ol2.estimators.arguments import Access, Columns, checked_as_stack, columns_of, header_of
-from dask_ol2.estimators.matching import matched, variants_of
+from dask_ol2.estimators import names, prediction
+from dask_ol2.estimators.arguments import (
+    Access,
+    Columns,
+    Described,
+    checked_as_stack,
+    columns_of,
+    header_of,
+)
+from dask_ol2.estimators.matching import matched, variants_of, with_fills
+from dask_ol2.estimators.narrowing import narrowed, needed_but_absent
 from dask_ol2.fitting.options import MAX_ITER, Options
 from dask_ol2.fitting.workspace import Features
 from dask_ol2.losses.base import Loss
 from dask_ol2.losses.squared import Squared
 from dask_ol2.problem.form import Form
+from dask_ol2.problem.problem import Split
 from dask_ol2.results import Result
 from dask_ol2.storage.location import PathLike
 
@@ -80,6 +89,17 @@ class Model(BaseEstimator):
         """The share of the sequence that goes to l1, unchecked."""
         raise NotImplementedError
 
+    @property
+    def penalty(self) -> str:
+        """The kind of penalty, in scikit-learn's words: "l1", "l2" or "elasticnet".
+
+        `SelectFromModel` keeps every feature that an "l1" model selects.
+        """
+        ratio = getattr(self, "l1_ratio_", self._ratio())
+        if np.array_equiv(ratio, 1):
+            return "l1"
+        return "l2" if np.array_equiv(ratio, 0) else "elasticnet"
+
     def _target(self, y: Any, classes: Any) -> Target:
         raise NotImplementedError
 
@@ -101,19 +121,32 @@ class Model(BaseEstimator):
         groups: Any = None,
         offset: Any = None,
     ) -> Training:
+        described = X if isinstance(X, Described) else Described(X, None)
+        X = described.matrix
         given = {MATRIX: X, TARGET: y, WEIGHTS: sample_weight, "groups": groups, OFFSET: offset}
         (rows, values, sample_weight, groups, offset), passes = paired(given, self.client)
         access = self._access()
         matrix, target = access.matrix(rows), self._target(values, classes)
         matrix.passes_spent += passes
-        weights, columns = access.weights(sample_weight, matrix.shape[0]), columns_of(X)
+        weights, columns = access.weights(sample_weight, matrix.shape[0]), columns_of(described)
         offset = None if offset is None else access.vector(offset, OFFSET)
         inputs = Inputs(matrix, target.source, weights, offset)
-        free = checks.free_columns(self.unpenalized, matrix.shape[1], columns.known)
-        form = Form(self._loss(target.classes), free, checks.flag("positive", self.positive))
-        return Training(
-            inputs, target, columns, name_of(y), values, groups, form, variants_of(matrix)
-        )
+        variants = described.variants or variants_of(matrix)
+        form = self._form(target, columns, variants, matrix.shape[1])
+        return Training(inputs, target, columns, name_of(y), values, groups, form, variants)
+
+    def _form(self, target: Target, columns: Columns, variants: Placed | None, p: int) -> Form:
+        known: list[Any] = []
+        if self.unpenalized is not None:
+            known = names.with_variants(columns.known, variants, p)
+        free = checks.free_columns(self.unpenalized, p, known if any(known) else None)
+        called = tuple(known[k] for k in free)
+        loss, positive = self._loss(target.classes), checks.flag("positive", self.positive)
+        return Form(loss, free, positive, names=() if None in called else called)
+
+    def _for_folds(self, training: Training, splits: Sequence[Split]) -> Training:
+        """What a search fits, once its folds are known to suit the loss."""
+        return training
 
     def _keep_data(self, training: Training) -> None:
         """Called only once a fit has succeeded, so that one that fails changes nothing."""
@@ -122,6 +155,8 @@ class Model(BaseEstimator):
         self.id_name_: str | None = None  # the command line's column of row labels
         self._preparation = PLAIN  # and how it read the file
         self._column_labels, self._variants = training.columns.labels, training.variants
+        self._named_columns = training.columns.named
+        self._has_offset = training.inputs.offset is not None
         self._in_memory = training.inputs.matrix.resident
         self.__dict__.pop("feature_names_in_", None)
         if training.columns.names is not None:
@@ -144,12 +179,34 @@ class Model(BaseEstimator):
         self.history_, self.sequence_ = worst.history, sequence
         self._feature_means, self.feature_std_ = features
 
+    def _keep_fills(self, training: Training) -> None:
+        """What a missing call counted as, for each variant that now has a coefficient."""
+        inputs = training.inputs
+        if placed := with_fills(self, inputs.matrix, inputs.weights is not None):
+            self._variants = placed
+
+    def _for_rows(self, X: Any) -> Self:
+        """The model that predicts for X, which may leave out named columns with no coefficient."""
+        check_is_fitted(self)
+        model: Self = self if type(X) is np.ndarray else narrowed(self, X)
+        return model
+
     def _checked(self, X: Any) -> Any:
         """Rows to predict for. Genotypes are matched to the model's variants."""
-        check_is_fitted(self)
-        X, _ = matched(self, X)
-        self._check_names(X)
-        return X
+        try:
+            rows, _ = matched(self, X)
+            self._check_names(rows)
+            if isinstance(rows, Source):
+                self._check_width(rows)
+        except ValueError as error:
+            # The error is about all the columns that are absent, though few may be needed.
+            if needed := needed_but_absent(self, X):
+                error.add_note(
+                    f"X lacks {len(needed):,} feature(s) with a coefficient, such as "
+                    f"{', '.join(needed[:5])}. Those with none may be left out."
+                )
+            raise
+        return rows
 
     def _check_names(self, X: Any) -> None:
         if checked_as_stack(X, getattr(self, "feature_names_in_", self._column_labels)):
@@ -189,13 +246,14 @@ class Model(BaseEstimator):
 
     def _predicted(self, X: Any) -> Any:
         """The scores, with a chunk for each partition of a Dask data frame, even an empty one."""
-        X = self._checked(X)
+        model = self._for_rows(X)
+        X = model._checked(X)
         if not kinds.is_dask(X):
-            return self._scores(self._matrix(X))
+            return model._scores(model._matrix(X))
         from dask_ol2.data.sources.lazy.pairing import for_prediction
 
-        matrix: Any = self._matrix(for_prediction(X, MATRIX))
-        return prediction.with_empty_chunks(self._scores(matrix), matrix.array.chunks[0])
+        matrix: Any = model._matrix(for_prediction(X, MATRIX))
+        return prediction.with_empty_chunks(model._scores(matrix), matrix.array.chunks[0])
 
     def _scores(self, matrix: Source) -> Any:
         """Shape (n, t): a NumPy array for a matrix in memory or in HDF5, else a dask array."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 
+from dask_ol2.arrays import Indices
 from dask_ol2.data.aliases import MatrixLike, Predictions, VectorLike
 from dask_ol2.data.inputs import TARGET, Inputs
 from dask_ol2.data.sources.memory import MemorySource
@@ -20,11 +21,17 @@ from dask_ol2.estimators.single import SingleFit
 
 
 class Classifier(ClassifierMixin, Model):
+    def _distinct(self, y: Any) -> tuple[Any, Indices]:
+        """The classes, and each row's position among them."""
+        if isinstance(y, labels.Coded):
+            return y.distinct()
+        return labels.distinct(self._access().labels(y))
+
     def _target(self, y: Any, classes: Any) -> Target:
-        values = self._access().labels(y)
         if classes is None:
-            classes, codes = labels.distinct(values)
+            classes, codes = self._distinct(y)
         else:
+            values = self._access().labels(y)
             codes = labels.positions_among(classes, values)
             if (codes < 0).any():
                 row = int(codes.argmin())
@@ -110,15 +117,16 @@ class Classifier(ClassifierMixin, Model):
         >>> OrderedElasticNetClassifier(0.1).fit(X[:150], y[:150]).score(X[150:], y[150:]) > 0.8
         True
         """
-        (matrix, y, weights), access = self._to_score(X, y, sample_weight), self._access()
+        model = self._for_rows(X)
+        (matrix, y, weights), access = model._to_score(X, y, sample_weight), self._access()
         codes = labels.positions_among(np.asarray(self.classes_), access.labels(y))
         inputs = Inputs(matrix, MemorySource(codes, TARGET), weights)
         if all(source.resident for source in inputs.sources):
-            found = prediction.positions(self._scores(matrix))
+            found = prediction.positions(model._scores(matrix))
             return float(np.average(found == codes, weights=scoring_weights(weights)))
         from dask_ol2.estimators.scoring import accuracy
 
-        return accuracy(inputs, self._scores(matrix), access)
+        return accuracy(inputs, model._scores(matrix), access)
 
 
 @filled

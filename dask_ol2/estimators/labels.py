@@ -1,6 +1,7 @@
 """Class labels of any type, as positions and as targets of ±1."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Number
 from typing import Any
 
@@ -9,6 +10,19 @@ import numpy as np
 from dask_ol2.arrays import Counts, Indices
 from dask_ol2.cluster.capacity import format_bytes, machine_memory
 from dask_ol2.errors import DataError, MemoryLimitError
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A target as a dataset stores it: each row's position in a list of labels."""
+
+    codes: Any
+    labels: Sequence[Any]
+
+    def distinct(self) -> tuple[Any, Indices]:
+        """The labels that occur, in the list's order, and each row's position among them."""
+        present, codes = distinct(np.asarray(self.codes))
+        return np.array(self.labels, dtype=object)[present.astype(np.intp)], codes
 
 
 def _is_missing(label: Any) -> bool:

@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dask_ol2.arrays import Vector
+from dask_ol2.arrays import Indices, Mask, Vector
 from dask_ol2.data.aliases import MatrixLike, Predictions
 from dask_ol2.data.blocks import checked_weights
 from dask_ol2.data.inputs import TARGET, WEIGHTS, load
 from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.docstrings import filled
-from dask_ol2.errors import DataError
+from dask_ol2.errors import DataWarning, warn
 from dask_ol2.estimators import labels, prediction
 from dask_ol2.estimators.base import Target, Training
 from dask_ol2.estimators.classifiers import Classifier
@@ -24,13 +24,37 @@ from dask_ol2.fitting.workspace import Features
 from dask_ol2.losses.base import Loss
 from dask_ol2.losses.logistic import Logistic
 from dask_ol2.losses.multinomial import Multinomial
+from dask_ol2.problem.problem import Split
 from dask_ol2.results import Result
 from dask_ol2.storage.tally import Tally
+
+#: A class with no weight, as after a bootstrap, has no best intercept: the lower, the better. It is
+#: given this share of the total weight, and so about this probability. A smaller share would be
+#: lost in rounding, and a larger one would move the objective by more than a tight `tol`.
+TRACE = 1e-12
+#: A class counts as having no weight below this share, which a trace stays above in any fold.
+WEIGHTLESS = TRACE / 50
+
+
+def _weightless(codes: Indices, weights: Vector) -> Mask:
+    """For each class."""
+    return np.asarray(np.bincount(codes, weights) < WEIGHTLESS * weights.sum())
+
+
+def _with_traces(codes: Indices, weights: Vector, weightless: Mask) -> Vector:
+    """The weights, with a trace spread over the rows of each of those classes."""
+    traces = weightless * TRACE * weights.sum() / np.bincount(codes)
+    return np.asarray(weights + traces[codes])
+
+
+def _with_weights(training: Training, weights: Vector) -> Training:
+    inputs = replace(training.inputs, weights=MemorySource(weights, WEIGHTS))
+    return training._replace(inputs=inputs)
 
 
 def _by_class(class_weight: Any, classes: Any, totals: Vector) -> Vector:
     if isinstance(class_weight, str) and class_weight == "balanced":
-        return totals.sum() / (classes.size * totals)
+        return totals.sum() / (np.count_nonzero(totals) * np.where(totals > 0, totals, np.inf))
     if not isinstance(class_weight, Mapping):
         raise ValueError(
             f"class_weight must be 'balanced', a dict from class to weight, or None, got "
@@ -54,7 +78,7 @@ class LogisticModel(Classifier):
     class_weight: Mapping[Any, float] | str | None = None
 
     def _target(self, y: Any, classes: Any) -> Target:
-        classes, codes = labels.distinct(self._access().labels(y))
+        classes, codes = self._distinct(y)
         labels.check_classes(classes)
         small = codes.astype(np.min_scalar_type(classes.size))
         return Target(MemorySource(small, TARGET), classes, codes)
@@ -64,21 +88,38 @@ class LogisticModel(Classifier):
 
     def _training(self, *arguments: Any, **options: Any) -> Training:
         training = super()._training(*arguments, **options)
-        inputs, (_, classes, codes) = training.inputs, training.target
-        weights = np.ones(codes.size)
-        if inputs.weights is not None:
-            compute = self._access().compute
-            weights = checked_weights(load(inputs.weights, Tally(), lambda v: compute(v)[0]))
-        totals = np.bincount(codes, weights).astype(np.float64)
-        if totals.any() and not totals.all():
-            raise DataError(
-                f"The class {classes.tolist()[totals.argmin()]!r} has no row with any weight, and "
-                "every class needs one. Leave its rows out."
-            )
-        if self.class_weight is None or not totals.any():
+        (_, classes, codes), weights = training.target, self._row_weights(training)
+        if not weights.any():  # which the fit refuses
             return training
-        weights = weights * _by_class(self.class_weight, classes, totals)[codes]
-        return training._replace(inputs=replace(inputs, weights=MemorySource(weights, WEIGHTS)))
+        if self.class_weight is not None:
+            totals = np.bincount(codes, weights).astype(np.float64)
+            weights = weights * _by_class(self.class_weight, classes, totals)[codes]
+            training = _with_weights(training, weights)
+        if (weightless := _weightless(codes, weights)).any():
+            training = _with_weights(training, _with_traces(codes, weights, weightless))
+        return training
+
+    def _for_folds(self, training: Training, splits: Sequence[Split]) -> Training:
+        _, classes, codes = training.target
+        labels.check_folds(classes, codes, [split.train for split in splits])
+        if training.inputs.weights is None:
+            return training
+        weights = self._row_weights(training)
+        weightless = np.any([_weightless(codes, weights * s.train) for s in splits], axis=0)
+        if not weightless.any():
+            return training
+        warn(
+            f"The class {classes.tolist()[weightless.argmax()]!r} has no weight in the training "
+            "rows of a fold, so that fold's test deviance is large at every alpha.",
+            DataWarning,
+        )
+        return _with_weights(training, _with_traces(codes, weights, weightless))
+
+    def _row_weights(self, training: Training) -> Vector:
+        source, compute = training.inputs.weights, self._access().compute
+        if source is None:
+            return np.ones(training.inputs.matrix.shape[0])
+        return checked_weights(load(source, Tally(), lambda v: compute(v)[0]))
 
     def _keep_fits(self, results: Sequence[Result], sequence: Vector, features: Features) -> None:
         super()._keep_fits(results, sequence, features)

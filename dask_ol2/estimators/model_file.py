@@ -18,6 +18,7 @@ from dask_ol2.estimators import archive, classifiers, logistic, poisson, regress
 from dask_ol2.estimators.archive import Archive
 from dask_ol2.estimators.base import Model
 from dask_ol2.estimators.classifiers import Classifier
+from dask_ol2.estimators.names import column_names, covariates
 from dask_ol2.estimators.saved import (
     CHOICES,
     FIGURES,
@@ -84,6 +85,8 @@ def save_model(
     ------
     FileExistsError
         If the file exists, and `overwrite` is False.
+    ValueError
+        If the model was so changed after its fit that the file would not load.
 
     Examples
     --------
@@ -101,7 +104,16 @@ def save_model(
     location = Location.of(path, storage_options)
     if not checks.flag("overwrite", overwrite) and location.exists():
         raise FileExistsError(f"{location} exists. Pass overwrite=True to replace it.")
-    archive.write(location, *_pack(model))
+    content = archive.packed(*_pack(model))
+    try:
+        _unpack(*archive.unpacked(content))
+    except archive.FAULTS as error:
+        raise ValueError(
+            f"This model is not saved, since it would not load again: {archive.cause(error)}. If "
+            "its parameters or attributes were changed after the fit, fit it again."
+        ) from None
+    with location.writing() as file:
+        file.write(content)
 
 
 @filled
@@ -176,7 +188,7 @@ def _pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         getattr(model, "_feature_means", None),
     )
     placed = getattr(model, "_variants", None)
-    version = max(version, preparation.version, 2 * bool(placed))
+    version = max(version, preparation.version, placed.version if placed else 1)
     arrays |= {} if means is None else {"feature_means": means}
     document = {
         "version": version,
@@ -197,8 +209,17 @@ def _pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         "preparation": preparation.packed(),
         "in_memory": getattr(model, "_in_memory", False),
     }
+    if getattr(model, "_has_offset", False):
+        document["has_offset"] = True
+    if model._column_labels:
+        document["named_columns"] = [k for k, name in enumerate(column_names(model)) if name]
+    listed = document["parameters"].get("unpenalized") or ()
+    if names is None and any(isinstance(column, str) for column in listed):
+        # Release 0.2 looks for a name only in feature_names, so it is given the places.
+        document["unpenalized_as_given"] = listed
+        document["parameters"]["unpenalized"] = covariates(model)
     if placed:
-        document["variants"] = {"left": placed.left, **vars(placed.variants)}
+        document["variants"] = placed.packed()
     if names is not None and len(names) != model.n_features_in_:
         raise ValueError(f"The model has {model.n_features_in_} features, but {len(names)} names.")
     if isinstance(model, Classifier):
@@ -210,6 +231,8 @@ def _pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     if isinstance(model, CrossValidated):
         document["search"] = {name: _plain(name, getattr(model, name)) for name in LATER}
         document["search"]["scores"] = _plain("scores", getattr(model, "_cv_scores", None))
+        if (alone := getattr(model, "_covariates_score", None)) is not None:
+            document["search"]["covariates_score"] = alone
         path = model.coef_path_.reshape(-1, model.coef_path_.shape[-1])
         rows = np.flatnonzero(path.any(axis=1))  # most of a wide, sparse path is zero
         arrays |= {"alphas": model.alphas_, model._errors_name: model._test_errors}

@@ -1,5 +1,6 @@
 """Poisson regression, for counts and rates."""
 
+import traceback
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
@@ -13,16 +14,38 @@ from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS, Inputs, load, 
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.docstrings import filled
+from dask_ol2.errors import DataWarning, warn
 from dask_ol2.estimators.arguments import scoring_weights
 from dask_ol2.estimators.base import Model, Target
+from dask_ol2.estimators.names import has_offset
 from dask_ol2.estimators.search import CrossValidated
 from dask_ol2.estimators.single import SingleFit
 from dask_ol2.losses.base import Loss
 from dask_ol2.losses.poisson import Poisson
 from dask_ol2.storage.tally import Tally
 
+#: The modules of scikit-learn that call `predict` to compare the result with held-out counts.
+_SCORERS = ("sklearn.metrics._scorer", "sklearn.model_selection._validation")
+_OFFSET_FORGOTTEN = (
+    "This model was fitted with an offset but is scored without one, so rates for an exposure of 1 "
+    "are compared with counts. Pass offset to score. In cross_val_score or a search, call "
+    "sklearn.set_config(enable_metadata_routing=True) and leave scoring unset. For another "
+    "scoring, fit y / exposure with sample_weight=exposure, and no offset."
+)
+
+
+def _is_called_by_a_scorer() -> bool:
+    """A scorer cannot pass an offset to `predict`. Any other caller without one asks for rates."""
+    callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
+    return any(module in _SCORERS for module in callers)
+
 
 class PoissonModel(RegressorMixin, Model):
+    # With metadata routing, an offset that is given reaches each of these with no request.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {OFFSET: True}
+    __metadata_request__predict: ClassVar[dict[str, bool]] = {OFFSET: True}
+    __metadata_request__score: ClassVar[dict[str, bool]] = {OFFSET: True}
+
     def _target(self, y: Any, classes: Any) -> Target:
         return Target(self._access().vector(y, TARGET))
 
@@ -72,10 +95,13 @@ class PoissonModel(RegressorMixin, Model):
         array([10.])
         """
         if offset is None:
+            if has_offset(self) and _is_called_by_a_scorer():
+                warn(_OFFSET_FORGOTTEN, DataWarning)
             return np.exp(self._predicted(X)[:, 0])
-        matrix, (added,) = self._opened(X, {OFFSET: offset})
+        model = self._for_rows(X)
+        matrix, (added,) = model._opened(X, {OFFSET: offset})
         assert added is not None
-        return np.exp(self._scores(matrix)[:, 0] + self._loaded(added))
+        return np.exp(model._scores(matrix)[:, 0] + self._loaded(added))
 
     @filled
     def score(
@@ -93,6 +119,7 @@ class PoissonModel(RegressorMixin, Model):
         $y
         $row_weight
         $offset
+            A model that was fitted with one warns if it is left out.
 
         Returns
         -------
@@ -108,9 +135,12 @@ class PoissonModel(RegressorMixin, Model):
         True
         """
         given = {TARGET: y, WEIGHTS: sample_weight, OFFSET: offset}
-        matrix, (target, weights, added) = self._opened(X, given)
+        model = self._for_rows(X)
+        matrix, (target, weights, added) = model._opened(X, given)
         assert target is not None
-        counts, scores, loss = self._loaded(target), self._scores(matrix)[:, 0], Poisson()
+        if offset is None and has_offset(self):
+            warn(_OFFSET_FORGOTTEN, DataWarning)
+        counts, scores, loss = self._loaded(target), model._scores(matrix)[:, 0], Poisson()
         loss.check(counts, 0)
         if not isinstance(scores, np.ndarray):
             (scores,) = self._access().compute(scores)

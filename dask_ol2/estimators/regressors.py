@@ -67,15 +67,16 @@ class Regressor(RegressorMixin, Model):
         >>> OrderedRidge().fit(X[:150], y[:150]).score(X[150:], y[150:]) > 0.99
         True
         """
-        (matrix, y, weights), access = self._to_score(X, y, sample_weight), self._access()
+        model = self._for_rows(X)
+        (matrix, y, weights), access = model._to_score(X, y, sample_weight), self._access()
         inputs = Inputs(matrix, access.vector(y, TARGET), weights)
         if all(source.resident for source in inputs.sources):
             values = checked_vector(load(inputs.targets, Tally()), TARGET)
             given = scoring_weights(weights)
-            return float(r2_score(values, self._scores(matrix), sample_weight=given))
+            return float(r2_score(values, model._scores(matrix), sample_weight=given))
         from dask_ol2.estimators.scoring import r_squared
 
-        return r_squared(inputs, self._scores(matrix), access)
+        return r_squared(inputs, model._scores(matrix), access)
 
 
 class PlainRegressor(Regressor, SingleFit):

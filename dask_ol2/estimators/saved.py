@@ -9,10 +9,11 @@ import numpy as np
 
 from dask_ol2 import checks
 from dask_ol2.admm.settings import Settings
-from dask_ol2.data.variants import Placed, Variants
+from dask_ol2.data.variants import Placed
 from dask_ol2.datasets.preparation import Preparation
 from dask_ol2.estimators import archive
 from dask_ol2.estimators.archive import Archive
+from dask_ol2.estimators.names import covariates
 from dask_ol2.storage.location import Location
 
 _KINDS = re.compile(
@@ -58,6 +59,11 @@ def errors_name(kind: str) -> str:
     return "mse_path" if loss_name(kind) == "squared" else "deviance_path"
 
 
+def printable(classes: Any) -> Any:
+    """Class labels, with text for bytes, which is how h5py gives it."""
+    return np.char.decode(classes, errors="replace") if classes.dtype.kind == "S" else classes
+
+
 def outline(location: Location) -> Any:
     """An estimator's attributes without its methods, which is enough to describe it."""
     with archive.reading(location) as (document, arrays):
@@ -67,6 +73,8 @@ def outline(location: Location) -> Any:
             wanted.discard("l1_ratio")
         if lacking := wanted - parameters.keys():
             raise KeyError(min(lacking))
+    if "classes_" in fitted:
+        fitted["classes_"] = printable(fitted["classes_"])
     format_1 = {"unpenalized": None, "positive": False}
     return SimpleNamespace(**format_1 | parameters | fitted | {"kind": kind})
 
@@ -125,17 +133,31 @@ def unpack(document: dict[str, Any], arrays: Archive) -> Saved:
     if "feature_means.npy" in arrays:
         model._feature_means = finite(arrays, "feature_means", (p,))
     if "variants" in document:
-        packed = typed(document, "variants", dict)
-        model._variants = placed = Placed(Variants.unpacked(packed), typed(packed, "left", int))
+        model._variants = placed = Placed.unpacked(typed(document, "variants", dict))
         if not (0 <= placed.left < placed.columns.stop <= p and "feature_means.npy" in arrays):
             raise ValueError("its variants do not fit its features")
-    checks.free_columns(parameters.get("unpenalized"), p, names)
+    model._has_offset = "has_offset" in document and typed(document, "has_offset", bool)
+    _unpack_columns(model, parameters, document)
     if searched:
         _unpack_search(model, errors_name(kind), document, arrays)
     else:
         for name in CHOICES.keys() & parameters.keys():
             typed(parameters, name, float)
     return Saved(kind, parameters, vars(model))
+
+
+def _unpack_columns(model: Any, parameters: dict[str, Any], document: Mapping[str, Any]) -> None:
+    """Which labels are names, and the covariates as they were given."""
+    if "named_columns" in document:
+        model._named_columns = typed(document, "named_columns", list)
+        for place in model._named_columns:
+            if type(place) is not int or not 0 <= place < len(model._column_labels or ()):
+                raise ValueError("named_columns points outside its column labels")
+    places = covariates(SimpleNamespace(**vars(model), unpenalized=parameters.get("unpenalized")))
+    if "unpenalized_as_given" in document:
+        parameters["unpenalized"] = given = typed(document, "unpenalized_as_given", list)
+        if covariates(SimpleNamespace(**vars(model), unpenalized=given)) != places:
+            raise ValueError("its two lists of unpenalized columns differ")
 
 
 def _parameters(document: Mapping[str, Any], arrays: Archive) -> dict[str, Any]:
@@ -173,6 +195,8 @@ def _unpack_search(model: Any, name: str, document: Mapping[str, Any], arrays: A
         if (scores := typed(search, "scores", list | None)) is not None:
             found, trivial = map(float, scores)
             model._cv_scores = found, trivial
+        if "covariates_score" in search:
+            model._covariates_score = typed(search, "covariates_score", float)
     model.alphas_ = finite(arrays, "alphas", None)
     errors = arrays.array(name, (*model.alphas_.shape, None))
     if model.alpha_ not in model.alphas_ or not errors.size:

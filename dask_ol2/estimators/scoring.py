@@ -1,19 +1,15 @@
 """R² and accuracy, where the matrix, the target or the weights may not be in memory."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from dask_ol2.arrays import Array, Indices, Matrix
-from dask_ol2.data.blocks import checked_weights
 from dask_ol2.data.inputs import Inputs, load
 from dask_ol2.data.sources.base import Source
 from dask_ol2.errors import DataError
 from dask_ol2.estimators.arguments import NO_WEIGHT, Access
-from dask_ol2.estimators.prediction import lazy_product, positions, product, scores_of
-from dask_ol2.problem.problem import Split
+from dask_ol2.estimators.prediction import lazy_product, positions, product
 from dask_ol2.storage.tally import Tally
 
 
@@ -36,46 +32,6 @@ def accuracy(inputs: Inputs, scores: Any, access: Access) -> float:
     weights, total = _weights(inputs, predicted.chunks, access)
     right = predicted == _column(inputs.targets, predicted.chunks)
     return float(access.compute((weights * right).sum())[0] / total)
-
-
-def held_out_accuracy(
-    inputs: Inputs,
-    codes: Indices,
-    splits: Sequence[Split],
-    models: tuple[Matrix, Matrix],
-    access: Access,
-    limit: int | None,
-) -> tuple[float, float]:
-    """The mean over the folds, and that of guessing the commonest class. It takes one pass.
-
-    `models` has the folds' coefficients and intercepts, of shapes (f, t, p) and (f, t).
-    """
-    matrix, (coefs, intercepts) = inputs.matrix, models
-    stacked = coefs.reshape(-1, coefs.shape[2])
-    scores = scores_of(matrix, stacked, limit)
-    if isinstance(scores, np.ndarray):
-        guesses = _guesses(scores, intercepts)
-    else:
-        chunks, meta = (scores.chunks[0], len(splits)), np.empty((0, 0), np.int32)
-        (guesses,) = access.compute(
-            scores.map_blocks(_guesses, intercepts, chunks=chunks, meta=meta)
-        )
-    weights = np.ones(codes.size)
-    if inputs.weights is not None:
-        weights = checked_weights(load(inputs.weights, Tally(), lambda v: access.compute(v)[0]))
-    found = []
-    for guess, split in zip(guesses.T, splits, strict=True):
-        commonest, tested = np.bincount(codes, weights * split.train).argmax(), weights * split.test
-        if tested.any():
-            found.append([np.average(codes == each, weights=tested) for each in (guess, commonest)])
-    model, trivial = np.mean(found, axis=0).tolist()
-    return model, trivial
-
-
-def _guesses(scores: Matrix, intercepts: Matrix) -> Array:
-    """Each fold's class for each row, from all their scores side by side."""
-    parts = zip(np.hsplit(scores, len(intercepts)), intercepts, strict=True)
-    return np.column_stack([positions(part + each) for part, each in parts]).astype(np.int32)
 
 
 def _lazy(values: Any) -> Any:

@@ -57,6 +57,7 @@ class SingleFit(Model):
         fitted = fit_targets(training.inputs, options.of_form(form), family, alpha)
         self._keep_data(training)
         self._keep_fits(fitted.results, weights, fitted.features)
+        self._keep_fills(training)
         self._moments = fitted.moments
         return self
 

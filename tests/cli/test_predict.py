@@ -5,9 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
+from numpy.testing import assert_allclose
 from sklearn import linear_model, metrics
 
 import dask_ol2
+from dask_ol2 import OrderedLasso, OrderedPoissonRegressor, hstack, load_model, save_model
 from dask_ol2.cli import predictions
 from dask_ol2.estimators import prediction
 
@@ -132,3 +134,33 @@ def test_three_commands_fit_score_and_draw_the_leukemia_study(run, data_folder):
     assert out.row.tolist() == truth.patient.tolist()
     assert facts["n_wrong"] == (out.prediction != truth["class"]).sum() <= 3
     assert Path("genes.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_file_needs_only_the_columns_with_a_coefficient(run, table):
+    run("fit y.csv --target y --penalty lasso --alpha 0.5 -o m")
+    model = load_model("m")
+    assert model.coef_.nonzero()[0].tolist() == [0, 1]
+    table[["b", "a"]].to_csv("few.csv", index=False)
+    run("predict m few.csv -o out.csv")
+    expected = table[["a", "b"]] @ model.coef_[:2] + model.intercept_
+    assert_allclose(pd.read_csv("out.csv")["prediction"], expected)
+    table[["a", "c", "d"]].to_csv("other.csv", index=False)
+    assert "'b'" in run.error("predict m other.csv")
+
+
+def test_a_partly_named_model_refuses_a_name_that_has_moved(run, table):
+    stack = hstack([table["a"], table[["b", "c"]].to_numpy()])
+    save_model(OrderedLasso(0.1).fit(stack, table["y"]), "m")
+    table[["b", "c", "a"]].to_csv("moved.csv", index=False)
+    assert "'a' is feature 3 of the data, and 1 of the model" in run.error("predict m moved.csv")
+
+
+def test_a_model_that_had_an_offset_in_python_is_not_scored_without_one(run, table):
+    rows = table[["a", "b"]].assign(n=table["y"].abs().round(), time=table["c"] / 4)
+    model = OrderedPoissonRegressor().fit(rows[["a", "b"]], rows["n"], offset=rows["time"])
+    save_model(model, "m")
+    rows.to_csv("rows.csv", index=False)
+    assert run.json("predict m rows.csv -o rates.csv")["score"] is None
+    assert "--offset names none" in run("predict m rows.csv").stderr
+    expected = model.score(rows[["a", "b"]], rows["n"], offset=rows["time"])
+    assert run.json("predict m rows.csv --offset time")["score"] == pytest.approx(expected)

@@ -19,6 +19,7 @@ from dask_ol2 import (
     OrderedLassoCV,
     OrderedRidge,
     Settings,
+    hstack,
     load_model,
     save_model,
 )
@@ -42,8 +43,8 @@ def npy(array):
     return stream.getvalue()
 
 
-def altered(folder, members=(), compression=zipfile.ZIP_STORED, **fields):
-    with zipfile.ZipFile(FORMAT_1) as source:
+def altered(folder, members=(), compression=zipfile.ZIP_STORED, original=FORMAT_1, **fields):
+    with zipfile.ZipFile(original) as source:
         content = {name: source.read(name) for name in source.namelist()}
     content["model.json"] = json.dumps({**json.loads(content["model.json"]), **fields})
     with zipfile.ZipFile(folder / "altered", "w", compression) as target:
@@ -166,7 +167,9 @@ HUGE = npy(np.zeros(2)).replace(b"(2,), }" + b" " * 12, b"(2000000000000,), }")
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "model format 3.*Upgrade"),
+        ({"version": 4}, "model format 4.*Upgrade"),
+        ({"named_columns": [2]}, "named_columns points outside"),
+        ({"unpenalized_as_given": ["a"]}, "two lists of unpenalized columns differ"),
         ({"version": "1"}, "its version is '1'"),
         ({"estimator": "OrderedElasticNetClassifier", "parameters": {"q": [0.1]}}, "q is a list"),
         ({"format": "other"}, "not a dask-ol2 model file"),
@@ -201,3 +204,23 @@ def test_a_search_with_no_cv_can_be_loaded_and_fitted_again(tmp_path):
     A, b = regression(30, 3)
     save_model(OrderedLassoCV(3, cv=None).fit(A, b), tmp_path / "m")
     assert load_model(tmp_path / "m").fit(A, b).mse_path_.shape == (3, 5)
+
+
+def test_covariates_of_a_partly_named_stack_open_as_release_0_2_wrote_and_reads_them(tmp_path):
+    stack = hstack([X[:, :2], pd.Series(X[:, 2], name="age")])
+    model = OrderedRidge(unpenalized=["age"]).fit(stack, Y)
+    save_model(model, tmp_path / "m")
+    document = json.loads(zipfile.Path(tmp_path / "m", "model.json").read_text())
+    assert (document["version"], document["parameters"]["unpenalized"]) == (2, [2])
+    del document["named_columns"]
+    document["parameters"]["unpenalized"] = document.pop("unpenalized_as_given")
+    old = altered(tmp_path, {"model.json": json.dumps(document)}, original=tmp_path / "m")
+    assert load_model(old).unpenalized == ["age"]
+    assert_allclose(load_model(old).predict(stack), X @ model.coef_ + model.intercept_)
+
+
+def test_a_model_that_would_not_load_is_not_saved(tmp_path):
+    model = OrderedRidge().fit(X, Y).set_params(unpenalized=[7])
+    with pytest.raises(ValueError, match="would not load again: unpenalized has 7"):
+        save_model(model, tmp_path / "m")
+    assert not list(tmp_path.iterdir())

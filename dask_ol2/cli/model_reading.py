@@ -1,0 +1,122 @@
+"""How `predict` reads its data, so that the columns are those of the model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import compress, count
+from typing import Any
+
+import numpy as np
+
+from dask_ol2.datasets.preparation import PLAIN
+from dask_ol2.errors import DataError
+from dask_ol2.estimators import names as naming
+from dask_ol2.estimators.narrowing import beside_variants, used_features, with_columns
+from dask_ol2.estimators.saved import kind_of, loss_name
+from dask_ol2.formats.conversion import holds_genotypes
+from dask_ol2.formats.options import ReadOptions
+
+
+def planned(
+    model: Any, data: Sequence[str], given: ReadOptions, storage: Mapping[str, Any] | None
+) -> tuple[Any, ReadOptions]:
+    """The model with its columns in the order that they will be read, and the options to read by.
+
+    A reader puts covariates after the data's own columns. An `hstack` may have had them anywhere.
+    """
+    if given.offset is not None and loss_name(kind_of(model)) != "poisson":
+        raise DataError("--offset has no effect on a model that is not Poisson.")
+    reading, placed = _with_roles(given, model), getattr(model, "_variants", None)
+    if hasattr(model, "feature_names_in_"):
+        return model, _by_name(reading, model, naming.covariates(model))
+    has_others = placed is not None and len(placed.variants) < model.n_features_in_
+    if has_others and holds_genotypes(data, ReadOptions(format=given.format), storage):
+        return _genotypes_with_covariates(reading, model)
+    if given.covariate_file is not None:
+        return _by_position_with_covariates(reading, model)
+    return model, _by_position(reading, model)
+
+
+def _with_roles(reading: ReadOptions, model: Any) -> ReadOptions:
+    """The target, the row labels and the gaps, as in the fit unless a flag says otherwise."""
+    facts, placed = getattr(model, "_preparation", PLAIN), getattr(model, "_variants", None)
+    named = reading.target is not None or reading.target_file is not None
+    dropped = {part.strip() for name in reading.drop for part in (name, *name.split(","))}
+    return replace(
+        reading,
+        target=reading.target if named or model.target_name_ in dropped else model.target_name_,
+        target_required=named,
+        known_target=model.target_name_,
+        id=reading.id or (None if model.id_name_ in dropped else model.id_name_),
+        id_required=reading.id is not None,
+        missing="mean" if facts.fills_means and not reading.has_policy else reading.missing,
+        prepared=facts,
+        variants=len(placed.variants) if placed else None,
+    )
+
+
+def _by_name(reading: ReadOptions, model: Any, covariates: Sequence[int]) -> ReadOptions:
+    names, facts = model.feature_names_in_, reading.prepared or PLAIN
+    owners, columns = facts.owners(names), tuple(facts.columns(names))
+    if reading.covariate_file is not None and not covariates:
+        raise _no_covariates()
+    means = getattr(model, "_feature_means", None)
+    if facts.levels and means is not None:
+        means = means[[*dict(zip(owners, count())).values()]]
+    return replace(
+        reading,
+        features=columns,
+        unused=frozenset(columns).difference(compress(owners, used_features(model))),
+        expected_features=len(columns),
+        prepared=replace(facts, covariates=[*dict.fromkeys(owners[k] for k in covariates)]),
+        means=means,
+    )
+
+
+def _by_position(reading: ReadOptions, model: Any) -> ReadOptions:
+    means = getattr(model, "_feature_means", None)
+    return replace(reading, expected_features=model.n_features_in_, means=means)
+
+
+def _genotypes_with_covariates(reading: ReadOptions, model: Any) -> tuple[Any, ReadOptions]:
+    """Every column that is no variant is found by its name, whether or not it was penalised."""
+    placed, used = model._variants, used_features(model)
+    needed = [k for k in beside_variants(placed, used.size) if used[k]]
+    order = np.array([*range(used.size)[placed.columns], *needed])
+    names = np.array(naming.feature_names(model), dtype=object)
+    model = with_columns(model, order)
+    model.feature_names_in_ = names[order]
+    reading = replace(reading, covariate_file=reading.covariate_file if needed else None)
+    return model, _by_name(reading, model, range(len(placed.variants), order.size))
+
+
+def _by_position_with_covariates(reading: ReadOptions, model: Any) -> tuple[Any, ReadOptions]:
+    """The data has the columns with no name, in order, and the covariate file the named ones."""
+    names, used = naming.column_names(model), used_features(model)
+    own = [k for k, name in enumerate(names) if name is None]
+    if len(own) == len(names):
+        raise _no_covariates()
+    needed = {k: name for k, name in enumerate(names) if name is not None and used[k]}
+    model = with_columns(model, np.array([*own, *needed]))
+    return model, replace(
+        _by_position(reading, model),
+        covariate_file=reading.covariate_file if needed else None,
+        expected_features=len(own),
+        prepared=replace(PLAIN, covariates=list(needed.values())),
+    )
+
+
+def _no_covariates() -> DataError:
+    return DataError("The model has no named covariates, so --covariate-file has no effect.")
+
+
+def check_places(model: Any, found: Sequence[str] | None) -> None:
+    """Of a model that is read by position: the few names that it has must not have moved."""
+    if found is None or hasattr(model, "feature_names_in_") or len(found) != model.n_features_in_:
+        return
+    places = {name: k for k, name in enumerate(found)}
+    for k, name in enumerate(naming.column_names(model)):
+        if name is not None and places.get(name, k) != k:
+            raise DataError(
+                f"The model has names for only some columns, so they must be in its order, but "
+                f"{name!r} is feature {places[name] + 1} of the data, and {k + 1} of the model."
+            )
