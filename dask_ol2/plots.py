@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_ol2 import checks
-from dask_ol2.arrays import Matrix, Vector
-from dask_ol2.data.variants import chromosome_key
+from dask_ol2.arrays import Indices, Mask, Matrix, Vector
+from dask_ol2.data.chromosomes import chromosome_key
 from dask_ol2.docstrings import filled
-from dask_ol2.estimators.ranking import as_penalised, ranked
+from dask_ol2.estimators.names import feature_names
+from dask_ol2.estimators.ranking import as_penalised, contrast, covariate_mask, ranked, ranked_apart
 from dask_ol2.fitting.path import Path
 from dask_ol2.penalties import Penalty
 from dask_ol2.results import History, Result
@@ -130,7 +131,8 @@ def path(
     """Draw each coefficient against alpha, the penalty's strength.
 
     Features that are always zero are left out, and so are all but the largest 500, or `top` if that
-    is more. An estimator with ``standardize=True`` is drawn in standardized units.
+    is more. An estimator with ``standardize=True`` is drawn in standardized units. Its
+    covariates are marked, and are named after the other features.
 
     Parameters
     ----------
@@ -160,7 +162,8 @@ def path(
     coefs, title = _of_class(fit, coefs.reshape(-1, *coefs.shape[-2:]), class_label)
     coefs, quantity = as_penalised(fit, coefs.T)
     labels, sizes = _names(fit, names, coefs.shape[1]), np.abs(coefs).max(axis=0)
-    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    is_covariate = covariate_mask(fit, sizes.size)
+    order = ranked_apart(sizes, is_covariate)[0]
     ax, marker = _axes(ax, title), "o" if alphas.size == 1 else None
     if order.size > top:
         rest = coefs[:, order[top : max(top, MOST_LINES)]]
@@ -169,7 +172,7 @@ def path(
         ax.plot(alphas, coefs[:, j], color=_COLOURS[k % len(_COLOURS)], marker=marker)[0]
         for k, j in enumerate(order[:top])
     ]
-    entries = [_short(labels[j]) for j in order[:top]]
+    entries = _entries(labels, order[:top], is_covariate)
     if not isinstance(fit, Path):
         handles.append(ax.axvline(fit.alpha_, color="k", linestyle=":"))
         entries.append(f"chosen alpha, {fit.alpha_:.3g}")
@@ -232,7 +235,7 @@ def coefficients(
 
     An ordered penalty can give several features exactly the same magnitude. Each such tie has a
     colour, and the other bars are grey. An estimator with ``standardize=True`` is drawn in
-    standardized units, where its ties are.
+    standardized units, where its ties are. Its covariates are marked, and come after the rest.
 
     Parameters
     ----------
@@ -261,14 +264,15 @@ def coefficients(
         coef = _vector(fit, "coef_", "an array, a result of solve")[None]
     coef, title = _of_class(fit, coef, class_label)
     coef, quantity = as_penalised(fit, coef)
-    labels, (order, cluster) = _names(fit, names, coef.size), ranked(coef)
+    labels, is_covariate = _names(fit, names, coef.size), covariate_mask(fit, coef.size)
+    order, cluster = ranked_apart(coef, is_covariate)
     shown, sizes = order[:top], np.bincount(cluster)
     ties = [c for c in np.unique(cluster[:top]) if sizes[c] > 1]
     colours = {c: _COLOURS[k % len(_COLOURS)] for k, c in enumerate(ties)}
     ax = _axes(ax, title, height=min(max(3.0, 1.2 + 0.2 * shown.size), 60.0))
     places = np.arange(shown.size)
     bars = ax.barh(places, coef[shown], color=[colours.get(c, _GREY) for c in cluster[:top]])
-    ax.set_yticks(places, [_short(labels[j]) for j in shown], fontsize="small", **_LITERAL)
+    ax.set_yticks(places, _entries(labels, shown, is_covariate), fontsize="small", **_LITERAL)
     ax.set_ylim(max(shown.size, 1) - 0.4, -0.6)
     ax.axvline(0, color="k", linewidth=0.8)
     ax.set_xlabel(f"{quantity} (largest {shown.size:,} of {order.size:,} non-zero)")
@@ -383,6 +387,10 @@ def _short(name: object) -> str:
     return text if len(text) <= LONGEST_NAME else f"{text[:half]}…{text[1 - half :]}"
 
 
+def _entries(labels: Sequence[Any], shown: Indices, is_covariate: Mask) -> list[str]:
+    return [_short(labels[j]) + (" (covariate)" if is_covariate[j] else "") for j in shown]
+
+
 def _fitted(estimator: Any, attribute: str, others: str | None, needs_cv: bool = False) -> Any:
     if hasattr(estimator, attribute):
         return getattr(estimator, attribute)
@@ -403,10 +411,13 @@ def _vector(given: Any, attribute: str, others: str) -> Vector:
 
 
 def _names(fit: Any, names: Sequence[str] | None, p: int) -> Sequence[Any]:
-    found = getattr(fit, "feature_names_in_", None) if names is None else list(names)
-    if found is not None and len(found) != p:
+    if names is None:
+        is_model = hasattr(fit, "unpenalized")
+        return feature_names(fit) if is_model else [f"x{j + 1}" for j in range(p)]
+    found = list(names)
+    if len(found) != p:
         raise ValueError(f"names has {len(found)} entries, but there are {p} features.")
-    return [f"x{j + 1}" for j in range(p)] if found is None else found
+    return found
 
 
 def _of_class(fit: Any, values: Any, label: Any) -> tuple[Any, str | None]:
@@ -415,7 +426,8 @@ def _of_class(fit: Any, values: Any, label: Any) -> tuple[Any, str | None]:
     if len(values) == 1:
         if label is not None:
             raise ValueError("class_label needs a classifier of three classes or more.")
-        return values[0], f"{_short(classes[1])} against {_short(classes[0])}" if classes else None
+        sides = contrast(fit)
+        return values[0], " against ".join(map(_short, sides)) if sides else None
     classes = classes or list(range(len(values)))
     if label is not None and label not in classes:
         raise ValueError(f"class_label must be one of {classes}, got {label!r}.")

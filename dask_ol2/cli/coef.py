@@ -1,12 +1,21 @@
 """`dask-ol2 coef`: a model's coefficients, by name."""
 
 from collections.abc import Iterator
-from typing import Any
+from itertools import chain
+from pathlib import PurePosixPath
+from typing import Any, TypeAlias
 
 import click
 
 from dask_ol2.cli import console, flags, outputs, summaries
 from dask_ol2.storage.location import Location
+
+Record: TypeAlias = dict[str, Any]
+
+#: The intercept's entry in the column of features.
+INTERCEPT = "(intercept)"
+#: Genome builds, as the PGS Catalog writes them.
+BUILDS = ("GRCh37", "GRCh38", "NCBI36", "NR")
 
 
 @click.command("coef", cls=flags.Command, short_help="List a model's coefficients.")
@@ -14,8 +23,16 @@ from dask_ol2.storage.location import Location
 @click.option("-o", "--output", metavar="FILE", help="Write the CSV here, and not to the screen.")
 @click.option("--top", type=click.IntRange(1), metavar="N", help="Only the N largest.")
 @click.option("--all", "with_zeros", is_flag=True, help="List the zero coefficients too.")
+@click.option("--intercept", "with_intercept", is_flag=True, help="List the intercept too.")
 @click.option(
     "--scores", is_flag=True, help="For genotypes: a scoring file, as for plink2 --score."
+)
+@click.option(
+    "--pgs-header",
+    "build",
+    type=click.Choice(BUILDS, case_sensitive=False),
+    metavar="|".join(BUILDS),
+    help="With --scores: add the PGS Catalog's header, for this genome build. NR is unknown.",
 )
 @flags.force
 @flags.storage
@@ -25,7 +42,9 @@ def command(
     output: str | None,
     top: int | None,
     with_zeros: bool,
+    with_intercept: bool,
     scores: bool,
+    build: str | None,
     force: bool,
     storage_options: dict[str, Any] | None,
     as_json: bool,
@@ -33,59 +52,82 @@ def command(
     """List the non-zero coefficients of MODEL as CSV, largest first, in the data's own units.
 
     Features with the same rank are tied in magnitude. A standardized model ranks its standardized
-    coefficients, and lists those too. `dask-ol2 info` gives the intercept.
+    coefficients, and lists those too. Covariates come after the features, and a last column,
+    `role`, marks them and the intercept.
 
     \b
     Examples:
       dask-ol2 coef y.model --top 10
-      dask-ol2 coef y.model --all -o coefficients.csv
+      dask-ol2 coef y.model --all --intercept -o coefficients.csv
       dask-ol2 coef height.model --scores > height.tsv
     """
-    if scores and (top or with_zeros or (as_json and not output)):
+    if scores and (top or with_zeros or with_intercept or (as_json and not output)):
         raise click.UsageError(
-            "--scores is the whole model, as a table: not with --top, --all or --json."
+            "--scores is a table of all the variants' weights: not with --top, --all, --intercept "
+            "or, without -o, --json."
         )
+    if build is not None and not scores:
+        raise click.UsageError("--pgs-header has no effect without --scores.")
     place = outputs.free_file(output, force, [model_path], storage_options) if output else None
     from dask_ol2.estimators.saved import outline
 
-    model = outline(Location.of(model_path, storage_options))
+    source = Location.of(model_path, storage_options)
+    model = outline(source)
+    facts: summaries.Facts = {"positive_class": summaries.positive_class(model)}
     if scores:
         from dask_ol2.cli.scoring_file import write_scores
 
-        write_scores(model, place)
-        if place is not None:
-            console.report({"output": str(place)}, [("Wrote", place)], as_json)
-        return
+        write_scores(model, place, build, PurePosixPath(str(source)).stem)
+        if summaries.covariates(model):
+            console.note("A score omits the intercept and covariates: see `coef --intercept`.")
+    else:
+        columns, records = _columns(model, with_intercept), _records(model, top, with_zeros)
+        records = chain(records, _intercepts(model) if with_intercept else ())
+        facts = {"intercept": summaries.model_facts(model)["intercept"], **facts}
+        if as_json and place is None:
+            listed = [{key: record[key] for key in columns} for record in records]
+            console.report(facts | {"coefficients": listed}, [], as_json)
+            return
+        _write_csv(place, columns, records)
+    # Neither table has a place for this that its readers would pass over.
+    if meaning := summaries.sign(model, "weight" if scores else "coefficient"):
+        console.note(f"In this table, {meaning}.")
+    if place is not None:
+        console.report(facts | {"output": str(place)}, [("Wrote", place)], as_json)
+
+
+def _columns(model: Any, with_intercept: bool) -> list[str]:
     columns = ["feature", "coefficient", *["standardized"] * bool(model.standardize), "rank"]
     if len(getattr(model, "classes_", ())) > 2:
         columns.insert(0, "class")
-    records = ({key: row[key] for key in columns} for row in _records(model, top, with_zeros))
-    facts: dict[str, Any] = {"intercept": summaries.model_facts(model)["intercept"]}
-    if as_json and place is None:
-        facts["coefficients"] = list(records)
-    else:
-        with outputs.csv_writer(place) as writer:
-            writer.writerow(columns)
-            for row in records:
-                writer.writerow(
-                    outputs.as_text(v) if isinstance(v, str) else v for v in row.values()
-                )
-    if place is not None:
-        console.report(facts | {"output": str(place)}, [("Wrote", place)], as_json)
-    elif as_json:
-        console.report(facts, [], as_json)
+    if with_intercept or summaries.covariates(model):
+        columns.append("role")
+    return columns
 
 
-def _records(model: Any, top: int | None, with_zeros: bool) -> Iterator[dict[str, Any]]:
+def _write_csv(place: Location | None, columns: list[str], records: Iterator[Record]) -> None:
+    with outputs.csv_writer(place) as writer:
+        writer.writerow(columns)
+        for record in records:
+            cells = (record[key] for key in columns)
+            writer.writerow(outputs.as_text(v) if isinstance(v, str) else v for v in cells)
+
+
+def _labels(model: Any) -> list[Any]:
+    """The class of each row of coefficients, where there are several."""
+    return list(model.classes_.tolist()) if len(getattr(model, "classes_", ())) > 2 else [None]
+
+
+def _records(model: Any, top: int | None, with_zeros: bool) -> Iterator[Record]:
     import numpy as np
 
-    from dask_ol2.estimators.ranking import as_penalised, ranked
+    from dask_ol2.estimators.ranking import as_penalised, covariate_mask, ranked_apart
 
     names, coefs = summaries.feature_names(model), np.atleast_2d(model.coef_)
-    labels = model.classes_.tolist() if len(coefs) > 1 else [None]
-    for label, coef in zip(labels, coefs, strict=True):
+    is_covariate = covariate_mask(model, coefs.shape[1])
+    for label, coef in zip(_labels(model), coefs, strict=True):
         scaled = as_penalised(model, coef)[0]
-        order, cluster = ranked(scaled)
+        order, cluster = ranked_apart(scaled, is_covariate)
         ranks = cluster.searchsorted(cluster) + 1
         if with_zeros:
             zeros = np.flatnonzero(scaled == 0)
@@ -97,4 +139,19 @@ def _records(model: Any, top: int | None, with_zeros: bool) -> Iterator[dict[str
                 "coefficient": float(coef[j]) + 0.0,  # which turns −0.0 into 0.0
                 "standardized": float(scaled[j]) + 0.0,
                 "rank": rank,
+                "role": "covariate" if is_covariate[j] else "feature",
             }
+
+
+def _intercepts(model: Any) -> Iterator[Record]:
+    import numpy as np
+
+    for label, intercept in zip(_labels(model), np.ravel(model.intercept_), strict=True):
+        yield {
+            "class": label,
+            "feature": INTERCEPT,
+            "coefficient": float(intercept) + 0.0,
+            "standardized": None,
+            "rank": None,
+            "role": "intercept",
+        }

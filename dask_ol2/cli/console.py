@@ -21,16 +21,27 @@ FAILED, NOT_CONVERGED = 1, 3
 #: Keys of click's `meta`, which the flags of the same names set.
 QUIET, STORAGE_OPTIONS = "dask_ol2.quiet", "dask_ol2.storage_options"
 
-#: The library's messages name its arguments. Here they name the flags.
+#: The library's messages name its arguments. Here they name the flags. Where a user's own name,
+#: such as the indicator tol=1, could look like an argument, a pattern takes in the words around it.
 _AS_FLAGS = {
     r"\boverwrite=True": "--force",
     r"\bstandardize=True": "--standardize",
-    r"\bstrategy='(\w+)'": r"--strategy \1",
+    r"\b(strategy|selection)='(\w+)'": r"--\1 \2",
     r"\bmax_iter=(\d)": r"--max-iter \1",
-    r"\btol=(\d)": r"--tol \1",
-    r"\b(eps|patience)=(\d)": r"--\1 \2",
+    r"\b(above|Pass|With) (tol|eps|patience)=(\d)": r"\1 --\2 \3",
     r"Raise max_iter\b": "Raise --max-iter",
     r"Raise tol\b": "Raise --tol",
+    r"\blower memory_limit\b": "lower --memory-limit",
+    r"\bsample_weight (is|must|has)\b": r"the weight \1",
+    r"\bunpenalized column": "covariate",
+    r"Use the bh sequence, or a larger n or q": "Use --sequence bh, or a larger --q",
+    r"` or write_dataset\b": "`",
+    # How a checkpoint differs from this fit.
+    r"\b(tol|standardize)(?= \(\S+ then)": r"--\1",
+    r"\bmax_iter(?= \(\S+ then)": "--max-iter",
+    r"\bfit_intercept(?= \(\S+ then)": "the intercept",
+    r"(differs in: .*)\bsample_weight\b": r"\1the weights",
+    r"(differs in: .*)\bunpenalized\b": r"\1the covariates",
 }
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
@@ -60,6 +71,11 @@ def _tell(kind: str, text: object, secrets: Mapping[str, Any] | None) -> None:
 def note(text: str) -> None:
     if not _meta(QUIET):
         _tell("Note", text, _meta(STORAGE_OPTIONS))
+
+
+def warning(text: str) -> None:
+    """Unlike a note, it is given even with --quiet."""
+    _tell("Warning", text, _meta(STORAGE_OPTIONS))
 
 
 def say(text: str) -> None:
@@ -103,7 +119,7 @@ def _plain(value: Any) -> Any:
 
 def report(facts: Mapping[str, Any], rows: Iterable[tuple[str, object]], as_json: bool) -> None:
     """A command's result: one JSON object, or a few lines for a person."""
-    text = json.dumps(_plain(facts)) if as_json else aligned(rows)
+    text = json.dumps(_plain(facts), default=str) if as_json else aligned(rows)
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from dask_ol2.cli import console, flags, outputs, summaries
+from dask_ol2.cli import console, flags, outputs, repeats, summaries
 
 
 @click.command("convert", cls=flags.Command, short_help="Write a file as a zarr dataset.")
@@ -51,5 +51,6 @@ def command(
         storage_options=storage_options,
         progress=console.progress(),
     )
+    repeats.warn_if_target_is_a_feature(dataset)
     facts = summaries.dataset_facts(dataset) | {"output": str(place)}
     console.report(facts, [*summaries.dataset_rows(facts), ("Wrote", place)], as_json)

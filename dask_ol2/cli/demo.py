@@ -67,7 +67,7 @@ def command(
     facts |= {"n_true": design.true_features, "n_true_found": found, "seconds": seconds}
     others = console.counted(facts["n_nonzero"] - found, "other")
     lines = [
-        *summaries.model_rows(facts, site.description),
+        *summaries.model_rows(model, facts, site.description),
         ("Time", f"{seconds:.1f} s for the fit"),
         ("Found", f"{found} of the {design.true_features} true features, and {others}"),
     ]

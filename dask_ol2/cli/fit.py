@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dask_ol2.cli import console, flags, models, outputs, summaries
+from dask_ol2.cli import console, flags, models, outputs, repeats, summaries
 from dask_ol2.cli.placement import is_copy, is_small, take_placement
 from dask_ol2.errors import DataError
 
@@ -67,7 +67,7 @@ _search = flags.in_section("The search, without --alpha")
 @_search(
     "--selection",
     type=click.Choice(["min", "1se"]),
-    help="The least error, or the simplest model within a standard error of it. Default: min.",
+    help="The least error, or the largest alpha within a standard error of it. Default: min.",
 )
 @_solver(
     "--tol",
@@ -122,6 +122,7 @@ def command(
     with opened(data, reading, scratch=scratch, **running) as dataset:
         if dataset.y is None:
             raise DataError(_no_target(dataset))
+        repeats.warn_if_target_is_a_feature(dataset)
         small, copied = is_small(dataset.X), is_copy(dataset.X, data[0], storage_options)
         # A checkpoint would not know the next run's copy, and remote workers may not see this one.
         unshared = copied and bool(checkpoint or (placement.scheduler and not scratch))
@@ -136,7 +137,7 @@ def command(
             if place is not None:
                 save_model(model, place.url, overwrite=force, storage_options=storage_options)
     facts = summaries.model_facts(model) | {"penalty": request.penalty, "alpha": alpha}
-    rows = summaries.model_rows(facts, site.description)
+    rows = summaries.model_rows(model, facts, site.description)
     if place is not None:
         rows.append(("Wrote", place))
     console.report(facts | {"output": place and str(place)}, rows, as_json)
@@ -156,7 +157,7 @@ def _check_copy(checkpoint: str | None) -> None:
     if checkpoint:
         raise DataError(
             "--checkpoint cannot resume from a temporary copy of large data. Convert it once, "
-            "with `dask-ol2 convert`, and fit that dataset."
+            "by `dask-ol2 convert` with the flags that read it, and fit that dataset without them."
         )
     console.note(
         "The workers must read a copy of the data in this machine's temporary folder. If they run "
@@ -179,9 +180,14 @@ def _advise(model: Any, request: models.Request, facts: summaries.Facts) -> None
             )
     if facts["constant_target"]:
         console.note("The target is the same in every row, so there is nothing to predict.")
+    elif not facts["converged"]:
+        return  # a warning has said what to do, and the coefficients prove nothing
     elif request.alpha is not None and not facts["n_nonzero"]:
         each = "penalised coefficient" if facts["covariates"] else "coefficient"
-        console.note(f"Every {each} is zero. Lower --alpha, or leave it out to have it chosen.")
+        held = " With --positive, it may be that none can rise above zero." * request.positive
+        console.note(
+            f"Every {each} is zero. Lower --alpha, or leave it out to have it chosen.{held}"
+        )
     elif not facts["n_nonzero"]:
         console.note("The model is empty: no feature helped enough to predict held-out rows.")
     elif (
@@ -189,4 +195,5 @@ def _advise(model: Any, request: models.Request, facts: summaries.Facts) -> None
         and facts["cv_score"] is not None
         and facts["cv_score"] <= facts["trivial_score"]
     ):
-        console.note("On held-out rows, the model did no better than one with no features.")
+        rival = "the covariates alone" if facts["covariates"] else "one with no features"
+        console.note(f"On held-out rows, the model did no better than {rival}.")

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import click
 
-from dask_ol2.cli import console
+from dask_ol2.cli import console, repeats
 from dask_ol2.formats.options import FORMATS, MISSING, ReadOptions
 from dask_ol2.storage.location import redact
 
@@ -45,6 +45,14 @@ class _Sectioned(click.Option):
 
 
 class Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        words = list(args)  # which the parser uses up
+        rest = super().parse_args(ctx, args)
+        if not ctx.resilient_parsing:  # as it is while a shell completes a line
+            options = [param for param in self.params if isinstance(param, click.Option)]
+            repeats.warn_of_repeated_flags(options, words)
+        return rest
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}
         for param in self.get_params(ctx):
@@ -176,7 +184,7 @@ reading = together(
         help="Refuse a missing value (the default), drop its row, or use its column's mean.",
     ),
     _read("--transpose", is_flag=True, help="The file's rows are the features."),
-    _read("--layer", metavar="NAME", help="The AnnData layer to read, in place of X."),
+    _read("--layer", metavar="NAME", help="The AnnData layer to read in place of X, or raw."),
     _read("--sheet", metavar="NAME", help="The sheet of a workbook, if several have data."),
     _read("--format", type=click.Choice(FORMATS), help="This and the rest are usually detected."),
     _read(
@@ -201,4 +209,6 @@ def take_read_options(given: dict[str, Any]) -> ReadOptions:
     if given.get("join") and not (given["target_file"] or given["covariate_file"]):
         raise click.UsageError("--join has no effect without --target-file or --covariate-file.")
     names = [field.name for field in dataclasses.fields(ReadOptions) if field.name in given]
-    return ReadOptions(**{name: given.pop(name) for name in names})
+    options = ReadOptions(**{name: given.pop(name) for name in names})
+    repeats.warn_of_shared_columns(options)
+    return options

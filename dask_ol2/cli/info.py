@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from dask_ol2.cli import console, flags, outputs, summaries
+from dask_ol2.cli import console, flags, outputs, repeats, summaries
 from dask_ol2.cli.placement import Placement, in_memory, is_small, take_placement
 from dask_ol2.storage.files import read_start
 from dask_ol2.storage.location import Location
@@ -48,8 +48,9 @@ def command(
             raise click.UsageError("That is a model, and those flags apply only to data.")
         from dask_ol2.estimators.saved import outline
 
-        facts = summaries.model_facts(outline(Location.of(path, storage_options)))
-        console.report({"kind": "model", **facts}, summaries.model_rows(facts), as_json)
+        model = outline(Location.of(path, storage_options))
+        facts = summaries.model_facts(model)
+        console.report({"kind": "model", **facts}, summaries.model_rows(model, facts), as_json)
         return
     outputs.check_outside({"--scratch": scratch}, [*paths, *reading.files], storage_options)
     outputs.check_present([*paths, *reading.files], storage_options)
@@ -57,6 +58,7 @@ def command(
 
     access: dict[str, Any] = {"storage_options": storage_options, "progress": console.progress()}
     with opened(paths, reading, scratch=scratch, **access) as dataset:
+        repeats.warn_if_target_is_a_feature(dataset)
         facts = summaries.dataset_facts(dataset)
         plan, line = _plan(dataset, penalty, placement)
     rows = [*summaries.dataset_rows(facts), ("Plan", line)]

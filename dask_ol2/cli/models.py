@@ -1,8 +1,6 @@
 """From the flags of `fit` to a fitted estimator."""
 
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -74,6 +72,9 @@ def fit(request: Request, dataset: "Dataset", load: bool, **running: Any) -> tup
     import numpy as np
 
     from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS
+    from dask_ol2.estimators.arguments import Described
+    from dask_ol2.estimators.labels import Coded
+    from dask_ol2.estimators.matching import variants_of, with_fills
 
     y: Any = dataset.y
     weights: Any = dataset.sample_weight
@@ -81,7 +82,8 @@ def fit(request: Request, dataset: "Dataset", load: bool, **running: Any) -> tup
     if dataset.classes is not None and request.loss == "poisson":
         raise DataError(
             f"--loss poisson needs counts, but the target is text "
-            f"({summaries.listed(dataset.classes)}). For classes, use --loss logistic."
+            f"({summaries.listed(dataset.classes)}). For classes, use --loss logistic"
+            f"{'' if dataset.offset is None else ', with no --offset'}."
         )
     if dataset.offset is not None and request.loss != "poisson":
         raise DataError("The dataset has an offset, which only --loss poisson can use.")
@@ -104,7 +106,7 @@ def fit(request: Request, dataset: "Dataset", load: bool, **running: Any) -> tup
     counts = _class_counts(y, dataset.classes) if classifies else None
     running["unpenalized"] = _covariates(dataset) or None
     if request.alpha is None:
-        running["cv"] = _splitter(request.cv or FOLDS, dataset.shape[0], counts)
+        running["cv"] = _splitter(request.cv, dataset.shape[0], counts)
         running["patience"] = PATIENCE if request.patience is None else request.patience or None
     else:
         running["alpha"] = request.alpha / scale
@@ -112,8 +114,16 @@ def fit(request: Request, dataset: "Dataset", load: bool, **running: Any) -> tup
     if classifies and request.alpha is None:
         model._scores_classes = True
     more = {} if dataset.offset is None else {"offset": in_memory(dataset.offset, OFFSET, 1)}
-    with _naming_columns(dataset.feature_names):
-        model.fit(in_memory(dataset.X, MATRIX, 2) if load else dataset.X, y, weights, **more)
+    X = in_memory(dataset.X, MATRIX, 2) if load else dataset.X
+    X = Described(X, dataset.feature_names, variants_of(dataset.X))
+    y = y if dataset.classes is None else Coded(y, dataset.classes)
+    with warnings.catch_warnings():
+        # `_splitter` has said this of scikit-learn's folds, and has named the class.
+        warnings.filterwarnings("ignore", "The least populated class")
+        model.fit(X, y, weights, **more)
+    if load:  # the fit saw numbers, and not which of them were missing calls
+        is_weighted = weights is not None or request.class_weight is not None
+        model._variants = with_fills(model, dataset.X, is_weighted)
     _remember(model, dataset)
     return model, request.alpha or model.alpha_ * scale
 
@@ -152,36 +162,13 @@ def _covariates(dataset: "Dataset") -> list[int]:
     return places
 
 
-@contextmanager
-def _naming_columns(names: list[str] | None) -> Iterator[None]:
-    """The library knows the columns only by their places."""
-
-    def named(found: re.Match[str]) -> str:
-        places = map(int, found[1].split(","))
-        return f"the covariates {summaries.listed([(names or [])[k] for k in places])}"
-
-    try:
-        yield
-    except DataError as error:
-        pattern = r"the unpenalized columns \[([\d, ]+)\] \(counting from 0\)"
-        error.args = (re.sub(pattern, named, str(error)),) if names else error.args
-        raise
-
-
 def _remember(model: Any, dataset: "Dataset") -> None:
     import numpy as np
 
-    from dask_ol2.estimators.matching import variants_of
-
-    model._variants = variants_of(dataset.X)
     model.target_name_, model._preparation = dataset.target_name, dataset._preparation
     if dataset._means is not None:  # with weights, the fit's own means differ from these
         used = np.asarray(dataset._means[:])
         model._feature_means = np.where(np.isnan(used), model._feature_means, used)
-    if dataset.feature_names is not None:
-        model.feature_names_in_ = np.array(dataset.feature_names, dtype=object)
-    if dataset.classes is not None:
-        model.classes_ = np.array(dataset.classes, dtype=object)[model.classes_.astype(np.intp)]
 
 
 def _as_classes(y: Any) -> Any:
@@ -206,17 +193,30 @@ def _class_counts(codes: Any, classes: list[str] | None) -> dict[Any, int]:
             f"({summaries.listed([*counts])}), so it names the rows and no classes. Choose another "
             f"--target{'' if classes else ', or --loss squared'}."
         )
+    fractions = [] if classes else [name for name in names if name % 1]
+    if len(counts) > 2 and fractions:
+        raise DataError(
+            f"The target has {len(counts):,} values, with fractions such as {fractions[0]}, so "
+            "they are not taken for classes. Use --loss squared, or write the classes as words."
+        )
     return counts
 
 
-def _splitter(folds: int, n: int, counts: dict[str, int] | None) -> Any:
+def _splitter(asked: int | None, n: int, counts: dict[str, int] | None) -> Any:
     from sklearn.model_selection import KFold, StratifiedKFold
 
+    folds = asked or FOLDS
     most, unit = (n, "rows") if counts is None else (max(counts.values()), "rows of one class")
     if most < folds:
-        advice = "Pass --alpha" + (f", or --cv {most} or less." if most > 1 else ".")
+        advice = "Pass --alpha" + (" in place of --cv" if asked else "")
+        advice += f", or --cv {most} or less." if most > 1 else "."
         raise DataError(
             f"{folds}-fold cross-validation needs {folds} {unit}, but the data has {most}. {advice}"
+        )
+    if rare := [f"{name!r} ({size})" for name, size in (counts or {}).items() if size < folds]:
+        console.note(
+            f"Some of the {folds} folds test no row of a class that has fewer rows than that: "
+            f"{summaries.listed(rare)}."
         )
     kind = KFold if counts is None else StratifiedKFold
     return kind(folds, shuffle=True, random_state=FOLD_SEED)

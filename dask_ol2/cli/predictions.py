@@ -8,7 +8,7 @@ import numpy as np
 from dask_ol2 import progress
 from dask_ol2.arrays import Matrix
 from dask_ol2.cli import outputs, summaries
-from dask_ol2.cli.scores import Score
+from dask_ol2.cli.scores import Known, Score
 from dask_ol2.cluster.calls import OptionalClient
 from dask_ol2.data import blocks
 from dask_ol2.data.inputs import OFFSET, TARGET, WEIGHTS, as_source
@@ -45,8 +45,10 @@ def batches(
     has_offset = dataset.offset is not None and summaries.loss_name(model) == "poisson"
     progress.stage("Predicting", dataset.shape[0], "row")
     for rows, scores in _computed(lazy.reshape(dataset.shape[0], -1), client):
+        offsets = np.zeros(len(scores))
         if has_offset:
-            scores = scores * np.exp(_part(dataset.offset, OFFSET, rows))
+            offsets = _part(dataset.offset, OFFSET, rows)[:, 0].astype(np.float64)
+            scores = scores * np.exp(offsets)[:, None]
         predicted: Any = positions(scores) if classifies else scores[:, 0]
         if score is not None:
             weights = np.ones(len(scores))
@@ -56,7 +58,8 @@ def batches(
             truth = _part(dataset.y, TARGET, rows)[:, 0]
             known = slice(None) if dataset._scored is None else dataset._scored[rows]
             if truth[known].size:
-                score.add(scores[known], truth[known], weights[known], rows.start)
+                parts = scores[known], truth[known], weights[known], offsets[known]
+                score.add(Known(*parts, rows.start))
         labels = None if dataset.row_labels is None else read_text(dataset.row_labels, rows)
         if classifies:
             names = np.array([str(label) for label in model.classes_], dtype=object)

@@ -1,10 +1,11 @@
 """A model's score, summed as its predictions stream past."""
 
+from collections import Counter
 from contextlib import suppress
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import logsumexp, xlogy
 
 from dask_ol2.arrays import Array, Matrix, Vector
 from dask_ol2.cli import console, summaries
@@ -13,13 +14,25 @@ from dask_ol2.estimators.prediction import log_probabilities, positions
 from dask_ol2.losses.poisson import Poisson
 
 
+class Known(NamedTuple):
+    """Some rows of a batch, whose target is known."""
+
+    scores: Matrix
+    truth: Array
+    weights: Vector
+    offsets: Vector
+    #: The number of the batch's first row.
+    top: int
+
+
 class RSquared:
     def __init__(self) -> None:
         self._target = Spread(np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1)))
         self._missed = 0.0
 
-    def add(self, scores: Matrix, truth: Array, weights: Vector, top: int) -> None:
-        predicted, truth, total = scores[:, 0], truth.astype(np.float64), weights.sum()
+    def add(self, rows: Known) -> None:
+        predicted, truth, weights = rows.scores[:, 0], rows.truth.astype(np.float64), rows.weights
+        total = weights.sum()
         self._missed += float(weights @ (truth - predicted) ** 2)
         if total:
             pivot = truth[weights.argmax()]  # so that a constant target has no spread at all
@@ -38,23 +51,28 @@ class RSquared:
 
 
 class DSquared:
-    """For counts: the share of the deviance that is explained."""
+    """For counts: the share of the deviance that is explained, beside one rate for all rows."""
 
     def __init__(self) -> None:
-        #: Weighted sums of 1, y, y log y and the loss.
+        #: Weighted sums of 1, y, y log(y / exposure) and the loss.
         self._sums = np.zeros(4)
+        #: The logarithm of the weighted sum of the exposures.
+        self._log_exposure = -np.inf
 
-    def add(self, scores: Matrix, truth: Array, weights: Vector, top: int) -> None:
-        y, means = truth.astype(np.float64), scores.T.clip(np.finfo(float).tiny)
-        Poisson().check(y, top)
-        missed = Poisson().at(y, np.log(means)).values
-        self._sums += np.array([np.ones(y.size), y, xlogy(y, y), missed]) @ weights
+    def add(self, rows: Known) -> None:
+        y, means = rows.truth.astype(np.float64), rows.scores.T.clip(np.finfo(float).tiny)
+        Poisson().check(y, rows.top)
+        missed, entropy = Poisson().at(y, np.log(means)).values, xlogy(y, y) - y * rows.offsets
+        self._sums += np.array([np.ones(y.size), y, entropy, missed]) @ rows.weights
+        if rows.weights.any():
+            more = logsumexp(rows.offsets, b=rows.weights)
+            self._log_exposure = np.logaddexp(self._log_exposure, more)
 
     def result(self) -> tuple[summaries.Facts, summaries.Rows]:
         weight, total, entropy, missed = self._sums.tolist()
         deviance = 2 * missed / weight if weight else np.nan
-        spread = entropy - xlogy(total, total / weight) if weight else 0.0
-        varies = spread > 1e-13 * abs(entropy)
+        spread = entropy - total * (np.log(total) - self._log_exposure) if total else 0.0
+        varies = spread > 1e-13 * (abs(entropy) + xlogy(total, 1 + total))
         d2 = 1 - missed / spread if varies else np.nan
         shown = f"{d2:.4f}" if varies else "undefined for a constant target"
         facts = {"metric": "d2", "score": d2, "deviance": deviance}
@@ -69,6 +87,10 @@ class Accuracy:
     ) -> None:
         self._by_number = {_number(label): k for k, label in enumerate(model_classes)}
         self._by_text = {str(label): k for k, label in enumerate(model_classes)}
+        #: Writers differ on True and true. Classes that differ only so are left out of this.
+        folded = [label.casefold() for label in self._by_text]
+        counts = Counter(folded)
+        self._by_folded = {label: k for k, label in enumerate(folded) if counts[label] == 1}
         self._labels = data_classes
         #: By class, and last for other labels: rows, rows predicted, weight, and weight right.
         self._table = np.zeros((4, len(model_classes) + 1))
@@ -80,12 +102,15 @@ class Accuracy:
     def _position(self, value: Any) -> int:
         label = value if self._labels is None else self._labels[int(value)]
         found = self._by_text.get(str(label), self._by_number.get(_number(label), -1))
+        if found < 0:
+            found = self._by_folded.get(str(label).casefold(), -1)
         if found < 0 and len(self._unknown) < summaries.LISTED:
             self._unknown[label] = None
         return found
 
-    def add(self, scores: Matrix, truth: Array, weights: Vector, top: int) -> None:
-        (values, which), size = np.unique(truth, return_inverse=True), self._table.shape[1]
+    def add(self, rows: Known) -> None:
+        scores, weights = rows.scores, rows.weights
+        (values, which), size = np.unique(rows.truth, return_inverse=True), self._table.shape[1]
         true = np.array([self._position(value) for value in values.tolist()])[which] % size
         predicted, known = positions(scores), true < size - 1
         parts = (

@@ -25,9 +25,9 @@ def listed(names: Sequence[object]) -> str:
 
 
 def feature_names(model: Any) -> Sequence[str]:
-    """Columns with no names are x1, x2 and so on, as in a table with no header."""
-    names = getattr(model, "feature_names_in_", None)
-    return [f"x{j + 1}" for j in range(model.n_features_in_)] if names is None else list(names)
+    from dask_ol2.estimators import names
+
+    return names.feature_names(model)
 
 
 def _setting(model: Any, name: str) -> Any:
@@ -37,10 +37,49 @@ def _setting(model: Any, name: str) -> Any:
 
 def covariates(model: Any) -> list[int]:
     """The places of the unpenalised features."""
-    from dask_ol2.checks import free_columns
+    from dask_ol2.estimators import names
 
-    names = getattr(model, "feature_names_in_", None)
-    return list(free_columns(model.unpenalized, model.n_features_in_, names).tolist())
+    return names.covariates(model)
+
+
+def positive_class(model: Any) -> Any:
+    """Of two classes, the one that a positive coefficient favours, as `predict` writes it."""
+    if getattr(model, "_preparation", PLAIN).cases:
+        return 1
+    classes = getattr(model, "classes_", ())
+    return model.classes_.tolist()[1] if len(classes) == 2 else None
+
+
+def sign(model: Any, quantity: str = "coefficient") -> str | None:
+    """What a positive number means, where the target has classes."""
+    from dask_ol2.estimators.ranking import contrast
+
+    if sides := contrast(model):
+        return f"a positive {quantity} favours {sides[0]} over {sides[1]}"
+    return f"a positive {quantity} favours its own class" if hasattr(model, "classes_") else None
+
+
+def sign_rows(model: Any, quantity: str = "coefficient") -> Rows:
+    meaning = sign(model, quantity)
+    return [] if meaning is None else [("Sign", meaning)]
+
+
+def prediction_rows(model: Any, scored: bool) -> Rows:
+    """How to read the columns and the score of `predict`."""
+    from dask_ol2.estimators.ranking import contrast
+
+    rows: Rows = []
+    if scored and (free := covariates(model)):
+        names = feature_names(model)
+        rows.append(("Covariates", f"the score includes {listed([names[j] for j in free])}"))
+    if sides := contrast(model):
+        parts = [sign(model, "decision")] if hasattr(model, "classes_") else []
+        if loss_name(model) == "logistic":
+            parts.append(f"the probability is that of {sides[0]}")
+        if getattr(model, "_preparation", PLAIN).cases:
+            parts.append("a prediction of 1 is a case, and 0 a control")
+        rows.append(("Sign", "; ".join(map(str, parts))))
+    return rows
 
 
 def loss_name(model: Any) -> str:
@@ -98,6 +137,24 @@ def _prepared_rows(facts: Mapping[str, Any]) -> Rows:
     return rows + [("Offset", facts["offset"])] * (facts["offset"] is not None)
 
 
+def _search_scores(model: Any) -> Facts:
+    """The held-out score, what it measures, and what it is set beside."""
+    score, trivial = getattr(model, "_cv_scores", None) or (None, None)
+    if score is None:
+        return dict.fromkeys(("cv_score", "trivial_score", "cv_metric", "baseline"))
+    if hasattr(model, "classes_"):
+        weights = getattr(model, "class_weight", None)
+        kind = "" if weights is None else "balanced_" if weights == "balanced" else "weighted_"
+        metric, baseline = f"{kind}accuracy", "one_class"
+        # Release 0.2.0 did not score a classifier's covariates.
+        if (alone := getattr(model, "_covariates_score", None)) is not None:
+            trivial, baseline = alone, "covariates"
+    else:
+        metric = "r2" if loss_name(model) == "squared" else "d2"
+        baseline = "covariates" if covariates(model) else "no_features"
+    return {"cv_score": score, "trivial_score": trivial, "cv_metric": metric, "baseline": baseline}
+
+
 def model_facts(model: Any) -> Facts:
     """Of an estimator, or of the outline of a saved one."""
     import numpy as np
@@ -108,14 +165,13 @@ def model_facts(model: Any) -> Facts:
     penalty = "ridge" if "Ridge" in kind else "lasso" if "Lasso" in kind else "elastic-net"
     sequence = model.sequence if isinstance(model.sequence, str) else "given"
     intercept = np.ravel(model.intercept_)
-    cv_score, trivial_score = getattr(model, "_cv_scores", None) or (None, None)
     missed = (2 * model.objective_ / model.n_samples_seen_) ** 0.5
-    free, loss = covariates(model), loss_name(model)
+    free, loss, names = covariates(model), loss_name(model), feature_names(model)
     preparation = getattr(model, "_preparation", PLAIN)
     facts = {
         "estimator": kind,
         "loss": loss,
-        "covariates": [feature_names(model)[j] for j in free],
+        "covariates": [names[j] for j in free],
         "positive": model.positive,
         **_prepared(preparation),
         "n_samples": model.n_samples_seen_,
@@ -125,6 +181,7 @@ def model_facts(model: Any) -> Facts:
         "target": model.target_name_,
         "constant_target": not model.coef_.any() and bool(missed <= CONSTANT * abs(intercept[0])),
         "classes": getattr(model, "classes_", None),
+        "positive_class": positive_class(model),
         "penalty": penalty,
         "alpha": _setting(model, "alpha"),
         "l1_ratio": {"ridge": 0.0, "lasso": 1.0}.get(penalty, _setting(model, "l1_ratio")),
@@ -134,8 +191,7 @@ def model_facts(model: Any) -> Facts:
         "cv_folds": None,
         "cv_mse": None,
         "cv_deviance": None,
-        "cv_score": cv_score,
-        "trivial_score": trivial_score,
+        **_search_scores(model),
         "intercept": intercept[0] if intercept.size == 1 else intercept,
         "objective": model.objective_,
         "gap": model.gap_,
@@ -168,13 +224,18 @@ def _held_out(facts: Mapping[str, Any]) -> Rows:
     score, trivial = facts["cv_score"], facts["trivial_score"]
     if score is None:
         return []
-    if facts["classes"] is not None:
-        return [
-            ("Held out", f"accuracy {score:.1%}, against {trivial:.1%} for the commonest class")
-        ]
-    measure = "R²" if facts["loss"] == "squared" else "D²"
-    baseline = "the covariates alone" if facts["covariates"] else "no features"
-    return [("Held out", f"{measure} {score:z.3f}, against {trivial:z.3f} with {baseline}")]
+    metric, alone = facts["cv_metric"], facts["baseline"] == "covariates"
+    baseline = "with the covariates alone" if alone else "with no features"
+    if metric in ("r2", "d2"):
+        measure = "R²" if metric == "r2" else "D²"
+        return [("Held out", f"{measure} {score:z.3f}, against {trivial:z.3f} {baseline}")]
+    if not alone:
+        baseline = "for the commonest class" if metric == "accuracy" else "for one class"
+    weighting = {
+        "balanced_accuracy": ", where the classes are balanced",
+        "weighted_accuracy": ", where the classes are weighted",
+    }.get(metric, "")
+    return [("Held out", f"accuracy {score:.1%}, against {trivial:.1%} {baseline}{weighting}")]
 
 
 def _selected(facts: Mapping[str, Any]) -> Rows:
@@ -187,7 +248,7 @@ def _selected(facts: Mapping[str, Any]) -> Rows:
     return [("Selected", count), ("Largest", ", ".join(map(shown.format_map, facts["largest"])))]
 
 
-def model_rows(facts: Mapping[str, Any], where: str | None = None) -> Rows:
+def model_rows(model: Any, facts: Mapping[str, Any], where: str | None = None) -> Rows:
     penalty = [f"ordered {facts['penalty'].replace('-', ' ')}"]
     if facts["penalty"] == "elastic-net":
         penalty.append(f"l1 ratio {facts['l1_ratio']:g}")
@@ -218,6 +279,7 @@ def model_rows(facts: Mapping[str, Any], where: str | None = None) -> Rows:
         ("Alpha", alpha),
         *_held_out(facts),
         *_selected(facts),
+        *sign_rows(model),
         ("Intercept", listed([f"{value:.6g}" for value in intercepts])),
         ("Objective", f"{facts['objective']:.9g}"),
         ("Gap", f"{facts['gap']:.1e}, {verdict}"),

@@ -21,10 +21,10 @@ from dask_ol2.errors import DataError, MemoryLimitError
 from dask_ol2.estimators import families, labels
 from dask_ol2.estimators.base import Model, Training
 from dask_ol2.estimators.families import checked_q, checked_ratio, family_of, is_among, weights_of
-from dask_ol2.fitting.curves import mean_errors
+from dask_ol2.estimators.held_out import HeldOut
 from dask_ol2.fitting.folds import as_splits
 from dask_ol2.fitting.grid import Grid
-from dask_ol2.fitting.search import Rules, Search, cross_validate
+from dask_ol2.fitting.search import Rules, cross_validate
 from dask_ol2.problem.problem import Split
 
 #: Bytes for each row of each fold: its counts, and the streaming strategies' weight.
@@ -156,10 +156,7 @@ class CrossValidated(Model):
                 f"{', '.join(map(repr, families.BY_Q))}. Give one q, or one of those."
             )
         splits = self._splits(X, training, routed)
-        if not form.loss.is_quadratic and training.target.classes is not None:
-            labels.check_folds(
-                training.target.classes, training.target.codes, [s.train for s in splits]
-            )
+        training = self._for_folds(training, splits)
         sizes = [int(s.train.sum()) for s in splits if is_among(self.sequence, families.BY_ROWS)]
         of_folds = {q: [weights_of(self.sequence, q, size, p) for size in sizes] for q in qs}
         pairs = list(product(qs, ratios))
@@ -168,7 +165,8 @@ class CrossValidated(Model):
         ]
         rules = Rules(grid, patience, cautious, self._scores_classes)
         search = cross_validate(training.inputs, options, penalties, splits, rules)
-        scores = self._held_out(search, training, splits)
+        limit = parse_limit(self.memory_limit)
+        scores = HeldOut(training, splits, self._access(), limit, self.fit_intercept).scores(search)
 
         self.q_, self.l1_ratio_ = pairs[search.family]
         self.alpha_ = float(search.alphas[search.family, search.alpha])
@@ -176,29 +174,16 @@ class CrossValidated(Model):
         setattr(self, f"{self._errors_name}_", search.errors.reshape(*self.alphas_.shape, -1))
         self._keep_data(training)
         self._keep_fits(search.results, weights[self.q_], search.features)
+        self._keep_fills(training)
         self.coef_path_ = search.coef_path.reshape(*self.coef_.shape, -1)
         self.n_passes_ += search.fold_models is not None and not self._in_memory
-        self._cv_scores = scores
+        self._cv_scores = scores and (scores.model, scores.trivial)
+        self._covariates_score = scores and scores.covariates
         return self
 
     @property
     def _test_errors(self) -> Any:
         return getattr(self, f"{self._errors_name}_")
-
-    def _held_out(
-        self, search: Search, training: Training, splits: list[Split]
-    ) -> tuple[float, float] | None:
-        """The cross-validated R² or accuracy, and that of the model with no features."""
-        if search.fold_models is not None:
-            from dask_ol2.estimators.scoring import held_out_accuracy
-
-            folds = training.target.codes, splits, search.fold_models
-            limit = parse_limit(self.memory_limit)
-            return held_out_accuracy(training.inputs, *folds, self._access(), limit)
-        if training.target.classes is not None or not search.variance:
-            return None
-        error = float(mean_errors(search.errors)[search.family, search.alpha])
-        return 1 - error / search.variance, 1 - search.trivial_error / search.variance
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Tell scikit-learn which extra arguments of `fit` the estimator and its splitter ask for.

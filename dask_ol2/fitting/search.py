@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from dask_ol2.fitting.workspace import Features, features_of, open_problem, with
 from dask_ol2.problem.jobs import Job, Outcome
 from dask_ol2.problem.problem import Problem, Split, Workload
 from dask_ol2.results import Result, warn_unconverged
+from dask_ol2.strategies.newton.strategy import Newton
 
 #: After so many passes, a search of more than so many alphas suggests stopping early.
 LONG_PASSES, LONG_GRID = 30, 20
@@ -31,6 +33,17 @@ class Rules:
     one_standard_error: bool = False
     #: Whether each fold's model at the chosen alpha is wanted.
     fold_models: bool = False
+
+
+class FoldModels(NamedTuple):
+    coefs: Matrix  # (f, t, p)
+    intercepts: Matrix  # (f, t)
+
+    @classmethod
+    def of(cls, models: Sequence[tuple[Vector, float]], folds: int) -> Self:
+        """`models` are listed by fold, and within a fold by target."""
+        coefs, intercepts = map(np.array, zip(*models, strict=True))
+        return cls(coefs.reshape(folds, -1, coefs.shape[-1]), intercepts.reshape(folds, -1))
 
 
 @dataclass(frozen=True)
@@ -50,8 +63,9 @@ class Search:
     #: The mean test error of the model with no features, and the variance of the targets.
     trivial_error: float
     variance: float
-    #: Of shapes (f, t, p) and (f, t), if the rules ask for them.
-    fold_models: tuple[Matrix, Matrix] | None
+    #: If the rules ask for them: at the chosen alpha, and with only the free columns, if any.
+    fold_models: FoldModels | None
+    covariate_models: FoldModels | None
 
 
 class _Searcher:
@@ -163,9 +177,14 @@ class _Searcher:
         )
         return [self._paths[None].pop(job.name)[:length] for job in jobs]
 
-    def fold_models(self, family: int, alpha: int, guesses: list[Vector]) -> tuple[Matrix, Matrix]:
-        progress.phase("Scoring the folds", len(self._problem.splits) * len(guesses))
+    def fold_models(
+        self, family: int, alpha: int, guesses: list[Vector]
+    ) -> tuple[FoldModels, FoldModels | None]:
+        """At that alpha, and with only the free columns, if there are any."""
+        folds = len(self._problem.splits)
+        progress.phase("Scoring the folds", folds * len(guesses))
         models: list[tuple[Vector, float]] = []
+        alone: list[tuple[Vector, float]] = []
         for group in range(len(self._groups)):
             jobs = [
                 replace(
@@ -177,12 +196,14 @@ class _Searcher:
                 for job in self._fold_jobs(group)
                 if job.name.startswith(f"{family}-")
             ]
-            found = zip(jobs, self._groups.open(group).run(jobs), strict=True)
-            model = self._groups.open(group).summary.model
-            models += [model(job.fold, job.target, fit.x) for job, (fit,) in found]
-        coefs, intercepts = map(np.array, zip(*models, strict=True))
-        folds = len(self._problem.splits)
-        return coefs.reshape(folds, -1, coefs.shape[-1]), intercepts.reshape(folds, -1)
+            workspace = self._groups.open(group)
+            model, strategy = workspace.summary.model, workspace.strategy
+            for job, (fit,) in zip(jobs, workspace.run(jobs), strict=True):
+                case = job.fold, job.target
+                models.append(model(*case, fit.x))
+                if isinstance(strategy, Newton) and self._problem.form.free.size:
+                    alone.append(model(*case, strategy.without_features(*case)))
+        return FoldModels.of(models, folds), FoldModels.of(alone, folds) if alone else None
 
     def results(self, family: int, fits: list[Outcome]) -> list[Result]:
         workspace = self._groups.open(len(self._groups) - 1)
@@ -222,9 +243,9 @@ def cross_validate(
         best, alpha = choose(errors, rules.one_standard_error)
         length, summary = errors.shape[1], searcher.summary
         paths = searcher.final_paths(best, length)
-        chosen, models = [path[alpha] for path in paths], None
+        chosen, models, alone = [path[alpha] for path in paths], None, None
         if rules.fold_models:
-            models = searcher.fold_models(best, alpha, [fit.x for fit in chosen])
+            models, alone = searcher.fold_models(best, alpha, [fit.x for fit in chosen])
         results = searcher.results(best, chosen)
     alphas, trivial = np.array(searcher.grids)[:, :length], searcher.trivial_error()
     del searcher  # its columns make room for the path
@@ -246,4 +267,5 @@ def cross_validate(
         trivial_error=trivial,
         variance=float(summary.target_variance().mean()),
         fold_models=models,
+        covariate_models=alone,
     )

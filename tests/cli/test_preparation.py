@@ -159,12 +159,13 @@ def test_the_layer_and_a_covariate_of_obs_are_remembered(run):
     )
 
 
-def test_a_covariate_that_separates_the_classes_is_named(run):
+def test_a_level_with_one_class_is_named_once_and_the_rest_is_fitted(run):
     frame = people(0)
     frame.assign(y=np.where(frame.site == "north", 1, frame.a > 0)).to_csv("t.csv", index=False)
-    message = run.error("fit t.csv --target y --id id --loss logistic --covariate site --alpha 1")
-    assert "site=north" in message
-    assert "separate the classes" in message
+    for search in "--alpha 0.01", "--alphas 3":
+        said = run(f"fit t.csv --target y --id id --loss logistic --covariate site {search}").stderr
+        assert said.count("site=north") == 1
+        assert "site=south" not in said
 
 
 def test_a_width_that_memory_cannot_hold_is_refused_before_it_is_written(run, monkeypatch):
