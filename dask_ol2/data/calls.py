@@ -51,6 +51,16 @@ def swapped(codes: Array) -> Array:
     return np.asarray(pack(np.array([3, MISSING, 2, 0], np.uint8)[_IN_A_BYTE])[codes, 0])
 
 
+def summed(first: Array, second: Array) -> Array:
+    """Packed calls that count the alleles of both, up to 2. A call that either lacks is missing."""
+    table = CODES[np.minimum(VALUES[:, None] + VALUES, 2).astype(np.intp)]
+    table[MISSING], table[:, MISSING] = MISSING, MISSING
+    out = np.zeros_like(first)
+    for shift in range(0, 8, 2):
+        out |= table[first >> shift & 3, second >> shift & 3] << shift
+    return out
+
+
 def _aligned(count: int, length: int) -> Matrix:
     """Zeros, in which no four neighbours cross a line of the cache."""
     buffer = np.zeros(count * length + 4)

@@ -30,14 +30,14 @@ def write_cohort(draft: Draft, cohort: Cohort, beside: Dataset | None) -> None:
     calls.close()
     source.check_unchanged()
     tally.warn_of_absent_chunks()
-    for name, values in vars(cohort.variants).items():
+    for name, values in cohort.variants.lists().items():
         if name == "positions":
             draft.array("X/variant_positions", (p,), (min(p, VECTOR_CHUNK),), np.int64)[:] = values
         else:
             write_text(draft, f"X/variant_{name}", values)
     for name, values in cohort.samples._asdict().items():
         write_text(draft, f"X/sample_{name}", values)
-    draft.details.update(format=2, matrix=ENCODING)
+    draft.details.update(format=2, matrix=ENCODING, haploids=cohort.variants.haploids.value)
     if beside is not None:
         _write_beside(draft, beside)
 
@@ -54,3 +54,4 @@ def _write_beside(draft: Draft, beside: Dataset) -> None:
             write_vector(draft, name, as_source(values, TARGET, 1))
     facts = {"classes": beside.classes, "target_name": beside.target_name}
     draft.details.update(facts, preparation=beside._preparation.packed())
+    draft.details["format"] = max(draft.details["format"], beside._preparation.version)

@@ -1,6 +1,7 @@
 """A cohort's target and covariates, as a table whose first column has the samples' numbers."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -64,10 +65,13 @@ def _rows(source: Input, cohort: Cohort, second: Second) -> tuple[Indices, Join,
             raise second.source.error(f"it has {second.size:,} rows, for {n:,} samples.")
         return np.arange(n), Join(name, None, n, n), []
     pair = _pairs(source, cohort, second)[0]
-    if twins := pair.other.repeat():
-        places, label = " and ".join(map(second.place, twins)), pair.other.values[twins[0]]
-        raise second.source.error(f"{places} have the same {pair.other.name}, {quoted(label)}.")
     rows, counts = np.unique(pair.rows[pair.rows >= 0], return_counts=True)
+    # As in PLINK, it does not matter what the file says of samples that are not in the cohort.
+    labels, repeats = pair.other.values, Counter(pair.other.values)
+    if label := next((labels[row] for row in rows.tolist() if repeats[labels[row]] > 1), None):
+        twins = [second.place(row) for row, other in enumerate(labels) if other == label]
+        places = " and ".join(twins[:2])
+        raise second.source.error(f"{places} have the same {pair.other.name}, {quoted(label)}.")
     if counts.max() > 1:
         row = int(rows[counts.argmax()])
         raise second.source.error(
@@ -90,6 +94,11 @@ def _parted(names: Sequence[str]) -> list[str]:
     return [part.strip() for name in names for part in name.split(",")]
 
 
+def _categories(cells: Iterable[str | None]) -> Any:
+    """As they are spelt, with None for a gap."""
+    return np.array([None if level_of(cell) in _NO_CATEGORY else cell for cell in cells], object)
+
+
 def _spread(values: Any, rows: Indices) -> Any:
     found = values[rows].astype(object if values.dtype == object else np.float64)
     found[rows < 0] = None if values.dtype == object else np.nan
@@ -100,8 +109,10 @@ def _target(source: Input, cohort: Cohort, second: Second | None) -> tuple[Any, 
     options = source.options
     if second is not None:
         rows, join, _ = _rows(source, cohort, second)
-        _check(second, rows, "the target", second.target)
-        return _spread(second.target, rows), second.table.target_name, [join]
+        values: Any = second.target
+        values = _categories(values) if values.dtype == object else values
+        _check(second, rows, "the target", values)
+        return _spread(values, rows), second.table.target_name, [join]
     if folded(options.target or PHENOTYPE) != folded(PHENOTYPE):
         if options.target_required:
             raise source.error(
@@ -109,8 +120,10 @@ def _target(source: Input, cohort: Cohort, second: Second | None) -> tuple[Any, 
                 f"{PHENOTYPE}. Give the file that has it, with --target-file."
             )
         return None, None, []
-    is_wanted = options.target is not None or options.prepared is None
-    return cohort.phenotypes() if is_wanted else None, PHENOTYPE, []
+    if options.target is None and options.prepared is not None:
+        return None, PHENOTYPE, []
+    categories = cohort.categories()
+    return cohort.phenotypes() if categories is None else categories, PHENOTYPE, []
 
 
 def _covariates(
@@ -127,8 +140,7 @@ def _covariates(
         numbers, texts, joins = iter(second.X.T), iter(second.texts), [join]
         for k, name in enumerate(second.table.names or ()):
             if k in second.table.texts:
-                levels = map(level_of, next(texts).to_pylist())
-                values = np.array([None if v in _NO_CATEGORY else v for v in levels], object)
+                values = _categories(next(texts).to_pylist())
             else:
                 values = next(numbers)
             _check(second, rows, f"column {quoted(name)}", values)
@@ -159,14 +171,21 @@ def _covariates(
 
 def beside(source: Input, cohort: Cohort, seconds: Sequence[Second]) -> Beside:
     """Samples that lack a value are left out, unless --missing says otherwise."""
-    options, ids = source.options, cohort.samples.ids
+    options, ids = source.options, cohort.samples.labels()
     of_covariates = {second.source.of_covariates: second for second in seconds}
     target, target_name, joins = _target(source, cohort, of_covariates.get(False))
     columns, more = _covariates(source, cohort, of_covariates.get(True))
     cases, known = None, (options.prepared or PLAIN).cases
     may_be_cases = known if options.prepared else not options.counts
     if target is not None and target.dtype != object and may_be_cases:
-        target, cases = as_cases(target, known)
+        written, (target, cases) = target, as_cases(target, known)
+        if cases == "1/2" and (zeros := np.count_nonzero(written == 0)):
+            source.note(
+                f"the target has only 0, 1 and 2, so it is read as in PLINK: 2 is a case, 1 a "
+                f"control, and 0 is missing, for {zeros:,} sample(s)."
+                + " If 0 is a value, add 1 to them all."
+                * (options.prepared is None)
+            )
     if target is not None and absent(target).all():
         target = None
     gaps = {f"covariate {quoted(name)}": absent(values) for name, values in columns.items()}
@@ -203,6 +222,6 @@ def beside(source: Input, cohort: Cohort, seconds: Sequence[Second]) -> Beside:
     facts = replace(facts, cohort_size=len(ids), cases=cases)
     facts = replace(facts, n_cases=int(np.sum(target)) if cases and target is not None else 0)
     texts, name = list(map(names.index, are_text)), None if target is None else target_name
-    return Beside(
-        Table(iter([batch]), names, name, rows.size, texts, are_text, preparation=facts), scored
-    )
+    table = Table(iter([batch]), names, name, rows.size, texts, are_text, preparation=facts)
+    typed = of_covariates[True].table.typed if True in of_covariates else ()
+    return Beside(replace(table, typed=typed), scored)

@@ -10,7 +10,7 @@ from dask_ol2.arrays import Array
 from dask_ol2.data.calls import CODES
 from dask_ol2.data.sources.call_files import HeldCalls
 from dask_ol2.data.sources.genotypes import Genotypes
-from dask_ol2.data.variants import Variants
+from dask_ol2.data.variants import Haploids, Variants
 from dask_ol2.datasets.cohorts.cohort import GAP_CODE, PEDIGREE, PHENOTYPE, SEX, Cohort, Samples
 from dask_ol2.formats import delimited
 from dask_ol2.formats.tables.columns import folded
@@ -63,12 +63,13 @@ def read(source: Input) -> Table:
 def _suits_a_cohort(source: Input) -> bool:
     options, pedigree = source.options, set(map(folded, PEDIGREE))
     own = {"target", "target_file", "covariate", "covariate_file", "join", "missing", "categorical"}
+    has_target = folded(options.target or PHENOTYPE) == folded(PHENOTYPE)
     return (
         set(options.given()) <= {*own, "id", "drop", "format"}
         and (options.prepared is None or options.variants is not None)
-        and folded(options.id or "IID") == "iid"
+        and (not options.id_required or folded(options.id or "IID") == "iid")
         and _listed(options.drop) <= pedigree
-        and (bool(options.target_file) or folded(options.target or PHENOTYPE) == folded(PHENOTYPE))
+        and (bool(options.target_file) or has_target or not options.target_required)
         and (bool(options.covariate_file) or _listed(options.covariate) <= {folded(SEX)})
         and (
             bool(options.covariate_file)
@@ -111,7 +112,7 @@ def cohort_of(source: Input) -> Cohort | None:
         ]
         for k in (1, 2, 3)
     )
-    variants = Variants(ids, [""] * len(ids), [0] * len(ids), counted, other)
+    variants = Variants(ids, [""] * len(ids), [0] * len(ids), counted, other, Haploids.AS_STORED)
     file = HeldCalls(len(samples), len(names), np.stack(fours, axis=1))
     described = Samples(*zip(*samples, strict=True))
     return Cohort(str(source.location), Genotypes([file], variants), described, names)

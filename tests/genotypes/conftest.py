@@ -1,3 +1,6 @@
+import shutil
+import subprocess
+
 import pytest
 
 from dask_ol2 import native
@@ -8,6 +11,20 @@ from tests.cli.conftest import run  # noqa: F401
 def either_way(request, monkeypatch):
     if request.param == "numpy":
         monkeypatch.setattr(native, "routines", None)
+
+
+@pytest.fixture
+def plink2(run):  # noqa: F811
+    """Runs plink2 in the test's folder."""
+    if shutil.which("plink2") is None:
+        pytest.skip("plink2 is not installed")
+
+    def called(line, *more):
+        words = ["plink2", "--threads", "1", "--memory", "640", *line.split(), *map(str, more)]
+        done = subprocess.run(words, capture_output=True, text=True, check=False)
+        assert done.returncode == 0, done.stdout + done.stderr
+
+    return called
 
 
 @pytest.fixture

@@ -71,6 +71,36 @@ def vcz(path, counts, chunks=(7, 6), zarr_format=3):
     return Path(path)
 
 
+def records(path, lines, calls, chunk=3):
+    """VCF Zarr from lines of `CHROM POS ID REF ALT`, and allele numbers by variant and sample."""
+    chromosomes, positions, ids, references, alternates = zip(*map(str.split, lines), strict=True)
+    contigs, places = np.unique(chromosomes, return_inverse=True)
+    alleles = [
+        [*f"{a},{b}".split(","), "", ""][:4] for a, b in zip(references, alternates, strict=True)
+    ]
+    group = zarr.create_group(path, attributes={"vcf_zarr_version": "0.4"})
+    config, calls = {"write_empty_chunks": True}, np.array(calls, np.int8)
+    group.create_array("call_genotype", data=calls, chunks=(chunk, 30, 2), config=config)
+    group.create_array("variant_contig", data=places, config=config)
+    group.create_array("variant_position", data=np.array(positions, int))
+    for name, values in {
+        "contig_id": contigs,
+        "sample_id": [f"s{k}" for k in range(calls.shape[1])],
+        "variant_id": ids,
+        "variant_allele": alleles,
+    }.items():
+        group.create_array(name, shape=np.shape(values), dtype=str)[:] = np.array(values, object)
+    return Path(path)
+
+
+def listed(path, lines, counts, **properties):
+    """A PLINK set from lines of `CHROM POS ID REF ALT`, and counts of ALT."""
+    names = "chromosome", "bp_position", "sid", "allele_2", "allele_1"
+    columns = dict(zip(names, map(list, zip(*map(str.split, lines), strict=True)), strict=True))
+    columns["bp_position"] = list(map(int, columns["bp_position"]))
+    return bed(path, np.array(counts, float), **columns, **properties)
+
+
 def table(n, **columns):
     facts = about(np.empty((n, 1)))
     return pd.DataFrame({"FID": facts["fid"], "IID": facts["iid"], **columns})

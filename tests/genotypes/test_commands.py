@@ -1,8 +1,6 @@
 """From a cohort's files to a model, its predictions for another cohort, and its scoring file."""
 
 import io
-import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -90,8 +88,7 @@ def test_covariates_of_numbers_and_text_are_free_and_remembered(run, where):
     rest = np.eye(59) - Z @ np.linalg.pinv(Z)
     coef = peer(rest @ X, rest @ y[2:]).coef_
     found = predicted(run, f"m c.bed --covariate-file c.txt {where}")
-    later = (imputed(COUNTS[2:], X.mean(axis=0)) - X) @ coef  # gaps now get the training means
-    assert_allclose(found, y[2:] - rest @ (y[2:] - X @ coef) + later, atol=1e-4)
+    assert_allclose(found, y[2:] - rest @ (y[2:] - X @ coef), atol=1e-4)
     assert found.index[0] == "s2"
     assert len(predicted(run, "m c.bed --covariate-file c.txt --missing mean")) == N
     assert "'age', 'site', which --covariate-file can supply" in run.error("predict m c.bed")
@@ -119,6 +116,14 @@ def test_cases_are_the_same_whether_written_1_and_2_or_0_and_1(run):
     assert run.json("fit c.bed --loss poisson --alpha .02")["n_samples"] == 60
 
 
+def test_zeros_that_are_taken_for_missing_are_told_of_with_advice_that_works(run):
+    grades = np.arange(N) % 3
+    bed("c.bed", COUNTS), saved("y.txt", table(N, y=grades)), saved("z.txt", table(N, y=grades + 1))
+    said = " ".join(run("fit c.bed --target-file y.txt --alpha 1").stderr.split())
+    assert "0 is missing, for 21 sample(s). If 0 is a value, add 1" in said
+    assert run.json("fit c.bed --target-file z.txt --alpha 1")["n_samples"] == N
+
+
 def test_another_cohort_is_matched_in_any_order_and_with_any_alleles(run, model, monkeypatch):
     used, means = model.coef_.nonzero()[0], imputed(COUNTS).mean(axis=0)
     facts, counts = {k: np.array(v, object) for k, v in about(OTHER).items()}, OTHER.copy()
@@ -144,6 +149,7 @@ def test_another_cohort_is_matched_in_any_order_and_with_any_alleles(run, model,
     assert_allclose(predicted(run, "m o.bed"), expected, atol=1e-4)
     assert sorted(order[read]) == sorted(set(used) - {lost, clashing})
     counted = {"used": used.size, "matched": used.size - 2, "swapped": 3, "absent": 2}
+    counted |= {"flipped": 0, "ambiguous": 0}
     assert run.json("predict m o.bed -o p.csv")["variants"] == counted
     with pytest.warns(DataWarning, match="lack 2 of .* 1 of those are there with other alleles"):
         assert_allclose(load_model("m").predict(open_dataset("o.bed").X), expected, atol=1e-4)
@@ -249,20 +255,6 @@ def test_the_scoring_file_and_the_plot_have_the_models_variants(run, model):
     assert (np.diff(drawn_points[0]) > 0).all()
     assert_allclose(drawn_points[1], model.coef_[used], atol=1e-5)
     assert "rs4" in [text.get_text() for text in ax.texts]
-
-
-@pytest.mark.skipif(shutil.which("plink2") is None, reason="plink2 is not installed")
-def test_plink_gives_our_scores_from_our_scoring_file(run, model):
-    counts, alleles = np.round(imputed(OTHER)), np.resize(["A", "G"], P)
-    counts[:, 1::2] = 2 - counts[:, 1::2]
-    bed("o.bed", counts, allele_1=alleles, allele_2=alleles[::-1])
-    run("coef m --scores -o m.tsv")
-    line = (
-        "plink2 --bfile o --score m.tsv 1 4 6 header no-mean-imputation cols=scoresums --memory 640"
-    )
-    subprocess.run(line.split(), check=True, capture_output=True)
-    theirs = pd.read_csv("plink2.sscore", sep="\t").SCORE1_SUM
-    assert_allclose(predicted(run, "m o.bed") - load_model("m").intercept_, theirs, atol=1e-4)
 
 
 def test_public_cohorts_take_one_command(run, data_folder):

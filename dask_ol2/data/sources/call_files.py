@@ -4,12 +4,13 @@ import hashlib
 import os
 import socket
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, ClassVar
 
 import numpy as np
 
-from dask_ol2.arrays import Array
+from dask_ol2.arrays import Array, Indices
 from dask_ol2.data.calls import CODES, MISSING, pack, width_of
 from dask_ol2.errors import DataError
 from dask_ol2.storage import stores
@@ -23,6 +24,9 @@ BED_HEADER_BYTES = 3
 class CallFile(ABC):
     samples: int
     count: int
+
+    #: Whether it can count one of a variant's several alternate alleles.
+    is_separable: ClassVar[bool] = False
 
     @property
     def step(self) -> int:
@@ -43,6 +47,15 @@ class CallFile(ABC):
 
     @abstractmethod
     def read(self, start: int, stop: int, tally: Tally) -> Array: ...
+
+    def pick(self, wanted: Indices, alleles: Indices, tally: Tally) -> Array:
+        """Some variants of one run, in order. Each counts that alternate allele or, for 0, all."""
+        first, last = wanted[[0, -1]].tolist()
+        return self.read(first, last + 1, tally)[wanted - first]
+
+    def undoubled(self) -> "CallFile":
+        """With its haploid calls as release 0.2.0 read them."""
+        return self
 
     @abstractmethod
     def fingerprint(self) -> str: ...
@@ -67,6 +80,8 @@ class BedFile(CallFile):
     place: Location
     #: What its storage said of its version, when it was opened.
     version: Any
+    #: The file's rows that are no variants of ours, in order.
+    skipped: tuple[int, ...] = ()
 
     @property
     def location(self) -> Location:
@@ -74,9 +89,16 @@ class BedFile(CallFile):
 
     @property
     def size(self) -> int:
-        return BED_HEADER_BYTES + self.count * width_of(self.samples)
+        return BED_HEADER_BYTES + (self.count + len(self.skipped)) * width_of(self.samples)
 
     def read(self, start: int, stop: int, tally: Tally) -> Array:
+        if not self.skipped:
+            return self._rows(start, stop)
+        rows, kept_before = np.arange(start, stop), self.skipped - np.arange(len(self.skipped))
+        rows += kept_before.searchsorted(rows, "right")
+        return self._rows(int(rows[0]), int(rows[-1]) + 1)[rows - rows[0]]
+
+    def _rows(self, start: int, stop: int) -> Array:
         width = width_of(self.samples)
         first, last = (BED_HEADER_BYTES + k * width for k in (start, stop))
         if self.place.is_local:
@@ -144,20 +166,40 @@ class StoredCalls(CallFile):
 class AlleleCalls(StoredCalls):
     """VCF Zarr's `call_genotype`: each allele's number, −1 if missing, or −2 if there is none."""
 
+    #: Whether a haploid call counts twice, as in a .bed file.
+    doubles: bool = True
+    #: Whether its ploidy or its chromosomes suggest that it has such calls.
+    may_be_haploid: bool = False
+
+    is_separable: ClassVar[bool] = True
+
     @property
     def chunk_bytes(self) -> int:
         return super().chunk_bytes + int(np.prod(self.array.chunks)) * self.array.dtype.itemsize
 
+    def undoubled(self) -> CallFile:
+        return replace(self, doubles=False)
+
+    def fingerprint(self) -> str:
+        """A checkpoint of release 0.2.0 does not fit calls that count otherwise now."""
+        return super().fingerprint() + " doubled" * (self.doubles and self.may_be_haploid)
+
     def read(self, start: int, stop: int, tally: Tally) -> Array:
+        return self.pick(np.arange(start, stop), np.zeros(stop - start, np.intp), tally)
+
+    def pick(self, wanted: Indices, alleles: Indices, tally: Tally) -> Array:
         checked = stores.CheckedArray(self.array, tally, decode=False)
-        out, step = np.empty((stop - start, width_of(self.samples)), np.uint8), self.array.chunks[1]
-        for top in range(start - start % self.step, stop, self.step):
-            variants = slice(max(top, start), min(top + self.step, stop))
-            rows = out[variants.start - start : variants.stop - start]
+        out, step = np.empty((wanted.size, width_of(self.samples)), np.uint8), self.array.chunks[1]
+        tops = np.flatnonzero(np.diff(wanted // self.step, prepend=-1)).tolist()
+        for top, bottom in pairwise([*tops, wanted.size]):
+            rows, own = out[top:bottom], wanted[top:bottom]
+            variants = slice(int(own[0]), int(own[-1]) + 1)
+            chosen = slice(None) if (np.diff(own) == 1).all() else own - own[0]
             waiting, done = np.empty((len(rows), 0), np.uint8), 0
             for left in range(0, self.samples, step):
                 right = min(left + step, self.samples)
-                codes = _codes(checked[variants, slice(left, right)])
+                calls = checked[variants, slice(left, right)][chosen]
+                codes = _codes(calls, alleles[top:bottom], self.doubles)
                 codes = np.hstack([waiting, codes]) if waiting.size else codes
                 ready = codes.shape[1] if right == self.samples else codes.shape[1] // 4 * 4
                 rows[:, done : done + width_of(ready)] = pack(codes[:, :ready])
@@ -165,13 +207,20 @@ class AlleleCalls(StoredCalls):
         return out
 
 
-def _codes(alleles: Array) -> Array:
+def _codes(calls: Array, alleles: Indices, doubles: bool) -> Array:
     """A call with either allele missing is missing."""
-    first = alleles[..., 0]
-    counts, gaps = (first > 0).view(np.uint8), first < 0
-    if alleles.shape[2] == 2:
-        counts += alleles[..., 1] > 0
-        gaps |= alleles[..., 1] == -1
+    is_counted = calls > 0
+    for row in alleles.nonzero()[0].tolist():
+        is_counted[row] = calls[row] == alleles[row]
+    first, gaps = is_counted[..., 0], calls[..., 0] < 0
+    if calls.shape[2] == 1:
+        second = first & doubles
+    else:
+        second = is_counted[..., 1]
+        gaps |= calls[..., 1] == -1
+        if doubles and calls.min() < -1:
+            second = second | (first & (calls[..., 1] < -1))
+    counts = first.view(np.uint8) + second.view(np.uint8)
     codes = CODES[0] - counts - (counts >> 1)
     codes[gaps] = MISSING
     return np.asarray(codes)

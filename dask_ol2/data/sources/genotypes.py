@@ -1,7 +1,7 @@
 """A cohort's calls, from files that stand side by side, as a matrix of samples × variants."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_ol2.arrays import Array, Block, Indices, Mask, Vector
-from dask_ol2.data.calls import Calls, swapped, width_of
+from dask_ol2.data.calls import Calls, summed, swapped, width_of
+from dask_ol2.data.finding import Term
 from dask_ol2.data.sources.base import BLOCK_BYTES, Source, Span, regular_edges
 from dask_ol2.data.sources.call_files import CallFile
 from dask_ol2.data.sources.zarr_dense import read_ahead
-from dask_ol2.data.variants import Variants
+from dask_ol2.data.variants import Haploids, Variants
 from dask_ol2.storage.location import Location
 from dask_ol2.storage.tally import Tally
 
@@ -26,15 +27,26 @@ ALL_MISSING = 0b01010101
 
 
 class Picks(NamedTuple):
-    """Some of the files' variants, for a model. Where a column is −1, every call is missing."""
+    """A model's variants, each as a row of terms to sum. With none, every call is missing."""
 
+    #: −1 where there is no term.
     columns: Indices
     swapped: Mask
+    alleles: Indices
     #: What a missing call counts as.
     fills: Vector
 
+    @classmethod
+    def of(cls, terms: Mapping[int, Sequence[Term]], fills: Vector) -> "Picks":
+        shape = fills.size, max([1, *map(len, terms.values())])
+        columns, turned, alleles = np.full(shape, -1), np.zeros(shape, bool), np.zeros(shape, int)
+        for k, own in terms.items():
+            for at, term in enumerate(own):
+                columns[k, at], turned[k, at], alleles[k, at] = term
+        return cls(columns, turned, alleles, fills)
+
     def take(self, which: Indices | slice) -> "Picks":
-        return Picks(self.columns[which], self.swapped[which], self.fills[which])
+        return self._make(array[which] for array in self)
 
 
 def _runs(file: CallFile, wanted: Indices) -> list[Indices]:
@@ -54,30 +66,43 @@ class GenotypeReader:
     #: From column `left` on. None for all the variants, with their own means.
     picks: Picks | None = None
     left: int = 0
+    #: Whether to ask after each read if the files have changed. A fit asks once, at its end.
+    is_wary: bool = False
 
-    def _codes(self, columns: Indices, tally: Tally) -> Array:
+    def _codes(self, columns: Indices, alleles: Indices, tally: Tally) -> Array:
         width, left, out = width_of(self.files[0].samples), 0, None
         for file in self.files:
             places = ((columns >= left) & (columns < left + file.count)).nonzero()[0]
             places = places[columns[places].argsort(kind="stable")]
             wanted, left = columns[places] - left, left + file.count
-            if places.size == columns.size and (np.diff(columns) == 1).all():
+            if places.size == columns.size and (np.diff(columns) == 1).all() and not alleles.any():
                 return file.read(int(wanted[0]), int(wanted[-1]) + 1, tally)
             for run in _runs(file, wanted):
-                first, last = wanted[run[[0, -1]]].tolist()
                 out = np.full((columns.size, width), ALL_MISSING, np.uint8) if out is None else out
-                out[places[run]] = file.read(first, last + 1, tally)[wanted[run] - first]
+                out[places[run]] = file.pick(wanted[run], alleles[places[run]], tally)
         return np.full((columns.size, width), ALL_MISSING, np.uint8) if out is None else out
+
+    def _picked(self, picks: Picks, tally: Tally) -> Array:
+        """The terms are read together, since those of one variant mostly share a chunk."""
+        is_read = picks.columns >= 0
+        is_read[:, 0] = True
+        codes = np.array(self._codes(picks.columns[is_read], picks.alleles[is_read], tally))
+        turned = picks.swapped[is_read]
+        codes[turned] = swapped(codes[turned])
+        rows, ranks = is_read.nonzero()
+        total = np.ascontiguousarray(codes[ranks == 0])
+        for rank in range(1, is_read.shape[1]):
+            own = ranks == rank
+            total[rows[own]] = summed(total[rows[own]], codes[own])
+        return total
 
     def calls(self, columns: Indices, tally: Tally) -> Calls:
         samples = self.files[0].samples
         if self.picks is None:
-            calls = Calls.with_means(self._codes(columns, tally), samples)
+            calls = Calls.with_means(self._codes(columns, np.zeros_like(columns), tally), samples)
         else:
             picks = self.picks.take(columns - self.left)
-            codes = np.array(self._codes(picks.columns, tally), order="C")
-            codes[picks.swapped] = swapped(codes[picks.swapped])
-            calls = Calls(codes, samples, picks.fills)
+            calls = Calls(self._picked(picks, tally), samples, picks.fills)
         if self.kept is None:
             return calls
         return calls.of_samples(np.unpackbits(self.kept, count=samples).view(bool))
@@ -91,6 +116,8 @@ class GenotypeReader:
             for left in range(columns.start, columns.stop, step):
                 calls = self.calls(np.arange(left, min(left + step, columns.stop)), tally)
                 parts.append(calls[rows])
+            for file in self.files if self.is_wary else ():
+                file.check_unchanged()
             whole = Calls.joined(parts) if parts[1:] else parts[0]
             return whole, calls.samples * whole.shape[1]
 
@@ -111,35 +138,58 @@ class Genotypes(Source):
         variants: Variants | None,
         kept: Mask | None = None,
         picks: Picks | None = None,
+        is_wary: bool = False,
     ) -> None:
+        if variants is not None and variants.haploids is Haploids.BY_FORMAT:
+            files = [file.undoubled() for file in files]
         self.files, self.variants, self._kept, self.picks = files, variants, kept, picks
         n = files[0].samples if kept is None else int(kept.sum())
-        p = sum(file.count for file in files) if picks is None else picks.columns.size
+        p = sum(file.count for file in files) if picks is None else picks.fills.size
         self.name, self.shape, self.size = "the matrix", (n, p), n * p
         self.remote = any(file.is_remote for file in files)
-        self._reader = GenotypeReader(files, None if kept is None else np.packbits(kept))
+        self._reader = GenotypeReader(
+            files, None if kept is None else np.packbits(kept), is_wary=is_wary
+        )
 
     def __repr__(self) -> str:
         return "<genotypes of {:,} samples × {:,} variants>".format(*self.shape)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         span = slice(0, self.shape[0]), slice(0, self.shape[1])
-        return np.asarray(next(self.readers([span])[0].blocks([span], Tally())), dtype)
+        calls = next(self.readers([span])[0].blocks([span], Tally()))
+        self.check_unchanged()
+        return np.asarray(calls, dtype)
+
+    @property
+    def has_all_samples(self) -> bool:
+        return self._kept is None
+
+    def separable(self) -> list[bool]:
+        """For each of the files' variants, whether its alternate alleles can be told apart."""
+        return [file.is_separable for file in self.files for _ in range(file.count)]
+
+    def fills(self, columns: Indices) -> Vector:
+        """What a missing call of each of these variants counts as."""
+        reader = replace(self._reader, kept=None, picks=self.picks)
+        step = max(1, BLOCK_BYTES // width_of(self.files[0].samples))
+        parts = np.split(columns, range(step, columns.size, step))
+        return np.concatenate([reader.calls(part, Tally()).fills for part in parts])
 
     def of_samples(self, rows: Indices) -> "Genotypes":
         """`rows` are among the files' samples, in order."""
         kept = np.isin(np.arange(self.files[0].samples), rows)
         return Genotypes(self.files, self.variants, None if kept.all() else kept, self.picks)
 
-    def picked(self, variants: Variants | None, picks: Picks) -> "Genotypes":
+    def picked(self, variants: Variants, picks: Picks) -> "Genotypes":
         return Genotypes(self.files, variants, self._kept, picks)
 
     def only(self, used: Mask) -> tuple[Source, Indices | slice]:
+        """For predictions, which may be computed long after the files were opened."""
         if self.picks is None:
-            return super().only(used)
+            return Genotypes(self.files, self.variants, self._kept, is_wary=True), slice(None)
         columns = used.nonzero()[0] if used.any() else np.arange(1)
-        columns = columns[self.picks.columns[columns].argsort(kind="stable")]
-        return self.picked(None, self.picks.take(columns)), columns
+        columns = columns[self.picks.columns[columns, 0].argsort(kind="stable")]
+        return Genotypes(self.files, None, self._kept, self.picks.take(columns), True), columns
 
     def take(self, columns: Indices, tally: Tally) -> Block | None:
         if self.remote or self.picks is not None or any(file.step > 1 for file in self.files):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_ol2.arrays import Vector
+from dask_ol2.arrays import Array, Vector
 from dask_ol2.data.sources.genotypes import Genotypes
 from dask_ol2.data.variants import Variants
 from dask_ol2.errors import DataError
@@ -16,6 +16,17 @@ GAP_CODE = -9
 #: What its files call the .fam's columns.
 SEX, PHENOTYPE = "SEX", "PHENOTYPE"
 PEDIGREE = "FID", "IID", "PAT", "MAT", SEX, PHENOTYPE
+#: In any letter case, these are a missing value in a .fam.
+_GAPS = "", "NA", "NAN", ".", "NONE"
+
+
+def is_category(cell: str) -> bool:
+    """Whether a cell of a .fam is neither a number nor a gap."""
+    try:
+        float(cell)
+    except ValueError:
+        return cell.upper() not in _GAPS
+    return "_" in cell  # which only Python allows in a number
 
 
 class Samples(NamedTuple):
@@ -25,6 +36,13 @@ class Samples(NamedTuple):
     ids: Sequence[str]
     sexes: Sequence[str]
     phenotypes: Sequence[str]
+
+    def labels(self) -> Sequence[str]:
+        """The ids or, if some are shared, "FID IID" for all. No id of PLINK's holds a space."""
+        if len(set(self.ids)) == len(self.ids):
+            return self.ids
+        pairs = zip(self.families, self.ids, strict=True)
+        return [f"{family} {own}".strip() for family, own in pairs]
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,17 +61,24 @@ class Cohort:
         assert self.X.variants is not None
         return self.X.variants
 
+    def categories(self) -> Array | None:
+        """The phenotypes, if they are words, as PLINK 2 allows. None where one is missing."""
+        words = [None if cell.upper() in _GAPS else cell for cell in self.samples.phenotypes]
+        found = set(filter(None, words))
+        return np.array(words, object) if found and all(map(is_category, found)) else None
+
     def phenotypes(self) -> Vector:
-        """NaN where one is missing."""
+        """NaN where one is missing, and for categories."""
         values = np.full(len(self.samples.ids), np.nan)
+        if self.categories() is not None:
+            return values
         for k, cell in enumerate(self.samples.phenotypes):
-            try:
-                values[k] = np.nan if cell.upper() in ("", "NA", ".", "NONE") else float(cell)
-            except ValueError:
+            if is_category(cell):
                 raise DataError(
                     f"{self.name}: the phenotype of sample {k + 1}, {self.samples.ids[k]!r}, is "
                     f"{cell!r}, which is not a number. Correct it, or give --target-file."
-                ) from None
+                )
+            values[k] = np.nan if cell.upper() in _GAPS else float(cell)
         return np.where(values == GAP_CODE, np.nan, values)
 
 

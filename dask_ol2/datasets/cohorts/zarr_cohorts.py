@@ -1,14 +1,14 @@
 """Genotypes in zarr: VCF Zarr, as bio2zarr and sgkit write it, and our packed calls."""
 
-from dataclasses import fields
 from typing import Any
 
 import zarr
 
 from dask_ol2.data.calls import ENCODING, width_of
+from dask_ol2.data.chromosomes import may_be_haploid
 from dask_ol2.data.sources.call_files import AlleleCalls, StoredCalls
 from dask_ol2.data.sources.genotypes import Genotypes
-from dask_ol2.data.variants import Variants
+from dask_ol2.data.variants import LISTS, Haploids, Variants
 from dask_ol2.datasets.cohorts.cohort import Cohort, Samples
 from dask_ol2.errors import DataError
 from dask_ol2.storage import stores
@@ -80,15 +80,18 @@ def _vcf(group: zarr.Group, location: Location) -> Cohort:
     ):
         raise DataError(f"{location} is damaged: its variants' contigs or positions are not valid.")
     alleles = list(map(_texts, read("variant_allele", p, 2)))
+    haploid = ploidy == 1 or any(may_be_haploid(contigs[k]) for k in set(places))
     variants = Variants(
         _texts(read("variant_id", p)) if "variant_id" in group else [""] * p,
         [contigs[k] for k in places],
         [max(0, position) for position in positions],
         [",".join(filter(None, each[1:])) for each in alleles],
         [each[0] for each in alleles],
+        Haploids.DOUBLED if haploid else Haploids.AS_STORED,
     )
     samples = Samples([""] * n, _texts(read("sample_id", n)), [""] * n, [""] * n)
-    return Cohort(str(location), Genotypes([AlleleCalls(n, p, calls)], variants), samples)
+    file = AlleleCalls(n, p, calls, may_be_haploid=haploid)
+    return Cohort(str(location), Genotypes([file], variants), samples)
 
 
 def _stored(group: zarr.Group, location: Location, mark: dict[str, Any]) -> Cohort:
@@ -102,9 +105,7 @@ def _stored(group: zarr.Group, location: Location, mark: dict[str, Any]) -> Coho
     try:
         if calls.shape[1] != width_of(n) or calls.dtype != "uint8":
             raise ValueError("its calls do not fit its samples")
-        variants = Variants.unpacked(
-            {f.name: read(f"variant_{f.name}", p) for f in fields(Variants)}
-        )
+        variants = Variants.unpacked(mark | {name: read(f"variant_{name}", p) for name in LISTS})
     except DataError:
         raise
     except ValueError as error:

@@ -1,0 +1,133 @@
+"""The text of a PLINK set, as PLINK reads it: the variants of a .bim, and the samples of a .fam."""
+
+import codecs
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import chain
+from typing import NamedTuple
+
+from dask_ol2.data.variants import Haploids, Variants
+from dask_ol2.datasets.cohorts.cohort import PEDIGREE, SEX, Samples, is_category
+from dask_ol2.errors import DataError
+from dask_ol2.storage.location import Location
+
+#: As PLINK 2 names a .bim's columns. ALT is the counted allele.
+_BIM = "CHROM", "ID", "CM", "POS", "ALT", "REF"
+#: PLINK parts cells only at these, so an id may hold a no-break space.
+_CELL = re.compile(r"[^\x00-\x20]+")
+
+
+class _Line(NamedTuple):
+    number: int
+    cells: list[str]
+
+
+def _lines(place: Location) -> Iterator[_Line]:
+    data = place.read_bytes()
+    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = data.decode("latin-1")
+    with suppress(UnicodeDecodeError):
+        text = data.decode("utf-16" if is_wide else "utf-8-sig")
+    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
+        if line.strip() and (cells := _CELL.findall(line)):
+            yield _Line(number, cells)
+
+
+def _start(place: Location) -> tuple[list[str], _Line, Iterator[_Line]]:
+    """The words of the last comment above the rows, the first row, and all the rows."""
+    lines, comment = _lines(place), []
+    for line in lines:
+        if not line.cells[0].startswith("#"):
+            return comment, line, chain([line], lines)
+        comment = [cell.upper().lstrip("#") for cell in line.cells]
+    raise DataError(f"{place}: it is empty.")
+
+
+def _rows(place: Location, lines: Iterator[_Line], width: int) -> Iterator[_Line]:
+    """Cells beyond the width are allowed, and mean nothing."""
+    for line in lines:
+        if line.cells[0].startswith("#"):
+            if line.cells[width - 1 :] and any(map(str.isdigit, line.cells[2:width])):
+                raise DataError(
+                    f"{place}: line {line.number} is a row that begins with #. Without it, the "
+                    "rows below would get other rows' calls. Take the # away or, if the line is "
+                    "only a comment, delete it."
+                )
+        elif len(line.cells) < width:
+            raise DataError(
+                f"{place}: line {line.number} has {len(line.cells):,} column(s), but needs "
+                f"{width}, parted by tabs or spaces."
+            )
+        else:
+            yield line
+
+
+def read_variants(bim: Location) -> tuple[Variants, list[int]]:
+    """And the rows that PLINK leaves out, from 0: those with a negative position."""
+    names, first, lines = _start(bim)
+    needed = [name for name in _BIM if name != "CM"]
+    if names[:1] != ["CHROM"] or not set(needed) <= set(names):
+        names = needed if len(first.cells) == len(needed) else list(_BIM)
+    places = [names.index(name) for name in needed]
+    ids, chromosomes, positions, counted, other, skipped = [], [], [], [], [], []
+    for row, (number, cells) in enumerate(_rows(bim, lines, max(places) + 1)):
+        chromosome, name, cell, alternate, reference = (cells[k] for k in places)
+        if names is needed and len(cells) > len(needed):
+            raise DataError(
+                f"{bim}: line {first.number} has 5 columns, but line {number} has more."
+            )
+        try:
+            position = min(int(float(cell)), 2**62)  # R may write 1e+05
+        except (ValueError, OverflowError):
+            raise DataError(
+                f"{bim}: line {number} has {cell[:60]!r} for a position, which is not a number. "
+                "If that line is a header, delete it."
+            ) from None
+        if position < 0:
+            skipped.append(row)
+            continue
+        ids.append("" if name == "." else name)
+        chromosomes.append(sys.intern(chromosome))
+        positions.append(position)
+        counted.append("" if alternate in ("0", ".") else alternate)
+        other.append("" if reference in ("0", ".") else reference)
+    if not ids:
+        raise DataError(f"{bim}: every variant has a negative position, and so is left out.")
+    return Variants(ids, chromosomes, positions, counted, other, Haploids.AS_STORED), skipped
+
+
+def _fam_places(names: Sequence[str]) -> list[int | None]:
+    """Of the family, id, sex and phenotype. PLINK 2 goes by a header that begins #FID or #IID."""
+    is_header = names[:1] == ["IID"] or names[:2] == ["FID", "IID"]
+    if not is_header or (len(names) >= len(PEDIGREE) and names[4] == SEX):
+        return [0, 1, 4, 5]
+    traits = (k for k, name in enumerate(names) if name not in (*PEDIGREE[:5], "SID"))
+    named = (names.index(name) if name in names else None for name in ("FID", "IID", SEX))
+    return [*named, next(traits, None)]
+
+
+def _is_header(rows: Sequence[Sequence[str]]) -> bool:
+    """Whether the first row is names, or the columns' numbers, in place of a sample."""
+    _, own, sex, phenotype = rows[0]
+    if own.upper().strip('"') == "IID" or list(rows[0]) == ["0", "1", "4", "5"]:
+        return True
+    if sex.upper() in ("M", "F", "U", "MALE", "FEMALE", "UNKNOWN"):
+        return False
+    return is_category(sex) and is_category(phenotype) and all(r[2] != sex for r in rows[1:])
+
+
+def read_samples(fam: Location) -> Samples:
+    names, first, lines = _start(fam)
+    places = _fam_places(names)
+    rows = [
+        ["" if k is None else cells[k] for k in places]
+        for _, cells in _rows(fam, lines, 1 + max(k for k in places if k is not None))
+    ]
+    if _is_header(rows):
+        raise DataError(
+            f"{fam}: line {first.number} is a header or a title, which would be taken for the "
+            "first sample, and give everyone another's genotypes. Delete that line."
+        )
+    return Samples(*zip(*rows, strict=True))
