@@ -134,11 +134,12 @@ def warn_unconverged(outcomes: Iterable[Outcome], tol: float) -> None:
     worst = max(short, key=lambda fit: fit.gap)
     who = "The fit" if len(fits) == 1 else f"{len(short)} of {len(fits)} fits"
     cause = (
-        f"It stopped at max_iter={worst.n_iter}. Raise max_iter, or try standardize=True."
+        f"It stopped at max_iter={worst.n_iter}. Raise max_iter"
         if worst.stop_reason == "max_iter"
-        else "Rounding in float64 can prove no more. Raise tol or the penalty, or standardize."
+        else "Rounding in float64 can prove no more. Raise tol or the penalty"
     )
     warn(
-        f"{who} did not converge: the duality gap is {worst.gap:.3g}, above tol={tol:g}. {cause}",
+        f"{who} did not converge: the duality gap is {worst.gap:.3g}, above tol={tol:g}. {cause}, "
+        "or try standardize=True if it is off.",
         ConvergenceWarning,
     )

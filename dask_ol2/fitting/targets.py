@@ -12,7 +12,7 @@ from dask_ol2.cluster.inline import Inline
 from dask_ol2.data.inputs import Inputs
 from dask_ol2.data.moments import Moments
 from dask_ol2.data.sources.memory import MemorySource
-from dask_ol2.errors import MemoryLimitError
+from dask_ol2.errors import ConvergenceWarning, MemoryLimitError, warn
 from dask_ol2.fitting import direct
 from dask_ol2.fitting.family import Family
 from dask_ol2.fitting.options import Options
@@ -142,6 +142,7 @@ def fit_more_rows(
     summary = summary_of(problem.transform, p, [moments])
     penalty, targets = family.on(summary), range(inputs.targets.shape[1])
     jobs = [Job("", penalty, np.array([alpha]), target=t) for t in targets]
+    is_certain = True
     if problem.form.is_plain:
         gram, scale = FoldGram(moments, summary), summary.scalings[0].scale
         if guesses is not None:
@@ -150,13 +151,22 @@ def fit_more_rows(
             jobs = [replace(job, start=x) for job, x in zip(jobs, starts, strict=True)]
         paths = [gram.fit_path(job, options.control) for job in jobs]
     else:
-        newton = Newton(FromMoments(problem, {0: moments}, summary))
+        newton = Newton(access := FromMoments(problem, {0: moments}, summary))
         summary, paths = newton.summary, newton.solve(jobs)
+        is_certain = access.resolves_free_columns()
     outcomes = [
         summary.with_intercept(job, path[0], options.tol)
         for job, path in zip(jobs, paths, strict=True)
     ]
-    warn_unconverged(outcomes, options.tol)
+    warn_unconverged(outcomes if is_certain else [], options.tol)
+    if not is_certain:
+        outcomes = [replace(fit, gap=1.0, stop_reason="precision") for fit in outcomes]
+        warn(
+            "The fit is not certified: the unpenalized columns are linearly dependent, or nearly "
+            "so, and the sums that partial_fit keeps have too few digits to tell which. Drop a "
+            "column that the others explain, centre a column before taking its powers, or use fit.",
+            ConvergenceWarning,
+        )
     results = [
         make_result(summary, job, outcome, options.tol, workspace.n_passes, workspace.plan)
         for job, outcome in zip(jobs, outcomes, strict=True)

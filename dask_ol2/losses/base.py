@@ -60,8 +60,8 @@ class Loss(ABC):
     is_quadratic: ClassVar[bool] = False
     #: Whether a fold that `lacks` something is passed over, rather than refused.
     skips_folds: ClassVar[bool] = False
-    #: What free columns do when there is no minimum.
-    separation: ClassVar[str] = "separate the classes"
+    #: What rows lack, if free columns can set them apart so that there is no minimum.
+    separation: ClassVar[str] = "a class never occurs"
 
     @abstractmethod
     def check(self, y: Vector, top: int) -> None:
@@ -77,6 +77,13 @@ class Loss(ABC):
     @abstractmethod
     def mean(self, scores: Matrix) -> Matrix:
         """μ, for scores of shape (K, n)."""
+
+    def margins(self, y: Vector, scores: Matrix) -> Matrix:
+        """How far these scores favour each row's own outcome, where its loss can fall for ever.
+
+        It is linear in them, or else negative: the log odds against each other outcome, negated.
+        """
+        return -np.abs(scores)
 
     def encoded(self, y: Vector) -> Matrix:
         """The targets as μ would have them. Shape (K, n)."""

@@ -24,6 +24,9 @@ class Logistic(Loss):
         values = np.log1p(odds) + (against - capped)
         return Local(values, (signs * other)[None], odds, Curvature((own * other)[None]))
 
+    def margins(self, y: Vector, scores: Matrix) -> Matrix:
+        return scores * (2 * y - 1)
+
     def link(self, mean: Vector) -> Vector:
         return np.asarray(logit(mean))
 

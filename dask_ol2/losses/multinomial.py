@@ -31,6 +31,9 @@ class Multinomial(Loss):
         residual[own] = odds / (1 + odds)
         return Local(np.log1p(odds) + beyond, residual, odds, Curvature(mean, mean))
 
+    def margins(self, y: Vector, scores: Matrix) -> Matrix:
+        return np.asarray(scores[y.astype(np.intp), np.arange(y.size)] - scores)
+
     def link(self, mean: Vector) -> Vector:
         return np.log(mean) - np.log(mean).mean()
 

@@ -8,7 +8,7 @@ from dask_ol2.losses.base import MOST_EXPONENT, Curvature, Local, Loss, refuse_a
 
 class Poisson(Loss):
     name, skips_folds = "poisson", True
-    separation = "set apart some rows whose counts are all zero"
+    separation = "every count is zero"
 
     def check(self, y: Vector, top: int) -> None:
         refuse_any(y < 0, y, top, "The Poisson loss needs counts that are not negative")
@@ -19,6 +19,9 @@ class Poisson(Loss):
         excess = np.minimum(scores[0] - np.log(np.where(counted, y, 1.0)), MOST_EXPONENT)
         values, residual = np.where(counted, y * (np.expm1(excess) - excess), mean), y - mean
         return Local(values, residual[None], residual * (residual / mean), Curvature(mean[None]))
+
+    def margins(self, y: Vector, scores: Matrix) -> Matrix:
+        return np.where(y == 0, -scores, -np.abs(scores))
 
     def link(self, mean: Vector) -> Vector:
         return np.log(mean)

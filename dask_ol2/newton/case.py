@@ -9,6 +9,7 @@ import numpy as np
 from dask_ol2.arrays import Indices, Matrix, Vector
 from dask_ol2.losses.base import Loss
 from dask_ol2.newton.free import FreeSpace
+from dask_ol2.newton.separation import RuledOut
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,24 @@ class Case:
     tests: Vector | None
     #: Zᵀ
     free: Matrix
+    #: Given where the free columns separate some rows.
+    limited: FreeSpace | None = None
 
     @cached_property
+    def whole_space(self) -> FreeSpace:
+        return FreeSpace.of(self.free * self.weights @ self.free.T, self.loss.outputs)
+
+    @property
     def space(self) -> FreeSpace:
-        return FreeSpace(self.free * self.weights @ self.free.T, self.loss.outputs)
+        return self.limited or self.whole_space
+
+    @cached_property
+    def ruled_out(self) -> RuledOut:
+        return self.ruled_out_by(self.space.recession)
+
+    def ruled_out_by(self, recession: Matrix | None) -> RuledOut:
+        moves = None if recession is None else recession @ self.free
+        return RuledOut.by(self.loss, self.y, moves, self.weights, self.tests)
 
     @cached_property
     def largest(self) -> Vector:

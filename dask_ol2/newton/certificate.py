@@ -19,8 +19,14 @@ from dask_ol2.newton.coordinates import Coordinates, Sizes
 from dask_ol2.newton.free import LOST, FreeSpace
 from dask_ol2.penalties.base import Regulariser
 
-#: The share of a loss's room that Zδ may take. With no minimum, Zδ tends to all of it from above.
+#: The share of a loss's room that Zδ may take. With no minimum, Zδ tends to all of it from above,
+#: and its rounding grows meanwhile.
 SAFE = 0.5
+#: A model goes along a recession until the log odds of every outcome that is ruled out are this far
+#: below zero. Beside 1, float64 can then hardly hold their probability.
+DEPTH = 36.0
+#: A frozen direction matters if the gradient along it is this many times its rounding.
+NOTICEABLE = 100
 
 
 class Totals(NamedTuple):
@@ -65,6 +71,8 @@ class FreeStep(NamedTuple):
     least_curvature: float
     greatest_curvature: float
     gain: float
+    #: The norm of Zᵀr′ in the frozen directions. Only rounding should be left there.
+    leftover: float = 0.0
 
     @classmethod
     def of(cls, space: FreeSpace, pull: Matrix, hessian: Matrix, largest: Vector) -> "FreeStep":
@@ -73,7 +81,11 @@ class FreeStep(NamedTuple):
         half = pull.ravel() @ root
         delta = (root @ half).reshape(pull.shape)
         move = float((np.abs(delta) @ largest).max()) if least > LOST * greatest else math.inf
-        return cls(delta, float(half @ half), move, least, greatest, space.gain)
+        leftover = 0.0
+        if space.frozen is not None:
+            rest = pull.ravel() - hessian @ delta.ravel()
+            leftover = float(np.linalg.norm(rest @ space.frozen))
+        return cls(delta, float(half @ half), move, least, greatest, space.gain, leftover)
 
     @classmethod
     def of_intercept(cls, pull: float, curvature: float, weight: float, count: int) -> "FreeStep":
@@ -102,6 +114,13 @@ class Slope(NamedTuple):
     curvature: Any = None
     #: Where these come from AᵀA, the norm of the terms that cancelled in r.
     cancelled: float = 0.0
+    #: Where the free columns separate some rows, the move of c that takes them to `DEPTH`.
+    beyond: Matrix | None = None
+
+    @property
+    def far_c(self) -> Matrix:
+        """The c that is reported."""
+        return self.c if self.beyond is None else self.c + self.beyond
 
 
 class Certified(NamedTuple):
@@ -127,11 +146,15 @@ def certify(
     x, totals, chi, value = slope.x, slope.totals, slope.step.chi, penalty.value(slope.x)
     bound = objective = totals.loss + value
     noise = loss_noise(slope, coordinates) + 8 * EPSILON * objective
+    if slope.beyond is not None:
+        noise += coordinates.weight * len(slope.c) * math.exp(-DEPTH)
     if objective == 0 == noise:
         return Certified(slope, 0.0, 0.0, 0.0)
     if not (noise < objective < math.inf and slope.step.is_feasible(loss)):
         return Certified(slope, objective, noise, 1.0)
     blur = slope.unit * (math.sqrt(totals.residuals) + slope.cancelled) * (1 + slope.step.gain)
+    if slope.step.leftover > NOTICEABLE * blur:
+        return Certified(slope, objective, noise, 1.0)
     errors = blur * coordinates.norms
     alignment = float(x @ slope.pull - np.abs(x) @ errors)
     for scale, conjugate in penalty.dual_points(penalty.worst(slope.pull, errors)):

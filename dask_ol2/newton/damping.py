@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from dask_ol2.arrays import Matrix
 from dask_ol2.errors import DataError
 from dask_ol2.losses.base import Loss
 from dask_ol2.newton.certificate import Slope, loss_noise
 from dask_ol2.newton.oracle import Oracle, Wish
+from dask_ol2.newton.separation import check_separation
 
 Found = TypeVar("Found")
 
@@ -25,6 +25,8 @@ SETTLED = 1e-12
 #: It has no minimum if the curvature in some direction falls to this share of the usual.
 VANISHED = 1e-12
 MOST_STEPS = 200
+#: After so many steps in a row with no dual feasible point, it looks for a separation.
+SUSPECT = frozenset({4, 8, 16, 32, 64})
 
 
 def damped(
@@ -53,13 +55,16 @@ def _along(
     return found, found.totals.loss, loss_noise(found, oracle.coordinates)
 
 
-def fit_free(oracle: Oracle, c: Matrix, wish: Wish | None = None) -> Slope:
-    """The best c for x = 0. The whole problem has a minimum just when this one does."""
-    slope = first = oracle.slope(np.zeros(oracle.coordinates.size), c, wish)
-    for _ in range(MOST_STEPS):
+def fit_free(oracle: Oracle, target: int = 0, wish: Wish | None = None) -> Slope:
+    """The best c for x = 0, or `Separation`. The whole problem has a minimum just when this has."""
+    x, c = np.zeros(oracle.coordinates.size), oracle.coordinates.origins[target]
+    slope = first = oracle.slope(x, c, wish)
+    for count in range(MOST_STEPS):
         step, totals, noise = slope.step, slope.totals, loss_noise(slope, oracle.coordinates)
         if step.is_feasible(oracle.loss) and step.chi <= SETTLED * totals.loss + noise:
             return slope
+        if count in SUSPECT and not step.is_feasible(oracle.loss):
+            check_separation(oracle, slope)
         usual = min(step.greatest_curvature, first.step.greatest_curvature)
         if step.least_curvature < VANISHED * max(usual, min(1.0, first.step.least_curvature)):
             break
@@ -71,13 +76,15 @@ def fit_free(oracle: Oracle, c: Matrix, wish: Wish | None = None) -> Slope:
         slope = found
     if oracle.loss.is_quadratic:
         return slope
+    check_separation(oracle, slope)
     free = oracle.coordinates.free
-    grown = np.abs(slope.c - first.c).max(axis=0)[int(free.intercept) :]
-    if not grown.any():
+    if not (grown := free.leading(slope.c - first.c)):
         raise DataError(f"The offset is too large or too small for any fit of {oracle.name}.")
-    culprits = free.columns[grown > 0.1 * grown.max()].tolist()
-    raise DataError(
-        f"In {oracle.name}, the unpenalized columns {culprits} (counting from 0) "
-        f"{oracle.loss.separation}, so their coefficients grow without end and there is no "
-        "minimum. Penalise them, drop them, or merge their rare levels."
+    raise no_minimum(oracle.name, free.described(grown))
+
+
+def no_minimum(rows: str, columns: str) -> DataError:
+    return DataError(
+        f"In {rows}, {columns} can separate the outcomes, so the coefficients grow without end and "
+        "there is no minimum. Penalise or drop what separates them."
     )

@@ -17,9 +17,10 @@ from dask_ol2.admm.settings import Control
 from dask_ol2.arrays import Indices, Matrix, Vector, highest
 from dask_ol2.errors import DataError
 from dask_ol2.newton.certificate import Certified, Slope, certify
-from dask_ol2.newton.damping import damped, fit_free
+from dask_ol2.newton.damping import SUSPECT, damped, fit_free
 from dask_ol2.newton.models import Model, Secant
 from dask_ol2.newton.oracle import Oracle, Wish
+from dask_ol2.newton.separation import Separation, check_separation
 from dask_ol2.penalties.base import Regulariser
 
 #: A model serves until the scores have moved this far, in the root mean square that H weights.
@@ -99,12 +100,14 @@ class NewtonLoop:
             best = point if gained or point.gap <= best.gap else best
             history.append(Record(spent, point.objective, point.gap))
             infeasible = 0 if point.slope.step.is_feasible(oracle.loss) else infeasible + 1
+            if infeasible in SUSPECT:
+                check_separation(oracle, point.slope)
             if infeasible == MOST_INFEASIBLE:
-                fit_free(oracle, start.c)
+                fit_free(oracle)
             if observe is not None:
                 observe(spent, point)
         if 0 < infeasible < MOST_INFEASIBLE and reason == "precision":
-            fit_free(oracle, start.c)
+            fit_free(oracle)
         history[-1:] = [Record(max(spent, 1), best.objective, best.gap)]
         return Ending(best, max(spent, 1), reason, history)
 
@@ -116,7 +119,7 @@ class NewtonLoop:
         empty = part.slope(np.zeros(part.coordinates.size), c)
         try:
             point, _, reason, _ = NewtonLoop(part, self._threads_for).fit(penalty, rough, empty)
-        except DataError:  # the free columns may separate only the sample's classes
+        except (DataError, Separation):  # the free columns may separate only the sample's rows
             return None
         if reason != "gap":
             return None

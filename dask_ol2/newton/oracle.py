@@ -9,6 +9,7 @@ from dask_ol2.arrays import Indices, Matrix, Vector
 from dask_ol2.losses.base import Loss
 from dask_ol2.newton.certificate import Slope
 from dask_ol2.newton.coordinates import Coordinates
+from dask_ol2.newton.free import FreeSpace
 from dask_ol2.newton.models import Model
 from dask_ol2.penalties.base import Regulariser
 
@@ -40,11 +41,25 @@ class Oracle(ABC):
     #: Whether a model costs a pass, unless it was wished for with the slope.
     lags = False
 
+    @property
+    @abstractmethod
+    def whole_space(self) -> FreeSpace:
+        """All the directions of c. It may be known only once a slope is."""
+
+    @property
+    def space(self) -> FreeSpace:
+        """Those that a separation leaves."""
+        return self.whole_space
+
     @abstractmethod
     def slope(self, x: Vector, c: Matrix, wish: Wish | None = None) -> Slope: ...
 
     @abstractmethod
     def model(self, slope: Slope, wish: Wish) -> Model: ...
+
+    @abstractmethod
+    def gram_without(self, recession: Matrix) -> Matrix:
+        """ZᵀHZ at even odds, without the outcomes that this move of c would rule out."""
 
     def walk(
         self, slope: Slope, entries: Indices, penalty: Regulariser, control: Control

@@ -9,17 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_ol2.arrays import Block, Counts, Matrix, Vector
+from dask_ol2.arrays import Block, Counts, Indices, Matrix, Vector
 from dask_ol2.cluster.calls import Shared
 from dask_ol2.data import blocks
 from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET
 from dask_ol2.data.sources.base import Reader, Source, length
 from dask_ol2.data.sources.memory import cut
-from dask_ol2.data.statistics import Spread, spread_of
+from dask_ol2.data.statistics import spread_of
+from dask_ol2.data.triangles import CentredTriangle
 from dask_ol2.losses.base import Loss
 from dask_ol2.newton.certificate import Totals
 from dask_ol2.newton.coordinates import Entries, Free
-from dask_ol2.passes.curvature import add_joint
+from dask_ol2.newton.separation import RuledOut
+from dask_ol2.passes.curvature import add_joint, free_square
 from dask_ol2.passes.stream import Codec, Stream, Tile, Tiles
 from dask_ol2.passes.survey import Survey
 from dask_ol2.problem.problem import Problem
@@ -86,13 +88,39 @@ def target_sums(loss: Loss, targets: Matrix, offset: Vector, weights: Matrix, to
     return weights @ np.vstack([*map(loss.encoded, targets), offset]).T
 
 
-def _outline(tiles: Tiles, loss: Loss, *beside: Any) -> Survey:
+class Outline(NamedTuple):
+    """What the first pass learns."""
+
+    #: Its `cross` holds `target_sums`.
+    survey: Survey
+    #: Of the free columns, for each fold. Empty unless there are several of them.
+    triangles: list[CentredTriangle]
+
+    def merged(self, other: "Outline") -> "Outline":
+        pairs = zip(self.triangles, other.triangles, strict=True)
+        return Outline(self.survey.merged(other.survey), [a.merged(b) for a, b in pairs])
+
+    def pack(self) -> dict[str, Any]:
+        squares = [np.vstack([each.centre, each.upper]) for each in self.triangles]
+        return self.survey.pack() | {"triangles": np.array(squares)}
+
+    @classmethod
+    def unpack(cls, saved: dict[str, Any]) -> "Outline":
+        triangles = [CentredTriangle(each[0], each[1:]) for each in saved.get("triangles", ())]
+        return cls(Survey.unpack(saved), triangles)
+
+
+def _outline(tiles: Tiles, loss: Loss, free: Indices, *beside: Any) -> Outline:
     total = None
     for tile, rows in _with_rows(tiles, Beside(*beside)):
         sums = target_sums(loss, rows.targets, rows.offset, rows.weights, tile.origin[0])
         weights = None if (rows.weights == 1).all() and len(rows.weights) == 1 else rows.weights
         spread, _ = spread_of(tile.block, weights, MATRIX, tile.origin, rows.weights[:0])
-        part = Survey(0, spread, sums)
+        triangles = []
+        if free.size > 1:
+            values = blocks.take_columns(tile.block, free)
+            triangles = [CentredTriangle.of(values, each) for each in rows.weights]
+        part = Outline(Survey(0, spread, sums), triangles)
         total = part if total is None else total.merged(part)
     assert total is not None
     return total
@@ -110,6 +138,13 @@ class Request:
     entries: Entries | None = None
     #: Of the rows, for the square.
     share: float = 1.0
+    #: A move of c, in whose limit the sums are taken.
+    recession: Matrix | None = None
+
+    def run(self) -> tuple[int, int, bytes]:
+        """Equal for the requests that share their rows' vectors."""
+        limit = b"" if self.recession is None else self.recession.tobytes()
+        return self.fold, self.target, limit
 
 
 @dataclass
@@ -121,12 +156,15 @@ class Sums:
     free_hessian: Matrix
     free_gram: Matrix
     square: Matrix
-    #: The greatest magnitude in each column of Z.
+    #: The greatest magnitude in each column of Z, and `RuledOut.depth`.
     largest: Vector
+    depth: float
 
     def merged(self, other: "Sums") -> "Sums":
         added = {name: value + getattr(other, name) for name, value in vars(self).items()}
-        return Sums(**added | {"largest": np.maximum(self.largest, other.largest)})
+        added["largest"] = np.maximum(self.largest, other.largest)
+        added["depth"] = max(self.depth, other.depth)
+        return Sums(**added)
 
 
 class _Run:
@@ -139,6 +177,7 @@ class _Run:
         self.totals = np.zeros((count, len(Totals._fields)))
         self.free_products = np.zeros((count, sides, loss.outputs, k))
         self.free_gram, self.largest = np.zeros((k, k)), np.zeros(k)
+        self.depths = np.full(count, -np.inf)
         sizes = (0 if r.entries is None else r.c.size + r.entries.columns.size for r in requests)
         self.squares = [np.zeros((size, size)) for size in sizes]
 
@@ -147,11 +186,15 @@ class _Run:
     ) -> None:
         """Fill `sides` with each one's r and HZ. `values` are the free columns, as rows."""
         first, (count, outputs, n) = self.requests[0], scores.shape
-        free, weights = first.free.made_of(values), rows.weights[first.fold]
+        free, y = first.free.made_of(values), rows.targets[first.target]
+        moves = None if first.recession is None else first.recession @ free
+        limit = RuledOut.by(self.loss, y, moves, rows.weights[first.fold], rows.tests[first.fold])
+        weights = limit.weights
         scores += (self.c.reshape(count * outputs, -1) @ free).reshape(scores.shape) + rows.offset
         flat = scores.swapaxes(0, 1).reshape(outputs, -1)
-        local = self.loss.at(np.tile(rows.targets[first.target], count), flat)
-        self.totals += Totals.table(local, flat, weights, rows.tests[first.fold])
+        local = self.loss.at(np.tile(y, count), limit.applied(flat))
+        self.totals += Totals.table(local, flat, weights, limit.tests)
+        self.depths = np.maximum(self.depths, [limit.depth(self.loss, y, own) for own in scores])
 
         def apart(joined: Matrix) -> Matrix:
             return joined.reshape(outputs, count, n).swapaxes(0, 1)
@@ -161,7 +204,7 @@ class _Run:
         moves = (np.eye(outputs)[:, None, :, None] * free[:, None]).reshape(-1, 1, outputs, n)
         sides[:, 1:] = curvature.times(moves).swapaxes(0, 1)
         self.free_products += (sides.reshape(-1, n) @ free.T).reshape(self.free_products.shape)
-        self.free_gram += free * weights @ free.T
+        self.free_gram += free * rows.weights[first.fold] @ free.T
         largest = np.abs(free).max(axis=1, where=weights > 0, initial=0.0)
         np.maximum(self.largest, largest, out=self.largest)
         for k, (request, square) in enumerate(zip(self.requests, self.squares, strict=True)):
@@ -173,7 +216,8 @@ class _Run:
         side = self.c[0].size
         for k, free in enumerate(self.free_products):
             free_sums = free[0], free[1:].reshape(side, side), self.free_gram
-            yield Sums(self.totals[k], products[k], *free_sums, self.squares[k], self.largest)
+            extremes = self.largest, float(self.depths[k])
+            yield Sums(self.totals[k], products[k], *free_sums, self.squares[k], *extremes)
 
 
 def _slabs(tiles: Tiles, beside: Beside, tallest: int) -> Iterator[tuple[Block, Rows, int]]:
@@ -190,7 +234,7 @@ def _slabs(tiles: Tiles, beside: Beside, tallest: int) -> Iterator[tuple[Block, 
 def _sum_slopes(
     tiles: Tiles, loss: Loss, shift: Vector | None, requests: Sequence[Request], *beside: Any
 ) -> list[Sums]:
-    runs = [_Run(loss, list(run)) for _, run in groupby(requests, lambda r: (r.fold, r.target))]
+    runs = [_Run(loss, list(run)) for _, run in groupby(requests, Request.run)]
     ends = np.cumsum([len(run.requests) for run in runs])[:-1]
     coefs, columns = np.vstack([each.coefs for each in requests]), requests[0].free.columns
     shape = len(requests), 1 + requests[0].c.size, loss.outputs
@@ -210,6 +254,18 @@ def _sum_slopes(
             products += blocks.product(sides.reshape(-1, n), shifted).reshape(products.shape)
     found = zip(runs, np.split(products, ends), strict=True)
     return [sums for run, part in found for sums in run.sums(part)]
+
+
+def _even_squares(tiles: Tiles, loss: Loss, requests: Sequence[Request], *beside: Any) -> Matrix:
+    side, columns = requests[0].c.size, requests[0].free.columns
+    squares = np.zeros((len(requests), side, side))
+    for block, rows, _ in _slabs(tiles, Beside(*beside), max(256, SLAB_ELEMENTS // side)):
+        values = blocks.dense(blocks.take_columns(block, columns))
+        for square, request in zip(squares, requests, strict=True):
+            free, y = request.free.made_of(values), rows.targets[request.target]
+            limit = RuledOut.by(loss, y, request.c @ free, rows.weights[request.fold], None)
+            square += free_square(free, limit.even(loss, y))
+    return squares
 
 
 def _merge(first: list[Sums], second: list[Sums]) -> list[Sums]:
@@ -240,17 +296,29 @@ class RowPasses:
             targets, self.problem.inputs.targets.shape[1], weights, offset, counts, thinning
         )
 
-    def outline(self) -> tuple[Spread, Matrix]:
-        """The first pass: the columns' spreads, and `target_sums`."""
-        _, found = self.stream.hold(
-            "outline",
+    def outline(self) -> Outline:
+        form = self.problem.form
+        found: Outline = self.stream.hold(
+            # What release 0.2.0 saved under the first name has no triangles.
+            "outline" if form.free.size < 2 else "outlines",
             _outline,
-            lambda k, rows, _: (self.problem.form.loss, *self._beside(k, rows)),
-            Survey.merged,
-            Survey.without_kernels,
-            Codec(Survey.pack, Survey.unpack),
+            lambda k, rows, _: (form.loss, form.free, *self._beside(k, rows)),
+            Outline.merged,
+            Outline._make,
+            Codec(Outline.pack, Outline.unpack),
+        )[1]
+        return found
+
+    def even_squares(self, requests: Sequence[Request], thinning: int = 1) -> Matrix:
+        """`Oracle.gram_without`, with each request's c as the recession."""
+        shared = self.problem.form.loss, Shared(list(requests))
+        found: Matrix = self.stream.sum(
+            "separation",
+            _even_squares,
+            lambda k, rows, _: (*shared, *self._beside(k, rows, thinning)),
+            np.add,
         )
-        return found.spread, found.cross
+        return found
 
     def sums(self, requests: Sequence[Request], shift: Vector | None, thinning: int) -> list[Sums]:
         shared = self.problem.form.loss, Shared(shift), Shared(list(requests))

@@ -16,6 +16,8 @@ class Form:
     free: Indices = field(default_factory=lambda: np.arange(0))
     #: Whether the penalised coefficients are held at or above zero. The penalty sees to that.
     positive: bool = False
+    #: Of the free columns, for messages. Empty if they have none.
+    names: tuple[str, ...] = ()
 
     @property
     def is_plain(self) -> bool:

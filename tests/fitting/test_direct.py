@@ -1,6 +1,7 @@
 """Sparse fits in memory that form no factor: by one compiled call, or by one for each set."""
 
 import pickle
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from dask_ol2 import (
 from dask_ol2.admm import linalg, working_set
 from dask_ol2.fitting.direct import REASON
 from dask_ol2.strategies.working_set.resident import ResidentColumns
+from tests.exact import Exact
 from tests.losses import LossReference, study
 from tests.reference import Reference, regression
 
@@ -155,3 +157,16 @@ def test_partial_fit_goes_on_from_rows_that_have_since_changed(layout, pickled):
         model = pickle.loads(content)
     model.partial_fit(A[3000:], b[3000:], w[3000:])
     np.testing.assert_allclose(model.coef_, OrderedLasso(0.05).fit(A, b, w).coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.filterwarnings("ignore::dask_ol2.ConvergenceWarning")
+def test_the_gap_of_a_nearly_perfect_fit_allows_for_rounding(seed):
+    """The residual is a difference of terms a million times its size."""
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((30, 2))
+    b, penalty = 1e6 + A @ [1.0, -2.0] + rng.standard_normal(30), OrderedPenalty([2.0, 1.0])
+    fit, exact = solve(A, b, penalty, fit_intercept=True), Exact(A, b, penalty, True)
+    assert fit.plan.reason == REASON
+    assert abs(1 - exact.minimum() / Fraction(fit.objective)) <= fit.gap
+    assert exact.excess(fit, exact.minimum()) <= fit.gap

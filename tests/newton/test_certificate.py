@@ -1,5 +1,6 @@
 """The gap never understates the excess, at any point."""
 
+from contextlib import contextmanager
 from fractions import Fraction
 
 import numpy as np
@@ -16,6 +17,7 @@ from dask_ol2.passes.lockstep import call_alone
 from dask_ol2.strategies.newton.access import open_access
 from tests.exact import HARD_KINDS, hard_problem, rational, solve_exactly
 from tests.losses import LOSSES, LossReference, net, study
+from tests.precise import Precise
 from tests.reference import to_zarr
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -54,7 +56,7 @@ def test_around_the_minimum(tmp_path_factory, loss, seed, mix, positive, stored)
             x = x + size * rng.standard_normal(x.size) * (rng.random(x.size) < 0.5)
             x, c = x.clip(0) if positive else x, best + size * rng.standard_normal(best.shape)
             point = certify(oracle.slope(x, c), oracle.loss, weights, coordinates)
-            actual = reference.objective(*coordinates.model(x, c))
+            actual = reference.objective(*coordinates.model(coordinates.joined(x, c)))
             assert point.objective == pytest.approx(actual, rel=1e-10)
             assert 1 - reference.minimum / actual <= point.gap
             gaps.append(point.gap)
@@ -90,3 +92,63 @@ def test_a_fit_cut_short_warns_and_has_a_true_gap(loss, max_iter):
         fit = solve(A, b, penalty, max_iter=max_iter, **options)
     reference = LossReference(A, b, penalty, **options)
     assert 1 - reference.minimum / reference.objective(fit.coef, fit.intercept) <= fit.gap
+
+
+@contextmanager
+def oracle_for(A, b, penalty, loss, free=None):
+    given = {"A": A, "b": b, "penalty": penalty, "loss": loss, "unpenalized": free}
+    given |= {"positive": False, "sample_weight": None, "offset": None}
+    with workspace_for(given, Options(fit_intercept=True), Grid(1)) as (workspace, weights):
+        yield open_access(workspace.problem, "gram").oracle(0, 0, call_alone), weights
+
+
+def ridge(loss, columns, strength=1.0):
+    return OrderedPenalty(l2=np.full(columns * (3 if loss == "multinomial" else 1), strength))
+
+
+@pytest.mark.parametrize("loss", LOSSES[1:])
+@pytest.mark.parametrize("kind", HARD_KINDS)
+@pytest.mark.filterwarnings("ignore::dask_ol2.ConvergenceWarning")
+def test_it_bounds_the_excess_of_a_hard_problem_in_high_precision(loss, kind):
+    for seed, (tol, max_iter) in enumerate([(1e-6, 2), (1e-6, 1000), (1e-13, 1000)]):
+        A, b, _, _ = hard_problem(kind, 400 + seed)
+        A, ranks = (
+            A[:24],
+            (b[:24] + np.random.default_rng(seed).normal(0, 3, len(b[:24]))).argsort(),
+        )
+        y = ranks.argsort() * {"logistic": 2, "multinomial": 3, "poisson": 6}[loss] // len(A)
+        options = {"loss": loss, "fit_intercept": True, "tol": tol, "max_iter": max_iter}
+        fit = solve(A, y, ridge(loss, 3), **options)
+        assert Precise(A, y, loss, 1.0).excess(fit) <= fit.gap
+
+
+@pytest.mark.parametrize("loss", LOSSES[1:])
+def test_a_gradient_that_rounding_could_have_made_zero_certifies_nothing(loss):
+    """Every time has a row of each class, and only the lag tells them apart."""
+    classes = 3 if loss == "multinomial" else 2
+    y = np.tile(np.arange(classes), 8).astype(float)
+    times = 2.0**52 * np.linspace(-1, 1, 8).repeat(classes).round(1) // 1
+    A = np.c_[times, times + y]
+    with oracle_for(A, y, ridge(loss, 2), loss) as (oracle, penalty):
+        coordinates = oracle.coordinates
+        slope = oracle.slope(np.zeros(coordinates.size), coordinates.origins[0])
+        gap = certify(slope._replace(pull=0 * slope.pull), oracle.loss, penalty, coordinates).gap
+    reference = Precise(A, y, loss, 1.0)
+    model = reference.model(*coordinates.model(coordinates.joined(slope.x, slope.c)))
+    assert abs(reference.gradient(model)).max() < np.spacing(times).max() * len(y)
+    assert 0.1 < 1 - reference.minimum(model) / reference.objective(model) <= gap
+
+
+@pytest.mark.parametrize("loss", LOSSES[1:])
+def test_where_there_is_no_minimum_no_point_is_dual_feasible(loss):
+    """However far the coefficient of a site with no case has gone, and its curvature with it."""
+    A, b = study(loss, 400, 3)
+    A[:, 2] = (b == 0) & (np.arange(400) % 5 == 0)
+    with oracle_for(A, b, ridge(loss, 1), loss, [1, 2]) as (oracle, _):
+        x, c = np.zeros(oracle.coordinates.size), oracle.coordinates.origins[0]
+        for _ in range(6):
+            c = c + oracle.slope(x, c).step.delta
+        towards = np.zeros(c.shape)
+        towards[0] = oracle.coordinates.free.as_stored()[1] * (1 if len(c) > 1 else -1)
+        steps = [oracle.slope(x, c + far * towards).step for far in np.arange(0, 35, 0.05)]
+    assert not any(step.is_feasible(oracle.loss) for step in steps)

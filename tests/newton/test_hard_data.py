@@ -17,20 +17,6 @@ pytestmark = [
 ]
 
 
-@pytest.fixture(params=["memory", "rows", "columns"])
-def fit(request, tmp_path):
-    def fitted(A, b, penalty, loss, **options):
-        n, p = A.shape
-        if request.param == "rows":
-            A = to_zarr(tmp_path, A, (n // 4, p))
-        elif request.param == "columns":
-            A = to_zarr(tmp_path, A, (n, 2))
-            options |= {"strategy": "kernel"}
-        return solve(A, b, penalty, loss=loss, **{"fit_intercept": True, **options})
-
-    return fitted
-
-
 @pytest.mark.parametrize("loss", ["logistic", "multinomial"])
 def test_classes_that_the_penalised_columns_separate(fit, loss):
     A, _ = study("squared", 60, 4)
@@ -84,12 +70,11 @@ def test_collinear_and_constant_covariates_change_no_prediction(fit, loss):
     )
 
 
-@pytest.mark.parametrize("loss", LOSSES[1:])
-@pytest.mark.parametrize("wholly", [False, True])
-def test_free_columns_that_separate_are_named(fit, loss, wholly):
+def test_free_columns_that_separate_every_row_are_named(fit):
+    loss = "logistic"
     A, b = study(loss, 80, 6)
-    A[:, 4] = (b == 0) & (wholly | (np.arange(80) % 3 == 0))
-    with pytest.raises(DataError, match=r"unpenalized columns \[.*4\].*no minimum"):
+    A[:, 4] = b == 0
+    with pytest.raises(DataError, match=r"unpenalized columns? \[.*4.*no minimum"):
         fit(A, b, net(loss, 4, 1.0, 0.0), loss, unpenalized=[1, 4])
 
 

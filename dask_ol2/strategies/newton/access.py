@@ -3,11 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
 
+from dask_ol2.admm.rounding import sum_error
 from dask_ol2.admm.settings import Control
 from dask_ol2.admm.working_set_rules import FETCHED
 from dask_ol2.arrays import Matrix, Vector
@@ -16,9 +17,12 @@ from dask_ol2.data import blocks
 from dask_ol2.data.moments import Moments
 from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.data.statistics import Spread
+from dask_ol2.data.triangles import CentredTriangle
+from dask_ol2.newton.basis import FAINT, gram_suffices
 from dask_ol2.newton.case import Case
 from dask_ol2.newton.certificate import Certified, Slope
 from dask_ol2.newton.coordinates import Coordinates
+from dask_ol2.newton.free import FreeSpace
 from dask_ol2.newton.loop import Ending, NewtonLoop
 from dask_ol2.newton.oracle import Oracle
 from dask_ol2.passes import products
@@ -39,7 +43,10 @@ from dask_ol2.strategies.newton.from_moments import MomentOracle
 from dask_ol2.strategies.newton.on_client import ClientOracle
 from dask_ol2.strategies.newton.on_workers import WorkerOracle, WorkerPasses
 from dask_ol2.strategies.newton.pooled import PooledLoop
-from dask_ol2.strategies.newton.summary import coordinates_of
+from dask_ol2.strategies.newton.summary import coordinates_of, free_of, indicators_among, with_basis
+
+#: Moments hold the squares of lengths, so they can hardly tell a shorter direction from none.
+FAINT_IN_MOMENTS = 1e-5
 
 Fit: TypeAlias = Callable[[Regulariser, Control, Slope, Callable[[int, Certified], None]], Ending]
 
@@ -57,6 +64,8 @@ class Access(ABC):
     #: How many fits can share a pass.
     lanes = 1
     stream: Stream | None = None
+    #: Gives those of all the rows, if they were summed.
+    moments: Callable[[], Moments] | None = None
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -64,20 +73,32 @@ class Access(ABC):
     def shift(self, fold: int) -> Vector | None:
         return self.spread.shift() if self.problem.transform.centre else None
 
+    def triangle(self, fold: int) -> CentredTriangle | None:
+        """Of the free columns. None if it is known that they need no basis."""
+        return None
+
     @cached_property
     def coordinates(self) -> list[Coordinates]:
-        form, transform, folds = self.problem.form, self.problem.transform, self.problem.folds
-        return [
-            coordinates_of(form, transform, self.spread, f, self.shift(f)) for f in range(folds)
-        ]
+        return [self._coordinates(fold) for fold in range(self.problem.folds)]
+
+    def _coordinates(self, fold: int) -> Coordinates:
+        form, transform, spread = self.problem.form, self.problem.transform, self.spread
+        free, rows = free_of(form, transform, spread, fold), self.problem.inputs.matrix.shape[0]
+        if form.free.size > 1 and (triangle := self.triangle(fold)):
+            free = with_basis(free, triangle, indicators_among(free, spread, fold, rows), rows)
+        scaling = transform.scaling(spread, fold)
+        return coordinates_of(form.loss, scaling, free, self.shift(fold), self.means[fold])
 
     @abstractmethod
-    def oracle(self, fold: int, target: int, shared: SharedCall) -> Oracle: ...
+    def oracle(
+        self, fold: int, target: int, shared: SharedCall, limited: FreeSpace | None = None
+    ) -> Oracle:
+        """`limited` is the space of a `Separation`."""
 
     def solver(
-        self, fold: int, target: int, shared: SharedCall, sparse: bool
+        self, fold: int, target: int, shared: SharedCall, sparse: bool, limited: FreeSpace | None
     ) -> tuple[Oracle, Fit]:
-        oracle = self.oracle(fold, target, shared)
+        oracle = self.oracle(fold, target, shared, limited)
         # Lanes keep the cores busy by themselves.
         threads = blas.threads_for if shared is call_alone else lambda _: blas.one_thread()
         return oracle, NewtonLoop(oracle, threads).fit
@@ -88,32 +109,50 @@ class FromMoments(Access):
         super().__init__(problem)
         self._moments, self._grouping = moments, Grouping.of(problem)
         self.spread, self.targets = summary.spread, summary.targets
+        self.moments = partial(self._grouping.training, moments, 0)
         self.means = np.pad(summary.targets.mean, [(0, 0), (0, 1)])
-
-    def total(self) -> Moments:
-        return self._grouping.training(self._moments, 0)
 
     def shift(self, fold: int) -> Vector | None:
         return self.spread.mean[fold] if self.problem.transform.centre else None
 
-    def oracle(self, fold: int, target: int, shared: SharedCall) -> Oracle:
+    def oracle(
+        self, fold: int, target: int, shared: SharedCall, limited: FreeSpace | None = None
+    ) -> Oracle:
         test = self._grouping.test(self._moments, fold) if fold else None
         training = self._grouping.training(self._moments, fold)
         return MomentOracle(self.coordinates[fold], training, test, target)
+
+    def resolves_free_columns(self, faint: float = FAINT_IN_MOMENTS) -> bool:
+        """Whether no fold has a direction among the free columns that may be shorter than this."""
+        for fold, coordinates in enumerate(self.coordinates):
+            training, free = self._grouping.training(self._moments, fold), coordinates.free
+            mean = (training.mean[free.columns] - free.centre) * (not free.intercept)
+            gram = training.scatter[np.ix_(free.columns, free.columns)] / training.weight
+            gram = (gram + np.outer(mean, mean)) / free.scale / free.scale[:, None]
+            indicators = indicators_among(free, self.spread, fold, training.rows)
+            if not gram_suffices(gram, indicators, faint):
+                return False
+        return True
 
 
 class OnWorkers(Access):
     def __init__(self, problem: Problem, passes: WorkerPasses) -> None:
         super().__init__(problem)
         self._passes, self.lanes, self.stream = passes, passes.lanes, passes.rows.stream
-        self.spread, sums = passes.rows.outline()
+        found, self._triangles = passes.rows.outline()
+        self.spread, sums = found.spread, found.cross
         self.means = sums / self.spread.weight.clip(np.finfo(float).tiny)[:, None]
         passes.shift = self.shift(0)
         passes.deviations = np.sqrt(self.spread.scatter[0] / (self.spread.weight[0] or 1.0))
 
-    def oracle(self, fold: int, target: int, shared: SharedCall) -> Oracle:
-        coordinates = self.coordinates[fold]
-        return WorkerOracle(self._passes, coordinates, (fold, target), rows_name(fold), shared)
+    def triangle(self, fold: int) -> CentredTriangle:
+        return self._triangles[fold]
+
+    def oracle(
+        self, fold: int, target: int, shared: SharedCall, limited: FreeSpace | None = None
+    ) -> Oracle:
+        coordinates, name = self.coordinates[fold], rows_name(fold)
+        return WorkerOracle(self._passes, coordinates, (fold, target), name, shared, limited)
 
 
 class OnClient(Access):
@@ -168,7 +207,12 @@ class OnClient(Access):
             found.append(products.forward(self._passes.stream, None, units))
         return np.vstack(found)
 
-    def _oracle(self, fold: int, target: int, columns: Columns, side: int) -> ClientOracle:
+    def triangle(self, fold: int) -> CentredTriangle:
+        return CentredTriangle.of(self._free_values, self._weights[fold])
+
+    def _oracle(
+        self, fold: int, target: int, columns: Columns, side: int, limited: FreeSpace | None
+    ) -> ClientOracle:
         rows, splits = self._rows, self.problem.splits
         case = Case(
             self.problem.form.loss,
@@ -178,38 +222,50 @@ class OnClient(Access):
             self._weights[fold],
             self._weights[0] * splits[fold - 1].test if fold else None,
             self.coordinates[fold].free.made_of(self._free_values),
+            limited,
         )
         return ClientOracle(case, columns, self.coordinates[fold], side, self.problem.is_stiff)
 
-    def oracle(self, fold: int, target: int, shared: SharedCall) -> Oracle:
+    def oracle(
+        self, fold: int, target: int, shared: SharedCall, limited: FreeSpace | None = None
+    ) -> Oracle:
         if self._held is not None:
-            return self._oracle(fold, target, HeldColumns(self._held, self.shift(0)), self._side)
+            held = HeldColumns(self._held, self.shift(0))
+            return self._oracle(fold, target, held, self._side, limited)
         # A worker sums the square of the rows, with two more waiting to be merged.
         capacity = self.problem.runner.capacity
         side = min(self._side, math.isqrt(capacity.budget // (64 * capacity.threads)))
         columns = StreamedColumns(self._passes, shared)
-        return self._oracle(fold, target, columns, side * self._fetches)
+        return self._oracle(fold, target, columns, side * self._fetches, limited)
 
     def solver(
-        self, fold: int, target: int, shared: SharedCall, sparse: bool
+        self, fold: int, target: int, shared: SharedCall, sparse: bool, limited: FreeSpace | None
     ) -> tuple[Oracle, Fit]:
         if not (sparse and self._fetches):
-            return super().solver(fold, target, shared, sparse)
+            return super().solver(fold, target, shared, sparse, limited)
         columns = StreamedColumns(self._passes, shared)
-        oracle = self._oracle(fold, target, columns, 0)
+        oracle = self._oracle(fold, target, columns, 0, limited)
         return oracle, PooledLoop(oracle, columns, self._capacity, self._side).fit
 
 
 def open_access(problem: Problem, strategy: str) -> Access:
     """The kind that does the work of a least-squares strategy of this name."""
-    source, inline, (n, p) = (
-        problem.inputs.matrix,
-        problem.runner.inline,
-        problem.inputs.matrix.shape,
-    )
     if strategy == "gram" and problem.form.loss.is_quadratic:
         gram = Gram(problem)
-        return FromMoments(problem, gram.group_moments(), gram.summary)
+        moments = FromMoments(problem, gram.group_moments(), gram.summary)
+        # A direction's rounding, over its squared length, must leave room in the tolerance.
+        faint = math.sqrt(10 * sum_error(problem.inputs.matrix.shape[0]) / problem.control.tol)
+        if moments.resolves_free_columns(min(FAINT, max(FAINT_IN_MOMENTS, faint))):
+            return moments
+        access = _by_rows_or_columns(problem, strategy)
+        access.moments, access.targets = moments.moments, moments.targets
+        return access
+    return _by_rows_or_columns(problem, strategy)
+
+
+def _by_rows_or_columns(problem: Problem, strategy: str) -> Access:
+    source, inline = problem.inputs.matrix, problem.runner.inline
+    n, p = source.shape
     if inline and isinstance(source, MemorySource):
         return OnClient(problem, factors=strategy != "matrix_free")
     by_rows = strategy == "gram" or (strategy == "working_set" and not inline)

@@ -31,7 +31,14 @@ class MomentOracle(Oracle):
         self._centre = float(training.mean[p + target]) * free.intercept
         self._cross = self._scatter[free.columns, :p] / free.scale[:, None]
         self._hessian = self._with_ones(self._cross[:, free.columns] / free.scale)
-        self._space = FreeSpace(self._hessian, 1)
+        self._space = FreeSpace.of(self._hessian, 1)
+
+    @property
+    def whole_space(self) -> FreeSpace:
+        return self._space
+
+    def gram_without(self, recession: Matrix) -> Matrix:
+        return self._hessian  # the squared loss rules nothing out
 
     def _with_ones(self, square: Matrix) -> Matrix:
         if self.coordinates.free.intercept:
@@ -42,7 +49,7 @@ class MomentOracle(Oracle):
     def slope(self, x: Vector, c: Matrix, wish: Wish | None = None) -> Slope:
         coordinates, weight = self.coordinates, self._training.weight
         free, p, ones = coordinates.free, coordinates.width, int(coordinates.free.intercept)
-        (coef,), (intercept,) = coordinates.model(x, c)
+        (coef,), (intercept,) = coordinates.model(coordinates.joined(x, c))
         v = np.zeros(len(self._scatter))
         v[:p], v[p + self._target] = -coef, 1.0
         products, miss = self._scatter @ v, self._centre - c[0, :ones].sum()

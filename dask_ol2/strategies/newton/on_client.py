@@ -22,6 +22,7 @@ from dask_ol2.losses.base import Curvature
 from dask_ol2.newton.case import Case
 from dask_ol2.newton.certificate import FreeStep, Slope, Totals
 from dask_ol2.newton.coordinates import Coordinates, Entries
+from dask_ol2.newton.free import FreeSpace
 from dask_ol2.newton.models import FLOOR, Model, RootModel, from_square, projected
 from dask_ol2.newton.oracle import LEAST_THINNING, Oracle, Wish, thinning_of
 from dask_ol2.passes.columns import Columns, HeldColumns
@@ -79,21 +80,35 @@ class ClientOracle(Oracle):
         if isinstance(columns, HeldColumns) and self.loss.name in LOSSES:
             self._sets = CompiledSets(columns.block, columns.shift, 4 * side**2, is_stiff)
 
+    @property
+    def whole_space(self) -> FreeSpace:
+        return self.case.whole_space
+
+    @property
+    def space(self) -> FreeSpace:
+        return self.case.space
+
+    def gram_without(self, recession: Matrix) -> Matrix:
+        case = self.case
+        return free_square(case.free, case.ruled_out_by(recession).even(self.loss, case.y))
+
     def slope(self, x: Vector, c: Matrix, wish: Wish | None = None) -> Slope:
         return self._slope(x, c, self._columns.forward(self.coordinates.coefs(x)))
 
     def _slope(self, x: Vector, c: Matrix, fitted: Matrix) -> Slope:
-        case, coordinates = self.case, self.coordinates
+        case, coordinates, rows = self.case, self.coordinates, self.case.ruled_out
         scores = fitted + c @ case.free + case.offset
         with np.errstate(over="ignore", invalid="ignore"):  # a step that is too long is refused
-            local = self.loss.at(case.y, scores)
-            r, curvature = local.residual * case.weights, local.curvature.weighted(case.weights)
+            local = self.loss.at(case.y, rows.applied(scores))
+            r, curvature = local.residual * rows.weights, local.curvature.weighted(rows.weights)
             hessian = free_square(case.free, curvature)
             step = FreeStep.of(case.space, r @ case.free.T, hessian, case.largest)
             r -= curvature.times(step.delta @ case.free)
-            totals = Totals(*Totals.table(local, scores, case.weights, case.tests)[0].tolist())
+            totals = Totals(*Totals.table(local, scores, rows.weights, rows.tests)[0].tolist())
             pull = coordinates.pull(self._columns.backward(r))
-        return Slope(x, c, totals, step, pull, sum_error(case.y.size), curvature)
+        unit = sum_error(case.y.size) + coordinates.free.error
+        beyond = case.space.along_recession(rows.depth(self.loss, case.y, scores))
+        return Slope(x, c, totals, step, pull, unit, curvature, beyond=beyond)
 
     def walk(
         self, slope: Slope, which: Indices, penalty: Regulariser, control: Control
@@ -102,7 +117,7 @@ class ClientOracle(Oracle):
             return None
         case, basis, entries = self.case, self.case.space.basis, self.coordinates.entries(which)
         offset, x = case.offset + slope.c[0] @ case.free, np.zeros(slope.x.size)
-        rows = Rows(self.loss.name, case.y, case.weights, offset, basis.T @ case.free)
+        rows = Rows(self.loss.name, case.y, case.ruled_out.weights, offset, basis.T @ case.free)
         part, c = slope.x[which], np.zeros(len(rows.free))
         end = self._sets.fit(entries.columns, entries.scale, rows, penalty, control, part, c)
         if end is None:
@@ -114,7 +129,7 @@ class ClientOracle(Oracle):
         """For an even sample of the rows, if they are so many that its fit is a good start."""
         columns, used = self._columns, self.case.weights.nonzero()[0]
         step = thinning_of(used.size, self.coordinates.size)
-        if step < LEAST_THINNING or not isinstance(columns, HeldColumns):
+        if step < LEAST_THINNING or self.case.limited or not isinstance(columns, HeldColumns):
             return None
         case = self.case.sampled(used[::step])
         if case.loss.lacks(case.loss.encoded(case.y) @ case.weights / case.weights.sum()):

@@ -38,6 +38,7 @@ class _Question:
     wish: Wish | None
     #: Whether the fit cannot go on without a square.
     insists: bool
+    limited: FreeSpace | None
 
 
 class _Square(NamedTuple):
@@ -145,7 +146,7 @@ class WorkerPasses:
             sums, request = found[first := group.members[0]], asked[first]
             curvature = Totals(*sums.totals.tolist()).curvature
             if curvature > 0 and np.isfinite(sums.square).all():  # or its step was far too long
-                space = FreeSpace(sums.free_gram, len(request.c))
+                space = questions[first].limited or FreeSpace.of(sums.free_gram, len(request.c))
                 with np.errstate(over="ignore", invalid="ignore"):
                     gram = projected(sums.square, self._free, space) / curvature
                 squares |= dict.fromkeys(group.members, _Square(group.wish.entries, gram, False))
@@ -163,37 +164,58 @@ class WorkerOracle(Oracle):
         case: tuple[int, int],
         name: str,
         shared: SharedCall,
+        limited: FreeSpace | None = None,
         thinning: int = 1,
     ) -> None:
         self._answer = partial(passes.answer, thinning=thinning) if thinning > 1 else passes.answer
         self.loss, self.coordinates, self.name = passes.rows.problem.form.loss, coordinates, name
         self._passes, self._case, self._shared = passes, case, shared
-        self.capacity, self._unit = passes.capacity, sum_error(passes.rows.stream.source.shape[0])
-        self._space: FreeSpace | None = None
+        self.capacity, self._limited, self._thinning = passes.capacity, limited, thinning
+        self._unit = sum_error(passes.rows.stream.source.shape[0]) + coordinates.free.error
+        self._whole_space: FreeSpace | None = None
         self._square: _Square | None = None
+
+    @property
+    def whole_space(self) -> FreeSpace:
+        assert self._whole_space is not None
+        return self._whole_space
+
+    @property
+    def space(self) -> FreeSpace:
+        return self._limited or self.whole_space
+
+    def gram_without(self, recession: Matrix) -> Matrix:
+        request = Request(*self._case, self.coordinates.free, np.empty((0, 0)), recession)
+        rows, thinning = self._passes.rows, self._thinning
+        ask = partial(rows.even_squares, thinning=thinning) if thinning > 1 else rows.even_squares
+        return np.asarray(self._shared(ask, np.array([request]))[0])
 
     def slope(self, x: Vector, c: Matrix, wish: Wish | None = None, insists: bool = False) -> Slope:
         coordinates, answer = self.coordinates, None
         request = Request(*self._case, coordinates.free, coordinates.coefs(x), c)
-        question = np.array([_Question(request, coordinates, wish, insists)])
+        request = replace(request, recession=self._limited.recession) if self._limited else request
+        question = np.array([_Question(request, coordinates, wish, insists, self._limited)])
         while answer is None:
             (answer,) = self._shared(self._answer, question)
         sums, square = answer
-        space = self._space = self._space or FreeSpace(sums.free_gram, coordinates.outputs)
+        self._whole_space = self._whole_space or FreeSpace.of(sums.free_gram, coordinates.outputs)
+        space, beyond = self.space, self.space.along_recession(sums.depth)
         step = FreeStep.of(space, sums.free_pull, sums.free_hessian, sums.largest)
         root, totals = space.root(sums.free_hessian)[0], Totals(*sums.totals.tolist())
         known = _Known(square or self._square, square is not None, root, sums.products[1:])
         with np.errstate(over="ignore", invalid="ignore"):  # a step that is too long is refused
             pull = sums.products[0] - np.tensordot(step.delta.ravel(), known.cross, 1)
-            return Slope(x, c, totals, step, coordinates.pull(pull), self._unit, known)
+            return Slope(x, c, totals, step, coordinates.pull(pull), self._unit, known, 0.0, beyond)
 
     def sampled(self) -> "WorkerOracle | None":
         """For the first rows of every piece, which are those that the workers have cached."""
         thinning = self._passes.thinning(self.coordinates.size)
         if thinning < LEAST_THINNING or self.loss.is_quadratic or self._passes.rows.problem.splits:
             return None
+        if self._limited:
+            return None
         return WorkerOracle(
-            self._passes, self.coordinates, self._case, self.name, self._shared, thinning
+            self._passes, self.coordinates, self._case, self.name, self._shared, None, thinning
         )
 
     def has_square(self, slope: Slope) -> bool:

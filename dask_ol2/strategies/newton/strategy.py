@@ -1,7 +1,7 @@
 """Paths of Newton fits, as many side by side as can share a pass."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -10,23 +10,28 @@ import numpy as np
 from dask_ol2 import progress
 from dask_ol2.admm.working_set import Step
 from dask_ol2.admm.working_set_rules import OUTGROWN
-from dask_ol2.arrays import Matrix, Vector
+from dask_ol2.arrays import Vector
 from dask_ol2.cluster import blas
 from dask_ol2.data.moments import Moments
 from dask_ol2.data.statistics import Spread
 from dask_ol2.errors import DataError
 from dask_ol2.newton.certificate import Certified, Slope
-from dask_ol2.newton.damping import fit_free
+from dask_ol2.newton.damping import fit_free, no_minimum
+from dask_ol2.newton.free import FreeSpace
 from dask_ol2.newton.loop import NewtonLoop
+from dask_ol2.newton.notes import warn_of_faint_columns, warn_of_separations
 from dask_ol2.newton.oracle import Oracle, Wish
+from dask_ol2.newton.separation import Separation
 from dask_ol2.passes.lockstep import SharedCall, run_together
 from dask_ol2.problem.jobs import Finish, Job, Outcome, Reached, fit_path
 from dask_ol2.strategies.base import in_lanes
-from dask_ol2.strategies.newton.access import Access, FromMoments, OnClient, rows_name
+from dask_ol2.strategies.newton.access import Access, OnClient, rows_name
 from dask_ol2.strategies.newton.summary import NewtonSummary
 
 #: The first model of a fit may be this rough.
 FIRST_SLACK = 0.7
+#: Release 0.2.0 took free columns for dependent beyond this gain, so its saved fits are wrong.
+DROPPED_GAIN = 5e5
 
 
 class Newton:
@@ -39,7 +44,10 @@ class Newton:
         self._empty: dict[tuple[int, int], Slope] = {}
         #: Likewise, the fit that the next stretch of a path will start from.
         self._ends: dict[tuple[int, int], Slope] = {}
+        #: By fold, where the free columns separate some rows.
+        self._separations: dict[int, Separation] = {}
         coordinates = access.coordinates  # which refuses rows of no weight
+        warn_of_faint_columns(coordinates[0].free)
         self._void = {fold for fold in range(problem.folds) if self._lacks(fold)}
         trivial = np.full((len(problem.splits), len(self._targets)), np.nan)
         if problem.splits:
@@ -63,7 +71,7 @@ class Newton:
 
     def moments(self) -> Moments | None:
         """Of all the rows, if they were summed."""
-        return self._access.total() if isinstance(self._access, FromMoments) else None
+        return self._access.moments() if self._access.moments else None
 
     def batch(self, job: Job) -> int:
         return self._access.lanes
@@ -81,14 +89,6 @@ class Newton:
             )
         return bool(cause)
 
-    def _first_c(self, fold: int, target: int) -> Matrix:
-        coordinates = self._access.coordinates[fold]
-        c = np.zeros((coordinates.outputs, coordinates.free.size))
-        if coordinates.free.intercept:
-            link = self._problem.form.loss.link(self._mean(fold, target))
-            c[:, 0] = link - self._access.means[fold, -1]
-        return c
-
     def _first_wish(self, oracle: Oracle) -> Wish | None:
         size = oracle.coordinates.size
         return Wish(np.arange(size), FIRST_SLACK) if size <= oracle.capacity else None
@@ -98,14 +98,49 @@ class Newton:
 
         def fit(cases: list[tuple[int, int]], shared: SharedCall) -> None:
             for case in cases:
-                oracle = self._access.oracle(*case, shared)
-                slope = fit_free(oracle, self._first_c(*case), self._first_wish(oracle))
-                self._empty[case] = slope
+                self._empty[case] = self._fit_free(*case, shared)
 
         if wanted := [case for case in cases if case not in self._empty]:
             lanes = min(len(wanted), self._access.lanes)
             run_together([partial(fit, wanted[lane::lanes]) for lane in range(lanes)])
+            self._settle_separations(folds)
         return {case: self._empty[case] for case in cases}
+
+    def _limited(self, fold: int) -> FreeSpace | None:
+        return self._separations[fold].space if fold in self._separations else None
+
+    def _fit_free(self, fold: int, target: int, shared: SharedCall) -> Slope:
+        while True:  # each separation leaves fewer directions
+            oracle = self._access.oracle(fold, target, shared, self._limited(fold))
+            with suppress(Separation), self._noting_separation(fold):
+                return fit_free(oracle, target, self._first_wish(oracle))
+
+    @contextmanager
+    def _noting_separation(self, fold: int) -> Iterator[None]:
+        try:
+            yield
+        except Separation as found:
+            self._separations[fold] = Separation(found.space, found.levels, found.others)
+            raise
+
+    def _settle_separations(self, folds: range) -> None:
+        """Warn of the separated rows. A fold with no others has no say in a search."""
+        found = {fold: self._separations[fold] for fold in folds if fold in self._separations}
+        free, loss = self._access.coordinates[0].free, self._problem.form.loss
+        for fold, each in found.items():
+            if not self._empty[fold, 0].totals.loss:
+                if not fold:
+                    raise no_minimum(rows_name(0), free.described(each.levels + each.others))
+                self._void.add(fold)
+        warn_of_separations(free, loss, found)
+
+    def without_features(self, fold: int, target: int) -> Vector:
+        """The fit of the free columns alone, as a job's x. Zero for a fold that has no fit."""
+        coordinates = self._access.coordinates[fold]
+        self._fit_empty(range(fold, fold + 1))
+        if (slope := self._empty.get((fold, target))) is None:
+            return np.zeros(coordinates.size + coordinates.origins[target].size)
+        return coordinates.joined(slope.x, slope.far_c)
 
     @cached_property
     def _fallback(self) -> Access:
@@ -114,6 +149,15 @@ class Newton:
         return OnClient(self._problem, factors=False, spread=self._access.spread)
 
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
+        try:
+            return self._solve_all(jobs)
+        except Separation:
+            self._empty.clear()
+            self._ends.clear()
+        self._fit_empty(range(self._problem.folds))
+        return self.solve([replace(job, start=None) for job in jobs])
+
+    def _solve_all(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         """A path that outgrows its sets goes on with products alone."""
         found = self._solve(self._access, jobs)
         outgrown = [k for k, path in enumerate(found) if path[-1].stop_reason == OUTGROWN]
@@ -135,9 +179,12 @@ class Newton:
         problem, case = self._problem, (job.fold, job.target)
         if job.fold in self._void:
             progress.finished(job.alphas.size * job.counted)
-            return [Outcome(np.empty(0), 0.0, 0.0, 1, "gap", [])] * job.alphas.size
-        oracle, fit = access.solver(*case, shared, job.penalty.is_sparse)
+            x = self.without_features(*case) if job.keeps_x else np.empty(0)
+            return [Outcome(x, 0.0, 0.0, 1, "gap", [])] * job.alphas.size
+        oracle, fit = access.solver(*case, shared, job.penalty.is_sparse, self._limited(job.fold))
         coordinates, checkpoint = oracle.coordinates, problem.checkpoint
+        if checkpoint and (basis := coordinates.free.basis) and basis.gain > DROPPED_GAIN:
+            checkpoint = checkpoint.within("orthonormal")
         name, last = f"newton-{job.name}-{job.first}", None
 
         def begin(step: Step) -> tuple[Slope, int]:
@@ -147,13 +194,13 @@ class Newton:
             elif last is not None:
                 return last, 0
             if start is not None:
-                x, c = coordinates.parted(start)
                 end = self._ends.get(case) if access is self._access else None
-                known = end and np.array_equal(end.x, x) and np.array_equal(end.c, c)
-                return end if end and known else oracle.slope(x, c), spent
+                if end and np.array_equal(coordinates.joined(end.x, end.far_c), start):
+                    return end, spent
+                return oracle.slope(*coordinates.parted(start)), spent
             if case in self._empty and access is self._access:
                 return self._empty[case], 0
-            x, c = np.zeros(coordinates.size), self._first_c(*case)
+            x, c = np.zeros(coordinates.size), coordinates.origins[job.target]
             guess = NewtonLoop(oracle, blas.threads_for).start(step.penalty, step.control, c)
             return guess or oracle.slope(x, c, self._first_wish(oracle)), 0
 
@@ -169,11 +216,12 @@ class Newton:
                     checkpoint.save(name, state)
 
             control = replace(step.control, max_iter=max(1, step.control.max_iter - spent))
-            point, n_iter, reason, history = fit(step.penalty, control, slope, observe)
+            with self._noting_separation(job.fold):
+                point, n_iter, reason, history = fit(step.penalty, control, slope, observe)
             last = point.slope
             if step.number == job.last and access is self._access:
                 self._ends[case] = last
-            end = Reached(coordinates.joined(last.x, last.c), point.objective, point.gap)
+            end = Reached(coordinates.joined(last.x, last.far_c), point.objective, point.gap)
             history = [row._replace(iteration=row.iteration + spent) for row in history]
             return Finish(end, spent + n_iter, reason, history)
 
