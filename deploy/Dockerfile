@@ -1,5 +1,5 @@
 # One image for the scheduler, the workers and the job. From the top of the repository:
-#   docker build -f deploy/Dockerfile -t dask-ol2:0.2.0 .
+#   docker build -f deploy/Dockerfile -t dask-ol2:0.3.0 .
 # The full image has the C compiler that the slim one lacks.
 FROM python:3.12 AS build
 COPY pyproject.toml setup.cfg setup.py README.md /source/

@@ -15,4 +15,4 @@ components: []
 images:
   - name: dask-ol2
     newName: dask-ol2 # where you pushed the image
-    newTag: 0.2.0
+    newTag: 0.3.0
