@@ -60,6 +60,7 @@ class _Job:
         elif (reader := registry.format_of(self.source)) is zarr_store.FORMAT:
             self.cohort = zarr_store.cohort_of(self.source)
         self.reader = _GENOTYPES if self.cohort else reader
+        self.source = replace(self.source, settable=self.reader.options)
         is_genetic = self.reader in (_GENOTYPES, plink_raw.FORMAT)
         self.seconds: list[tuple[Input, Format]] = []
         for name, of_covariates in (options.target_file, False), (options.covariate_file, True):
@@ -135,7 +136,8 @@ class _Job:
             names += (*LISTS, "prepared")
             own["features"] = tuple(options.prepared.covariates) if options.prepared else None
         own |= {name: getattr(options, name) for name in names}
-        return replace(second, options=ReadOptions(**own)), replace(reader, options=passed)
+        second = replace(second, options=ReadOptions(**own), settable=passed)
+        return second, replace(reader, options=passed)
 
     def _opened(self, scratch: str | None) -> tuple[Input, list[Second]]:
         """The second files, and the data with the options that those leave to it."""

@@ -193,7 +193,8 @@ class _Reader:
             texts = [k for k in dict.fromkeys((bad % len(columns)).tolist()) if no_numbers[k]]
             example = f"text ({quoted(cell)} on {place(row)})"
             raise text_columns(source, [names[columns[k]] for k in texts], example)
-        raise stray_word(source, where, cell)
+        is_feature = columns is self._features and not source.is_across
+        raise stray_word(source, where, cell, name if is_feature else None)
 
 
 def _text_rows(cells: Cells, columns: list[int]) -> Mask:
@@ -201,7 +202,7 @@ def _text_rows(cells: Cells, columns: list[int]) -> Mask:
     return np.asarray(words.sum(axis=1) > numbers.sum(axis=1))
 
 
-def _nameable(layout: Layout, labels: int | None) -> list[str]:
+def _nameable(source: Input, layout: Layout, first: int) -> list[str]:
     """The columns that --id and --drop may name. With no header, x2 could also be a row.
 
     It is a column if that holds text, or if the rows have names and none is x2.
@@ -209,11 +210,12 @@ def _nameable(layout: Layout, labels: int | None) -> list[str]:
     if layout.named:
         return layout.names
     rows = [row.cells for row in layout.sample]
-    if labels is not None:
-        taken = {cells[labels] for cells in rows if cells[labels:]}
-        return [name for name in layout.names if name not in taken]
     columns = zip(layout.names, zip(*rows, strict=False), strict=False)
-    return [name for name, cells in columns if 2 * sum(map(is_word, cells)) > len(cells)]
+    texts = {name: cells for name, cells in columns if 2 * sum(map(is_word, cells)) > len(cells)}
+    labels = texts.get(source.options.id or "") or texts.get(layout.names[first])
+    if labels is None:
+        return list(texts)
+    return [name for name in layout.names if name not in labels]
 
 
 def turned(
@@ -222,7 +224,7 @@ def turned(
     """A table whose rows are the features, and the options left. Flags may name `beside`."""
     first = min(set(range(len(layout.names))) - layout.blank)
     is_text = any(not is_number(row.cells[first]) for row in layout.sample if row.cells[first:])
-    across, source = transposing.parted(source, _nameable(layout, first if is_text else None))
+    across, source = transposing.parted(source, _nameable(source, layout, first))
     index = layout.index or ([first] if is_text and across.options.id is None else [])
     chosen = select(across, layout.names, index=index, blank=layout.blank)
     reader, options = _Reader(across, layout, chosen), source.options

@@ -1,5 +1,6 @@
 """What a Parquet file holds beyond plain columns: pandas' index and types, and lists of numbers."""
 
+import shlex
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -80,10 +81,10 @@ def spread(
     present, width = column.is_valid().to_numpy(zero_copy_only=False), len(elements)
     lengths = column.value_lengths().fill_null(width).to_numpy()
     if (odd := np.flatnonzero(lengths != width)).size:
+        cure = f", or pass --drop {shlex.quote(name)}" * (source.options.prepared is None)
         raise source.error(
             f"{place(odd[0])}, column {quoted(name)}: its list has {lengths[odd[0]]:,} number(s), "
-            f"and the first has {width:,}. Make them all one length, or leave the column out "
-            "with --drop."
+            f"and the first has {width:,}. Make them all one length{cure}."
         )
     values = column.flatten()
     starts = (present.cumsum() - 1) * width

@@ -14,7 +14,8 @@ from dask_ol2.formats.tables.columns import Names
 from dask_ol2.formats.tables.table import Format, Input, Table, listed, quoted
 from dask_ol2.formats.text import lines
 from dask_ol2.formats.text.cells import whole_rows
-from dask_ol2.formats.text.layout import detect
+from dask_ol2.formats.text.layout import SAMPLE_LINES, Layout, detect
+from dask_ol2.formats.text.numbers import is_number
 
 #: A sheet is held whole, as the rectangle from A1 to its last filled cell.
 MAX_CELLS = 20_000_000
@@ -101,10 +102,28 @@ def _as_text(rows: list[list[Any]]) -> bytes:
     return text.getvalue().encode()
 
 
-def _with_merged(source: Input, rows: list[list[Any]], merged: list[merged_cells.Range]) -> Input:
+def _note_numerals(source: Input, rows: list[list[Any]], layout: Layout, table: Table) -> None:
+    """Numbers stored as text are as often a slip as they are codes, so the user must say."""
+    numeric, first = (
+        set(table.numeric_names or ()),
+        rows[layout.sample[0].line - 1 :][:SAMPLE_LINES],
+    )
+    found = []
+    for name, cells in zip(layout.names, zip(*first, strict=True), strict=False):
+        if name in numeric and all(isinstance(cell, str) for cell in cells):
+            found += [name] * any(map(is_number, cells))
+    if found:
+        source.note(
+            f"the numbers of {listed(found)} are stored as text, and are read as numbers. If they "
+            "are codes, name them with --categorical."
+        )
+
+
+def _with_merged(
+    source: Input, rows: list[list[Any]], merged: list[merged_cells.Range], layout: Layout
+) -> Input:
     """Titles and headers stay as they are, so that they are still told from the data."""
-    layout, _ = detect(source, whole_rows(lines.blocks(source)))
-    if not merged_cells.fill(source, rows, merged, layout.sample[0].line - 1):
+    if not (merged and merged_cells.fill(source, rows, merged, layout.sample[0].line - 1)):
         return source
     if (prepared := source.options.prepared) and prepared.learnt_merged_as_gaps:
         source.alert(
@@ -133,7 +152,11 @@ def read(source: Input) -> Table:
     options = replace(source.options, delimiter=",", decimal=".", encoding="utf-8")
     part = f", sheet {quoted(sheet.name)}"
     source = replace(source, options=options, part=part, text=_as_text(rows))
-    return delimited.read(_with_merged(source, rows, merged) if merged else source)
+    layout, _ = detect(source, whole_rows(lines.blocks(source)))
+    table = delimited.read(_with_merged(source, rows, merged, layout))
+    if options.prepared is None and not options.transpose:
+        _note_numerals(source, rows, layout, table)
+    return table
 
 
 FORMAT = Format("a workbook", ("sheet", "transpose", "header", "skip_rows"), recognises, read)

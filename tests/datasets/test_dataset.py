@@ -228,7 +228,7 @@ def test_corrupt_metadata_is_an_error(stored, name):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 3}, "format 3.*Upgrade"),
+        ({"format": 4}, "format 4.*Upgrade"),
         ({"classes": "uv"}, "damaged"),
         ({"id": ""}, "incomplete"),
     ],

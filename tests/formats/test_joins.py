@@ -184,3 +184,41 @@ def test_a_store_is_not_copied_for_its_target_and_covariates(saved, tmp_path):
     assert found.X == copied.X[:].tolist() == [[0, 1, 0, 1], [2, 0, 1, 0], [1, 1, 1, 0]]
     saved("id,y,sex\n3,30,F\n1,10,F\n")
     assert read(tmp_path / "store", missing="drop", **options).X == [[0, 1, 1], [1, 1, 1]]
+
+
+@pytest.mark.parametrize("rows", ["3b,9 3B,1 k,2", "3B,1 k,2 3b,9"])
+def test_an_id_does_not_take_the_row_of_its_namesake_in_another_case(join, rows):
+    found = join(f"id,a {rows}", "id,y k,20 3B,10", id="id", missing="drop")
+    assert (found.labels, found.y) == (["3B", "k"], [10, 20])
+
+
+def test_namesakes_that_are_far_apart(join, small_blocks):
+    between = " ".join(f"s{k},0" for k in range(200))
+    targets, options = f"id,y {between} 3B,10", {"id": "id", "missing": "drop"}
+    assert join(f"id,a 3B,1 {between} 3b,9", targets, **options).labels[-1] == "s199"
+    with pytest.raises(DataError, match="Add a row for '3b'"):
+        join(f"id,a 3b,9 {between} 3B,1", targets, **options)
+    assert join(f"id,a 3b,9 {between} 3B,1", f"{targets} 3b,", **options).labels[0] == "s0"
+    assert "such as '3B' to '3b'" in join(f"id,a 3b,9 {between}", targets, **options).notes
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "FID IID y\nf q Control\nf p Case\n",
+        "#FID IID y\nf\tq\tControl\nf\tp\tCase\n",
+        "FID\tIID\ty\nf q Control\nf  p\tCase\n",
+        '"y"\n"q" "Control"\n"p" "Case"\n',
+    ],
+)
+def test_words_that_spaces_part(saved, text):
+    found = read(
+        saved("IID,a\np,1\nq,2\n"), id="IID", target="y", target_file=str(saved(text, "y"))
+    )
+    assert found.y == ["Case", "Control"]
+
+
+def test_one_column_of_classes_may_have_spaces(saved):
+    classes = ["B cell", "T cell"] * 3
+    second = str(saved("\n".join(["cell type", *classes]), "y"))
+    assert read(saved("a\n1\n2\n3\n4\n5\n6\n"), target_file=second).y == classes

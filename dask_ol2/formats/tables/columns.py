@@ -410,11 +410,15 @@ def cures_for(source: Input, column: str, *, as_levels: bool, as_target: bool) -
     """The flags that would give a column of text another part. Only those that would work."""
     name, options = shlex.quote(column), source.options
     is_main = not (source.of_covariates or source.is_across)
-    cures = [f"--id {name} if it labels the rows"] * (options.id is None)
+    cures = [f"--id {name} if it labels the rows"] * (not (options.id or source.of_covariates))
     cures += [f"--drop {name} to leave it out"]
-    cures += [f"--categorical {name} for an indicator of each value"] * as_levels
     if as_target and is_main and not (options.target or options.target_file):
         cures += [f"--target {name} to predict it"]
+    flagged = (part for each in options.covariate for part in (each, *each.split(",")))
+    if folded(column) in map(folded, flagged):  # it can have no other part
+        cures = [f"--drop {name} in place of --covariate {name}"]
+    if as_levels:
+        cures.insert(2, f"--categorical {name} for an indicator of each value")
     return ", ".join(cures[:-1]) + ", or " * (len(cures) > 1) + cures[-1]
 
 

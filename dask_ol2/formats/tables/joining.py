@@ -275,10 +275,11 @@ class _Matcher:
         source, second, join = self._source, self._second, self.join
         if not self.pairs and join.rows != second.size:
             what = "rows" if second.target is None else "targets"
+            turn = " or, if the data's rows are the features, pass --transpose"
+            may_turn = source.takes("transpose") and not source.options.transpose
             raise second.source.error(
                 f"it has {second.size:,} {what}, but {source.location} has {join.rows:,} rows, "
-                "and they share no ids. Name those with --join or, if the data's rows are the "
-                "features, pass --transpose."
+                f"and they share no ids. Name those with --join{turn * may_turn}."
             )
         if not join.matched:
             raise none_match(source, second.source, self.pairs[0])

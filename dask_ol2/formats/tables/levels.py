@@ -140,7 +140,8 @@ class Levels:
         rows = [self._counts[codes].sum() for codes in (numbers, list(words.values()))]
         if len(numbers) > len(words) or rows[0] > rows[1]:
             word, place, row = self._word
-            raise stray_word(self._source, f"{place(row)}, column {quoted(self._name)}", word)
+            where = f"{place(row)}, column {quoted(self._name)}"
+            raise stray_word(self._source, where, word, self._name)
         if 2 * sum(bool(_DATE.fullmatch(word)) for word in words) > len(words):
             raise self._refusal("dates or times", cure="Make numbers of them, such as days")
         units = Counter(found.groups("") for found in map(_MEASURED.fullmatch, words) if found)
@@ -161,11 +162,15 @@ class Levels:
         )
 
 
-def stray_word(source: Input, where: str, cell: str) -> DataError:
+def stray_word(source: Input, where: str, cell: str, feature: str | None) -> DataError:
+    """`feature` is the name of the one that has the cell, if flags may give it another part."""
+    cures = ""
+    if feature is not None and source.options.prepared is None:
+        cures = f" Or pass {cures_for(source, feature, as_levels=True, as_target=False)}."
+    title = " --skip-rows passes over a title." * source.takes("skip_rows")
     return source.error(
-        f"{where}: {quoted(cell)} is not a number. Correct it, or empty it and pass --missing. "
-        "--drop leaves out a feature, --categorical takes its values for levels, --id takes a "
-        "column of row labels, and --skip-rows passes over a title."
+        f"{where}: {quoted(cell)} is not a number. Correct it, or empty it and pass --missing "
+        f"mean or --missing drop.{cures}{title}"
     )
 
 

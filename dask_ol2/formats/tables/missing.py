@@ -1,5 +1,6 @@
 """Missing values: refused, dropped with their rows, or replaced by their column's mean."""
 
+import shlex
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,14 @@ def absent(column: Column) -> Mask:
 
 def column_title(names: Sequence[str] | None, column: int) -> str:
     return f"column {quoted(names[column]) if names else column + 1}"
+
+
+def _or_drop(source: Input, names: Sequence[str] | None, column: int) -> str:
+    """Advice to leave out a feature. A model cannot do without it."""
+    if source.options.prepared is not None:
+        return ""
+    name = shlex.quote(names[column]) if names else f"x{column + 1}"
+    return f", or leave the column out with --drop {name}"
 
 
 def _where(X: Block, test: Any) -> tuple[Indices, Indices]:
@@ -35,16 +44,19 @@ class Screen:
         self.dropped, self._first_dropped = 0, ""
         #: Where a target that is wanted only for a score is first missing.
         self.unscored = ""
+        #: Whether any row has its target, weight and offset, and so lacks at most a feature.
+        self._may_be_filled = False
 
     def kept(self, batch: Batch) -> Any:
         source, X, place = self._source, batch.X, batch.place
         kept = np.ones(X.shape[0], bool) ^ batch.lacking
+        has_vectors = kept.copy()
         if X.dtype.kind == "f" and not np.isfinite(X.data if sp.issparse(X) else X).all():
             rows, columns = _where(X, np.isinf)
             if rows.size:
                 raise source.error(
                     f"{place(rows[0])}, {column_title(self._names, columns[0])}: the value is "
-                    "infinite. Correct it, or leave the column out with --drop."
+                    f"infinite. Correct it{_or_drop(source, self._names, columns[0])}."
                 )
             rows, columns = _where(X, np.isnan)
             if self._policy == "error":
@@ -64,6 +76,8 @@ class Screen:
                     row = bad.argmax()
                     cause = "infinite" if np.isinf(column[row]) else f"negative ({column[row]:g})"
                     raise source.error(f"{place(row)}: {title} is {cause}.")
+            if role != "target" or source.options.target_required:
+                has_vectors &= ~absent(column)
             gaps = absent(column) & kept
             if not gaps.any():
                 continue
@@ -76,6 +90,7 @@ class Screen:
                 )
             else:
                 kept &= ~gaps
+        self._may_be_filled |= bool(has_vectors.any())
         if not kept.all():
             self._first_dropped = self._first_dropped or place(int(kept.argmin()))
             self.dropped += int((~kept).sum())
@@ -83,9 +98,15 @@ class Screen:
 
     def report(self, rows: int) -> None:
         if self.dropped and not rows:
+            cure = "Pass --missing mean"
+            if not self._may_be_filled:
+                cure = (
+                    "None has its target, weight and offset: see that those are the right columns"
+                )
+            elif self._source.options.prepared is None:
+                cure = "Leave out the emptiest columns with --drop, or pass --missing mean"
             raise self._source.error(
-                f"all {self.dropped:,} rows have a missing value, so none is left. Leave out the "
-                "emptiest columns with --drop, or pass --missing mean."
+                f"all {self.dropped:,} rows have a missing value, so none is left. {cure}."
             )
         if self.dropped:
             what = "value" if self._policy == "drop" else "target or weight"
@@ -121,8 +142,9 @@ class Means:
         emptiest = self._gaps.size and column_title(names, int(self._gaps.argmax()))
         if self._known is None:
             if (self._gaps == self._rows).any():
+                cure = _or_drop(source, names, int(self._gaps.argmax()))
                 raise source.error(
-                    f"{emptiest} has no value at all, and so no mean. Leave it out with --drop."
+                    f"{emptiest} has no value at all, and so no mean. Fill it{cure}."
                 )
             self._known = self._sums / (self._rows - self._gaps)
         if self._gaps.any():

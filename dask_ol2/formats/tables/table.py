@@ -58,6 +58,8 @@ class Input:
     of_covariates: bool = False
     #: Whether it is a second file for genotypes, and so may follow PLINK's customs.
     of_cohort: bool = False
+    #: The options of its format that flags can set. None for all. Advice must keep to these.
+    settable: Collection[str] | None = None
     #: Whether it is a table yet to be transposed, whose columns are thus the samples.
     is_across: bool = False
     #: For the data: the columns of its covariate file, those by which a second file may be joined,
@@ -73,6 +75,9 @@ class Input:
 
     def error(self, message: str) -> DataError:
         return DataError(f"{self.location}{self.part}: {message}")
+
+    def takes(self, option: str) -> bool:
+        return self.settable is None or option in self.settable
 
     def note(self, message: str) -> None:
         if message not in (told := self._known.setdefault("told", set())):

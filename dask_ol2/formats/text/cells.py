@@ -129,10 +129,10 @@ def split(source: Input, block: Lines, delimiter: str, width: int) -> Cells:
     is_comment = pc.starts_with(flat.take(starts[odd]), "#").to_numpy(zero_copy_only=False)
     if not is_comment.all():
         row = odd[is_comment.argmin()]
+        cure = "; or else pass the right --delimiter or --skip-rows" * source.takes("delimiter")
         raise source.error(
             f"line {lines[row]} has {stops[row] - starts[row]:,} cell(s), but the table has "
-            f"{width:,} columns. The row is ragged or the file is truncated; or else pass the "
-            "right --delimiter or --skip-rows."
+            f"{width:,} columns. The row is ragged or the file is truncated{cure}."
         )
     used[odd] = False
     return Cells(flat, starts[used], lines[used], lines[odd])

@@ -133,6 +133,8 @@ def _are_spaced_words(source: Input, lines: list[str]) -> bool:
         return False
     if len(rows[0].cells) not in (width, width - 1):  # R gives no name to its row names
         return False
+    if all('" "' in line for line in lines[1:] if line.strip()):  # as R quotes every word
+        return True
     known = {
         folded(name) for name in (options.target, options.id, *(options.features or ())) if name
     }
@@ -167,9 +169,10 @@ def _delimiter(source: Input, lines: list[str]) -> str:
         needs_two = options.target and options.target_required and options.features != ()
         has_two = "," in filled[0] and (options.header or not is_number(filled[0]))
         if not (needs_two or has_two):
+            cure = "Pass --delimiter ','" if source.takes("delimiter") else "Add a header"
             raise source.error(
-                f"{quoted(filled[-1])} reads two ways. Pass --delimiter ',' if it is two cells, "
-                "or --decimal ',' if it is one number."
+                f"{quoted(filled[-1])} reads two ways. {cure} if it is two cells, or pass "
+                "--decimal ',' if it is one number."
             )
     commas_in_numbers = best == "," and bool(filled) and "," not in filled[0]
     if merits[best] >= 0.5 and not commas_in_numbers:
@@ -239,15 +242,18 @@ def _header(source: Input, rows: list[Row]) -> tuple[Row | None, int]:
     counts_up = len(cells) > 1 and cells == [str(k) for k in range(len(cells))]
     has_corner = not row.cells[0] and len(cells) == width - 1 and all(b.cells[0] for b in body)
     if options.transpose and _numbers_samples(source, row, body):
-        source.note(f"line {row.line} is taken for the header. If it is data, pass --no-header.")
+        _note_header(source, row)
         return row, start + 1
     if words(row) or counts_up or has_corner:
         if 2 * words(row) < len(numeric):
-            source.note(
-                f"line {row.line} is taken for the header. If it is data, pass --no-header."
-            )
+            _note_header(source, row)
         return row, start + 1
     return None, start
+
+
+def _note_header(source: Input, row: Row) -> None:
+    cure = "pass --no-header" if source.takes("header") else "add a header above it"
+    source.note(f"line {row.line} is taken for the header. If it is data, {cure}.")
 
 
 def _is_a_sample(source: Input, row: Row, plinks_header: list[str]) -> bool:
@@ -329,9 +335,12 @@ def detect(source: Input, blocks: Iterator[Lines]) -> tuple[Layout, Iterator[Lin
                 header = row
     undecided = header is None and options.header is None and delimiter != SPACES
     if undecided and skipped and skipped[-1].extent > 1:
+        cure = (
+            "pass --no-header if that line" if source.takes("header") else "delete that line if it"
+        )
         raise source.error(
             f"line {skipped[-1].line} has {skipped[-1].extent:,} cells, but the rows below it have "
-            f"{width:,}. Correct the header, or pass --no-header if that line is a title."
+            f"{width:,}. Correct the header, or {cure} is a title."
         )
     if skipped:
         titles = [" ".join(filter(None, row.cells)) for row in skipped]
@@ -346,9 +355,8 @@ def detect(source: Input, blocks: Iterator[Lines]) -> tuple[Layout, Iterator[Lin
     if header and unnamed:
         source.note(f"columns with no name are called {listed([f'x{k + 1}' for k in unnamed])}.")
     elif not header and options.header is None and options.features != ():
-        source.note(
-            "there is no header, so columns are called x1, x2 ... If there is, pass --header."
-        )
+        cure = "pass --header" if source.takes("header") else "make its names words"
+        source.note(f"there is no header, so columns are called x1, x2 ... If there is, {cure}.")
     names = [name or other for name, other in zip(names, numbered(len(names)), strict=True)]
     line_one = data[0].line
     rest = (block.after(max(0, line_one - block.first)) for block in _taken(read))

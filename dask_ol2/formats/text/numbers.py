@@ -133,6 +133,8 @@ class Notation:
 
     def doubt(self, cell: str) -> str:
         """Why a cell that looks like a number was not read as one."""
+        if not self._source.takes("decimal"):
+            return f"{quoted(cell)} is text, which reads as no plain number. Make a number of it."
         if found := re.fullmatch(rf"{_LEAD}([.,])\d{{3}}", cell):
             return (
                 f"{quoted(cell)} reads two ways. Pass --thousands {found[1]!r} if it is "
