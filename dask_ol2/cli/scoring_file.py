@@ -139,6 +139,8 @@ class _Scores:
         """plink2 finds a variant by its id alone."""
         variants, ids = self._variants, self._variants.ids
         counts = Counter(ids)
+        if not self._used:
+            yield "The model uses no variant, and plink2 refuses a scoring file that is empty."
         if found := [k for k in self._used if not ids[k]]:
             yield (
                 f"{self._named(found)} are named by their places. plink2 passes over them, unless "

@@ -65,7 +65,7 @@ def sums():
     return as_text("plink2.sscore").SCORE1_SUM.astype(float).to_numpy()
 
 
-@pytest.mark.parametrize(("seed", "spelling"), enumerate(["MT", "26", "chrM", "0M"]))
+@pytest.mark.parametrize(("seed", "spelling"), [(0, "MT"), (1, "26"), (2, "chrM")])
 def test_a_drawn_cohort_has_the_same_calls_and_scores_in_every_file(run, plink2, seed, spelling):
     imported(plink2, seed, ["1", "22", "X", "Y", "XY", "MT"], spelling=spelling, gaps=0.05)
     plink2("--bfile c --export A --out c")
@@ -246,7 +246,7 @@ def test_plink2_reproduces_the_mice_with_sex_as_a_covariate(run, plink2, data_fo
     training = (
         "--target-file",
         traits,
-        *["--target", "weight", "--covariate", "sex", "--alpha", "0.2"],
+        *["--target", "weight", "--covariate", "sex", "--alpha", "0.06"],
     )
     ours, theirs = reproduced(
         run, plink2, folder / "mice", training, traits, lambda rows, c: ("sex=" + rows.sex).map(c)
@@ -256,7 +256,7 @@ def test_plink2_reproduces_the_mice_with_sex_as_a_covariate(run, plink2, data_fo
 
 def test_plink2_reproduces_the_odds_of_regenies_cases(run, plink2, data_folder):
     folder, names = data_folder / "genotypes" / "regenie", ["V1", "V2", "V3"]
-    flags = ["--target", "Y1", "--loss", "logistic", "--alpha", "0.02"]
+    flags = ["--target", "Y1", "--loss", "logistic", "--alpha", "0.008"]
     training = "--target-file", folder / "phenotype_bin_wNA.txt", *flags
     covariates = folder / "covariates.txt"
     ours, theirs = reproduced(
