@@ -89,7 +89,7 @@ def lettered(name: str, autosomes: int | None) -> str:
 
 
 def may_be_haploid(name: str) -> bool:
-    """Whether it is anything but an autosome of every species that has so many."""
+    """Whether its name leaves open that it is a sex chromosome or an organelle's."""
     number = number_of(chromosome_key(name))
     return number is None or number > HUMAN_AUTOSOMES
 

@@ -236,7 +236,7 @@ def reproduced(run, plink2, prefix, training, covariates, part_of_covariates):
     assert len(as_text("s.tsv")) > 10
     table = pd.read_csv(covariates, sep=r"\s+", dtype={"IID": str}).set_index("IID")
     coefs = pd.Series(np.ravel(model.coef_), model.feature_names_in_)
-    rest = part_of_covariates(table.loc[as_text("plink2.sscore").IID], coefs)
+    rest = part_of_covariates(table.loc[as_text("plink2.sscore")["#IID"]], coefs)
     return ours, sums() + rest.to_numpy() + model.intercept_
 
 
@@ -246,7 +246,7 @@ def test_plink2_reproduces_the_mice_with_sex_as_a_covariate(run, plink2, data_fo
     training = (
         "--target-file",
         traits,
-        *["--target", "weight", "--covariate", "sex", "--alpha", "0.06"],
+        *["--target", "weight", "--covariate", "sex", "--alpha", "0.1", "--tol", "1e-4"],
     )
     ours, theirs = reproduced(
         run, plink2, folder / "mice", training, traits, lambda rows, c: ("sex=" + rows.sex).map(c)
