@@ -85,7 +85,7 @@ def cohort_of(source: Input) -> Cohort | None:
     rows = (
         line for block in lines.blocks(source) for line in block.data.split(b"\n") if line.strip()
     )
-    names = next(rows).decode().split()[len(PEDIGREE) :]
+    names = [name.decode() for name in next(rows).split()[len(PEDIGREE) :]]
     columns = [found for name in names if (found := _COLUMN.fullmatch(name))]
     if not columns or len(set(names)) != len(columns) or any(n.endswith("_HET") for n in names):
         return None

@@ -131,6 +131,7 @@ def test_a_bim_and_a_fam_may_be_saved_as_windows_saves_them(encoding):
         ("c.fam", lambda data: b"0 1 2 3 4 5\n" + data, "line 1 is a header"),
         ("c.fam", lambda data: data.replace(b"f1 s3", b"#f1 s3"), "line 4 is a row that begins"),
         ("c.bim", lambda data: data.replace(b"\tG", b"", 1), "line 1 has 5 columns, but line 2"),
+        ("c.bim", lambda data: data.replace(b"rs2", b"rs2 b"), "line 3 has 7 .* no space"),
         ("c.fam", lambda data: b"\n", "c.fam: it is empty"),
         ("c.fam", lambda data: data.replace(b"-9", b"tall", 1), "'s0', is 'tall'"),
     ],
@@ -139,6 +140,13 @@ def test_a_faulty_set_is_named(name, change, message):
     bed("c.bed", COUNTS)
     Path(name).write_bytes(change(Path(name).read_bytes())) if change else Path(name).unlink()
     with pytest.raises((DataError, FileNotFoundError), match=message):
+        open_dataset("c.bed")
+
+
+def test_a_row_with_more_cells_than_the_others_is_warned_of():
+    bed("c.bed", COUNTS)
+    Path("c.fam").write_text(Path("c.fam").read_text().replace("s3 ", "s 3 "))
+    with pytest.warns(UserWarning, match="line 4 has 7 columns, but line 1 has 6"):
         open_dataset("c.bed")
 
 

@@ -46,7 +46,9 @@ class Picks(NamedTuple):
         return cls(columns, turned, alleles, fills)
 
     def take(self, which: Indices | slice) -> "Picks":
-        return self._make(array[which] for array in self)
+        return Picks(
+            self.columns[which], self.swapped[which], self.alleles[which], self.fills[which]
+        )
 
 
 def _runs(file: CallFile, wanted: Indices) -> list[Indices]:

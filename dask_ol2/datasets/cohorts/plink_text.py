@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from dask_ol2.data.variants import Haploids, Variants
 from dask_ol2.datasets.cohorts.cohort import PEDIGREE, SEX, Samples, is_category
-from dask_ol2.errors import DataError
+from dask_ol2.errors import DataError, DataWarning, warn
 from dask_ol2.storage.location import Location
 
 #: As PLINK 2 names a .bim's columns. ALT is the counted allele.
@@ -37,7 +37,8 @@ def _lines(place: Location) -> Iterator[_Line]:
 
 def _start(place: Location) -> tuple[list[str], _Line, Iterator[_Line]]:
     """The words of the last comment above the rows, the first row, and all the rows."""
-    lines, comment = _lines(place), []
+    lines = _lines(place)
+    comment: list[str] = []
     for line in lines:
         if not line.cells[0].startswith("#"):
             return comment, line, chain([line], lines)
@@ -47,6 +48,7 @@ def _start(place: Location) -> tuple[list[str], _Line, Iterator[_Line]]:
 
 def _rows(place: Location, lines: Iterator[_Line], width: int) -> Iterator[_Line]:
     """Cells beyond the width are allowed, and mean nothing."""
+    first_of_length: dict[int, int] = {}
     for line in lines:
         if line.cells[0].startswith("#"):
             if line.cells[width - 1 :] and any(map(str.isdigit, line.cells[2:width])):
@@ -61,7 +63,16 @@ def _rows(place: Location, lines: Iterator[_Line], width: int) -> Iterator[_Line
                 f"{width}, parted by tabs or spaces."
             )
         else:
+            first_of_length.setdefault(len(line.cells), line.number)
             yield line
+    if len(first_of_length) > 1:
+        short, long = min(first_of_length), max(first_of_length)
+        warn(
+            f"{place}: line {first_of_length[long]} has {long:,} columns, but line "
+            f"{first_of_length[short]} has {short:,}. As in PLINK, the first {width} are read, "
+            "which is wrong if an id holds a space.",
+            DataWarning,
+        )
 
 
 def read_variants(bim: Location) -> tuple[Variants, list[int]]:
@@ -77,6 +88,11 @@ def read_variants(bim: Location) -> tuple[Variants, list[int]]:
         if names is needed and len(cells) > len(needed):
             raise DataError(
                 f"{bim}: line {first.number} has 5 columns, but line {number} has more."
+            )
+        if names == list(_BIM) and len(cells) > len(_BIM) and is_category(cells[2]):
+            raise DataError(
+                f"{bim}: line {number} has {len(cells):,} columns, and {cells[2][:60]!r} for its "
+                "centimorgans. An id can hold no space."
             )
         try:
             position = min(int(float(cell)), 2**62)  # R may write 1e+05
