@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dask_ol2.cli import summaries
+from dask_ol2.datasets.dataset import Dataset
 from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.errors import DataError
 from dask_ol2.estimators import names as naming
@@ -77,31 +79,36 @@ def _by_position(reading: ReadOptions, model: Any) -> ReadOptions:
     return replace(reading, expected_features=model.n_features_in_, means=means)
 
 
+def _to_read(reading: ReadOptions, model: Any, covariates: list[int]) -> list[int]:
+    """Those with a coefficient. A covariate file that is given is joined even if none has one."""
+    used = used_features(model)
+    needed = [k for k in covariates if used[k]]
+    return needed if needed or reading.covariate_file is None else covariates
+
+
 def _genotypes_with_covariates(reading: ReadOptions, model: Any) -> tuple[Any, ReadOptions]:
     """Every column that is no variant is found by its name, whether or not it was penalised."""
-    placed, used = model._variants, used_features(model)
-    needed = [k for k in beside_variants(placed, used.size) if used[k]]
-    order = np.array([*range(used.size)[placed.columns], *needed])
+    placed, p = model._variants, model.n_features_in_
+    needed = _to_read(reading, model, beside_variants(placed, p))
+    order = np.array([*range(p)[placed.columns], *needed])
     names = np.array(naming.feature_names(model), dtype=object)
     model = with_columns(model, order)
     model.feature_names_in_ = names[order]
-    reading = replace(reading, covariate_file=reading.covariate_file if needed else None)
     return model, _by_name(reading, model, range(len(placed.variants), order.size))
 
 
 def _by_position_with_covariates(reading: ReadOptions, model: Any) -> tuple[Any, ReadOptions]:
     """The data has the columns with no name, in order, and the covariate file the named ones."""
-    names, used = naming.column_names(model), used_features(model)
+    names = naming.column_names(model)
     own = [k for k, name in enumerate(names) if name is None]
     if len(own) == len(names):
         raise _no_covariates()
-    needed = {k: name for k, name in enumerate(names) if name is not None and used[k]}
+    needed = _to_read(reading, model, [k for k, name in enumerate(names) if name is not None])
     model = with_columns(model, np.array([*own, *needed]))
     return model, replace(
         _by_position(reading, model),
-        covariate_file=reading.covariate_file if needed else None,
         expected_features=len(own),
-        prepared=replace(PLAIN, covariates=list(needed.values())),
+        prepared=replace(PLAIN, covariates=[str(names[k]) for k in needed]),
     )
 
 
@@ -109,14 +116,21 @@ def _no_covariates() -> DataError:
     return DataError("The model has no named covariates, so --covariate-file has no effect.")
 
 
-def check_places(model: Any, found: Sequence[str] | None) -> None:
-    """Of a model that is read by position: the few names that it has must not have moved."""
-    if found is None or hasattr(model, "feature_names_in_") or len(found) != model.n_features_in_:
+def check_places(model: Any, dataset: Dataset) -> None:
+    """Of a model that is read by position: the few columns that it names must be in place."""
+    if hasattr(model, "feature_names_in_"):
         return
-    places = {name: k for k, name in enumerate(found)}
-    for k, name in enumerate(naming.column_names(model)):
-        if name is not None and places.get(name, k) != k:
-            raise DataError(
-                f"The model has names for only some columns, so they must be in its order, but "
-                f"{name!r} is feature {places[name] + 1} of the data, and {k + 1} of the model."
-            )
+    named = {name: k for k, name in enumerate(naming.column_names(model)) if name is not None}
+    if named and dataset.shape[1] == model.n_features_in_ - len(named):
+        raise DataError(
+            f"The data has {dataset.shape[1]:,} of the model's {model.n_features_in_:,} features. "
+            f"Give its named ones with --covariate-file: {summaries.listed(list(named))}."
+        )
+    if named and dataset.shape[1] == model.n_features_in_:
+        for place, name in enumerate(dataset.feature_names or ()):
+            if named.get(name, place) != place:
+                raise DataError(
+                    "The model has names for only some columns, so they must be in its order, but "
+                    f"{name!r} is feature {place + 1} of the data, and {named[name] + 1} of the "
+                    "model."
+                )

@@ -74,14 +74,14 @@ def command(
     if hasattr(fitted, "classes_"):
         fitted.classes_ = printable(fitted.classes_)
     model, reading = model_reading.planned(fitted, data, reading, storage_options)
-    model.memory_limit = placement.memory_limit
+    model.memory_limit, model._checks_unused = placement.memory_limit, False
     access: dict[str, Any] = {"storage_options": storage_options, "progress": console.progress()}
     with (
         opened(data, reading, scratch=scratch, **access) as dataset,
         placement.site(stay_here=True) as site,
         progress.showing(console.progress() if place or as_json else False),
     ):
-        model_reading.check_places(model, dataset.feature_names)
+        model_reading.check_places(model, dataset)
         X, variants = matched(model, dataset.X)
         dataset = dataclasses.replace(dataset, X=X)
         score, classes = _score(model, dataset), list(getattr(model, "classes_", ()))

@@ -84,6 +84,8 @@ class Model(BaseEstimator):
 
     #: Whether alpha is multiplied by the sum of the sample weights.
     _per_weight: ClassVar[bool] = True
+    #: Whether `predict` refuses NaN in a column with no coefficient. The command line does not.
+    _checks_unused = True
 
     def _ratio(self) -> Any:
         """The share of the sequence that goes to l1, unchecked."""
@@ -259,7 +261,8 @@ class Model(BaseEstimator):
         """Shape (n, t): a NumPy array for a matrix in memory or in HDF5, else a dask array."""
         coef = np.atleast_2d(np.asarray(self.coef_, dtype=np.float64))
         limit = parse_limit(self.memory_limit)
-        return prediction.scores_of(matrix, coef, limit) + np.array(self.intercept_)
+        scores = prediction.scores_of(matrix, coef, limit, self._checks_unused)
+        return scores + np.array(self.intercept_)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")

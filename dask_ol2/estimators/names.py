@@ -71,7 +71,7 @@ def feature_names(model: Any) -> list[str]:
 
 def covariates(model: Any) -> list[int]:
     """The places of the unpenalised features."""
-    names = known_names(model) if _lists_names(model.unpenalized) else None
+    names: Any = known_names(model) if _lists_names(model.unpenalized) else None
     return list(checks.free_columns(model.unpenalized, model.n_features_in_, names).tolist())
 
 

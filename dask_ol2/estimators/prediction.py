@@ -8,8 +8,9 @@ from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from dask_ol2.arrays import Block, Indices, Matrix
+from dask_ol2.arrays import Block, Indices, Mask, Matrix
 from dask_ol2.cluster.capacity import Capacity
 from dask_ol2.cluster.nesting import warn_the_caller
 from dask_ol2.data import blocks, tiling
@@ -17,6 +18,7 @@ from dask_ol2.data.sources.base import BLOCK_BYTES, Reader, Source, Span, length
 from dask_ol2.data.sources.hdf5 import Hdf5Source
 from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.data.tiling import Cuts, Tiling
+from dask_ol2.errors import DataError
 from dask_ol2.storage.tally import Tally
 
 #: The largest tile, unless a chunk is larger, and the most of a worker's budget that it takes.
@@ -26,16 +28,37 @@ TASK_BYTES = 8 * BLOCK_BYTES
 
 
 class Place(NamedTuple):
-    """For messages: the matrix that a source is a part of, and its first column there."""
+    """The matrix that a source is a part of, and its first column there, for checking it."""
 
     name: str
     left: int = 0
+    #: Whether a column with no coefficient must be finite too, as scikit-learn requires.
+    checks_unused: bool = True
 
 
 def product(block: Block, coef: Matrix, name: str, origin: tuple[int, int] = (0, 0)) -> Matrix:
     """Shape (rows, t), for `coef` of shape (t, columns)."""
     blocks.check_finite(block, name, origin)
     return blocks.forward(block, None, coef).T
+
+
+def _placed_product(block: Block, coef: Matrix, place: Place, top: int, left: int) -> Matrix:
+    origin = top, place.left + left
+    try:
+        return product(block, coef, place.name, origin)
+    except DataError:
+        if place.checks_unused:
+            raise
+    unused = np.asarray(~coef.any(axis=0))
+    return product(_zeroed(block, unused), coef, place.name, origin)
+
+
+def _zeroed(block: Block, columns: Mask) -> Block:
+    if not sp.issparse(block):
+        return np.where(columns, 0, block)
+    rows = sp.csr_array(block, copy=True)
+    rows.data[columns[rows.indices]] = 0
+    return rows
 
 
 def positions(scores: Matrix) -> Indices:
@@ -59,13 +82,15 @@ def probabilities(scores: Matrix) -> Matrix:
     return np.exp(log_probabilities(scores))
 
 
-def scores_of(source: Source, coef: Matrix, limit: int | None = None) -> Any:
+def scores_of(
+    source: Source, coef: Matrix, limit: int | None = None, checks_unused: bool = True
+) -> Any:
     """Shape (n, t): a NumPy array if every part is in memory or in HDF5, else a dask array."""
     known, lazy, left = [], [], 0
     for part in source.parts:
-        own, place = coef[:, left : left + part.shape[1]], Place(source.name, left)
+        own, place = coef[:, left : left + part.shape[1]], Place(source.name, left, checks_unused)
         if isinstance(part, MemorySource):
-            known.append(product(part.array, own, source.name, (0, left)))
+            known.append(_placed_product(part.array, own, place, 0, 0))
         elif isinstance(part, Hdf5Source):  # a lazy result would outlive the open file
             known.append(streamed_product(part, own, limit, place))
         else:
@@ -171,8 +196,8 @@ def _piece_product(
     total = np.zeros((length(rows), len(coef)))
     for (down, along), block in zip(spans, reader.blocks(spans, tally), strict=True):
         part = coef[:, relative(along, columns.start)]
-        origin = down.start, place.left + along.start
-        total[relative(down, rows.start)] += product(block, part, place.name, origin)
+        scores = _placed_product(block, part, place, down.start, along.start)
+        total[relative(down, rows.start)] += scores
     if witness is not None:
         from dask_ol2.storage import stores
 

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 import zarr
 from numpy.testing import assert_allclose
 from sklearn import linear_model, metrics
@@ -12,6 +13,7 @@ import dask_ol2
 from dask_ol2 import OrderedLasso, OrderedPoissonRegressor, hstack, load_model, save_model
 from dask_ol2.cli import predictions
 from dask_ol2.estimators import prediction
+from tests.reference import sparse_to_zarr, to_zarr
 
 FEATURES = list("abcd")
 RIDGE = "--penalty ridge --alpha 2 --sequence constant --tol 1e-12 -o m"
@@ -153,6 +155,11 @@ def test_a_partly_named_model_refuses_a_name_that_has_moved(run, table):
     save_model(OrderedLasso(0.1).fit(stack, table["y"]), "m")
     table[["b", "c", "a"]].to_csv("moved.csv", index=False)
     assert "'a' is feature 3 of the data, and 1 of the model" in run.error("predict m moved.csv")
+    table[["b", "c"]].to_csv("unnamed.csv", index=False)
+    assert "with --covariate-file: a." in run.error("predict m unnamed.csv")
+    table[["a"]].to_csv("named.csv", index=False)
+    run("predict m unnamed.csv --covariate-file named.csv --join position -o out.csv")
+    assert_allclose(pd.read_csv("out.csv")["prediction"], load_model("m").predict(stack))
 
 
 def test_a_model_that_had_an_offset_in_python_is_not_scored_without_one(run, table):
@@ -164,3 +171,17 @@ def test_a_model_that_had_an_offset_in_python_is_not_scored_without_one(run, tab
     assert "--offset names none" in run("predict m rows.csv").stderr
     expected = model.score(rows[["a", "b"]], rows["n"], offset=rows["time"])
     assert run.json("predict m rows.csv --offset time")["score"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_store_may_have_gaps_in_a_column_with_no_coefficient(run, table, sparse):
+    X = table[FEATURES].to_numpy(copy=True)
+    model = OrderedLasso(0.5).fit(X, table["y"])
+    save_model(model, "m")
+    expected = X[:, :2] @ model.coef_[:2] + model.intercept_
+    for name, column in ("unused.zarr", 3), ("used.zarr", 1):
+        X[5, column] = np.nan
+        sparse_to_zarr(name, sp.csr_array(X)) if sparse else to_zarr(name, X, (20, 4))
+    run("predict m unused.zarr -o out.csv")
+    assert_allclose(pd.read_csv("out.csv")["prediction"], expected)
+    assert "NaN at row 5, column 1" in run("predict m used.zarr", code=1).stderr

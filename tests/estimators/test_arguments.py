@@ -11,7 +11,15 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 from zarr.storage import LocalStore, WrapperStore
 
-from dask_ol2 import DataError, OrderedRidge, OrderedRidgeCV
+from dask_ol2 import (
+    DataError,
+    OrderedLogisticRegression,
+    OrderedLogisticRegressionCV,
+    OrderedRidge,
+    OrderedRidgeCV,
+)
+from dask_ol2.estimators.arguments import Described
+from dask_ol2.estimators.labels import Coded
 from tests.reference import regression, sparse_to_zarr, to_zarr
 
 X, Y = regression(40, 4)
@@ -111,3 +119,14 @@ def test_a_number_for_sample_weight_weighs_every_row():
 def test_several_regression_targets_are_refused():
     with pytest.raises(DataError, match=r"one-dimensional, but has shape \(40, 2\)"):
         OrderedRidge().fit(X, np.c_[Y, Y])
+
+
+@pytest.mark.filterwarnings("ignore:The least populated class")
+def test_a_datasets_names_and_labels_are_known_during_the_fit():
+    rows, codes = Described(X, list("abcd")), np.repeat([0, 2, 3], [20, 19, 1])
+    y = Coded(codes, ["ant", "absent", "bee", "wasp"])
+    with pytest.raises(DataError, match="lack the class 'wasp'"):
+        OrderedLogisticRegressionCV(2, cv=2).fit(rows, y)
+    model = OrderedLogisticRegression().fit(rows, y)
+    assert model.classes_.tolist() == ["ant", "bee", "wasp"]
+    assert model.feature_names_in_.tolist() == list("abcd")

@@ -112,7 +112,8 @@ def drawn_fit(draw, rng, study):
         y = classes[(signal + 2 * rng.normal(size=N)).argsort().argsort() * classes.size // N]
         if "Logistic" in kind:
             outputs = 1 if classes.size == 2 else classes.size
-            by_class = {classes.tolist()[0]: 2.0}
+            # A file holds no dates or bytes among its parameters, and `save_model` says so.
+            by_class = None if classes.dtype.kind in "SM" else {classes[0]: 2.0}
             options["class_weight"] = draw(st.sampled_from([None, "balanced", by_class]))
     free = draw(st.lists(st.integers(0, p - 1), max_size=min(2, p - 1), unique=True))
     if free:
@@ -153,7 +154,7 @@ def files_for(study, folder, draw):
         return [folder / "c.bed"]
     if study.is_variant.any() and named.all():
         frame.loc[:, ~study.is_variant].assign(IID=IDS)[::-1].to_csv(covariates[1], index=False)
-        return [folder / "c.bed", *covariates]
+        return [folder / "c.bed", *covariates, "--header"]
     # The columns of a .npy file are called x1, x2 and so on, and no covariate may be.
     is_mixed = named.any() and not named.all() and "x1" not in study.names
     if is_mixed and not study.is_variant.any() and draw(st.booleans()):
