@@ -17,6 +17,9 @@ from dask_ol2.formats.tables.table import Column, Input, listed, quoted
 from dask_ol2.storage import stores
 from dask_ol2.storage.tally import Tally
 
+#: The paths of the other matrices that --layer may name.
+_NOT_LAYERS = {"X": "X", "raw": "raw/X"}
+
 
 def is_anndata(node: Any) -> bool:
     return isinstance(node, zarr.Group) and "obs" in node and "var" in node
@@ -32,7 +35,7 @@ def _members(group: Any) -> list[str]:
 
 def _matrices(group: Any) -> dict[str, str]:
     """What --layer may name, with the path of each. A true layer comes before X and raw."""
-    paths = {name: path for name, path in (("X", "X"), ("raw", "raw/X")) if path in group}
+    paths = {name: path for name, path in _NOT_LAYERS.items() if path in group}
     held = group.get("layers")
     return paths | {name: f"layers/{name}" for name in ([] if held is None else _members(held))}
 
@@ -41,11 +44,9 @@ def _matrix_path(source: Input, group: Any) -> str:
     options = source.options
     layer = options.layer or (options.prepared and options.prepared.layer) or None
     # These are tried before any listing, which a web server may not offer.
-    paths = [f"layers/{layer}"] * bool(layer) + {None: ["X"], "X": ["X"], "raw": ["raw/X"]}.get(
-        layer, []
-    )
-    if found := next((path for path in paths if path in group), None):
-        return found
+    for path in layer and f"layers/{layer}", _NOT_LAYERS.get(layer or "X"):
+        if path and path in group:
+            return path
     if layer and not options.layer:
         raise source.error(
             f"the model was fitted to the layer {quoted(layer)}, which is not here. Name its like "
@@ -107,7 +108,6 @@ def _column(source: Input, frame: Any, name: str, length: int) -> Column:
 
 
 def _is_categorical(frame: Any, name: str) -> bool:
-    """Categories of true and false come as text, and need no telling."""
     node = frame[name]
     return "categories" in (node.attrs if _is_array(node) else node)
 

@@ -1,38 +1,25 @@
 """Parquet: a file, or a folder of them, perhaps partitioned as key=value."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 from numpy.typing import DTypeLike
 
 from dask_ol2 import progress as reporting
-from dask_ol2.data.sources.base import BLOCK_BYTES
 from dask_ol2.formats import parquet_folders
 from dask_ol2.formats.parquet_columns import (
-    UNNAMED_INDEX,
-    PandasFacts,
     is_numeric,
     is_text,
-    is_vector,
     numbers,
     plain,
-    spread,
-    vector_length,
 )
-from dask_ol2.formats.seekable import Seekable
+from dask_ol2.formats.parquet_files import Files
 from dask_ol2.formats.tables import transposing
 from dask_ol2.formats.tables.columns import (
-    PANDAS_INDEX,
-    Names,
     Selection,
-    folded,
-    list_name,
     select,
     text_columns,
     with_declared_codes,
@@ -49,32 +36,12 @@ from dask_ol2.formats.tables.table import (
     quoted,
 )
 
-#: Rows in a batch, at least: each column of a batch has a cost of its own.
-LEAST_ROWS = 64
-#: Bytes that are read ahead for each column. Without it, a whole row group is.
-COLUMN_BUFFER = 2**13
-
 
 def recognises(source: Input) -> bool:
     if source.is_file:
         return source.head.startswith(b"PAR1") and source.head[4:5] in (b"\x15", b"")
     paths = parquet_folders.visible(source.location.files())
     return any(path.lower().endswith((".parquet", ".parq", ".pq")) for path in paths)
-
-
-@contextmanager
-def _opened(source: Input, name: str, path: Seekable) -> Iterator[Any]:
-    raw = path.open()
-    try:
-        with raw:
-            yield pq.ParquetFile(raw, buffer_size=COLUMN_BUFFER, pre_buffer=False)
-    except (pa.ArrowException, OSError) as error:
-        if hasattr(error, "location"):
-            raise  # the storage failed, not the file
-        cause = source.location.redact(str(error))
-        raise source.error(
-            f"{name or 'it'} is truncated, corrupt or not Parquet ({cause})."
-        ) from None
 
 
 def _labels(column: pa.Array) -> Column:
@@ -93,156 +60,6 @@ def _target(column: pa.Array) -> Column:
     if is_numeric(column.type):
         return numbers(column)
     return column.cast(pa.string()).to_numpy(zero_copy_only=False)
-
-
-@dataclass(frozen=True)
-class _File:
-    name: str
-    path: Seekable
-    rows: int
-    #: Each column's type. Files of one schema share it.
-    kinds: dict[str, Any]
-    #: The index that pandas described, and did not store.
-    ranges: dict[str, range]
-
-
-def _index_ranges(source: Input, facts: PandasFacts, rows: int, alone: bool) -> dict[str, range]:
-    """Those that label the rows. `alone` is whether the table has only this file."""
-    options = source.options
-    joins = bool(options.files or source.of_covariates or options.features == ())
-    found = {}
-    for name, values in facts.ranges.items():
-        if values[: rows + 1] != values[:rows] or len(values) != rows:
-            continue  # a partition has the description of the whole frame
-        if name == UNNAMED_INDEX:  # it tells something only of rows that were sliced
-            is_wanted = joins and alone and values != range(rows)
-        else:  # a model with no id has always had its predictions written without one
-            is_wanted = joins or options.prepared is None or options.id is not None
-        if is_wanted:
-            found[name] = values
-    return found
-
-
-class _Files:
-    """The files of a table, known to have the same columns."""
-
-    def __init__(self, source: Input) -> None:
-        self._source, self._listing = source, parquet_folders.listing(source)
-        self._schemas: list[Any] = []
-        self._files: list[_File] = []
-        for name, location in self._listing.files.items():
-            self._files.append(self._surveyed(name, Seekable(location, source.scratch)))
-        first, partitions = self._files[0], self._listing.partitions
-        self.rows = sum(file.rows for file in self._files)
-        self.pandas = PandasFacts(source, self._schemas[0])
-        for file in (file for file in self._files if file.kinds is not first.kinds):
-            if odd := sorted((file.kinds.keys() ^ first.kinds.keys()) - partitions.keys()):
-                raise source.error(
-                    f"{file.name} and the first file differ in column {quoted(odd[0])}."
-                )
-        stored = [
-            name for name in (*self._schemas[0].names, *first.ranges) if name not in partitions
-        ]
-        #: By column of lists, the names of its elements.
-        self._vectors = self._to_spread(stored)
-        self.names = [each for name in stored for each in self._vectors.get(name, [name])]
-        self.names += partitions
-        index = {*self.pandas.index, *first.ranges}
-        self.index = [
-            k for k, name in enumerate(self.names) if name in index or PANDAS_INDEX.fullmatch(name)
-        ]
-        #: Each partition column's value for each file. `settle` may give it another type.
-        self._partitions = {key: self._partition(key, None) for key in partitions}
-
-    def _surveyed(self, name: str, path: Seekable) -> _File:
-        source, alone = self._source, len(self._listing.files) == 1
-        with _opened(source, name, path) as file:
-            schema, rows = file.schema_arrow, file.metadata.num_rows
-        ranges = _index_ranges(source, PandasFacts(source, schema), rows, alone)
-        ranges = {key: values for key, values in ranges.items() if key not in schema.names}
-        first = self._files[0] if self._files else None
-        if first and schema.equals(self._schemas[0]) and ranges.keys() == first.ranges.keys():
-            return _File(name, path, rows, first.kinds, ranges)
-        self._schemas.append(schema)
-        kinds = dict(zip(schema.names, schema.types, strict=True))
-        return _File(name, path, rows, kinds | dict.fromkeys(ranges, pa.int64()), ranges)
-
-    def _to_spread(self, names: list[str]) -> dict[str, list[str]]:
-        """Lists that are to be no features stay whole, and so may have any length."""
-        source, options = self._source, self._source.options
-        vectors = [name for name in names if is_vector(self._files[0].kinds[name])]
-        if not vectors:
-            return {}
-        flagged = *Names(source, names).parted(options.drop), options.id, options.target
-        whole = {folded(name) for name in flagged if name}
-        if options.features is not None and not options.transpose:
-            whole |= set(map(folded, vectors)) - {folded(list_name(k)) for k in options.features}
-        lengths = {
-            name: vector_length(self._parts(name)) for name in vectors if folded(name) not in whole
-        }
-        return {name: [f"{name}[{k}]" for k in range(n)] for name, n in lengths.items() if n}
-
-    def _parts(self, column: str) -> Iterator[Any]:
-        for each in self._files:
-            kind = each.kinds[column]
-            if is_vector(kind):
-                with _opened(self._source, each.name, each.path) as file:
-                    for batch in file.iter_batches(LEAST_ROWS, columns=[column]):
-                        yield batch.column(0)
-
-    def _partition(self, key: str, as_text: bool | None, levels: Any = None) -> Any:
-        if as_text is None and (key in self._listing.texts or key in self.pandas.types):
-            declared = self.pandas.types.get(key) in ("unicode", "categorical")
-            as_text = declared or key in self._listing.texts
-        return parquet_folders.partition_column(self._listing.partitions[key], as_text, levels)
-
-    def settle(self, chosen: Selection) -> None:
-        """Give the partition columns the types that their parts call for."""
-        prepared = self._source.options.prepared
-        features = dict(zip(chosen.features, chosen.names, strict=True))
-        for k, key in enumerate(self._partitions, len(self.names) - len(self._partitions)):
-            is_codes = self.pandas.types.get(key) == "categorical"
-            # A model says what its features are. Numbers serve as classes, where a fit wants some.
-            needs_numbers = (prepared and k in features) or k in (chosen.weight, chosen.offset)
-            if prepared and features.get(k) in prepared.levels:
-                self._partitions[key] = self._partition(key, None, prepared.levels[features[k]])
-            elif needs_numbers or (k == chosen.target and (prepared or is_codes)):
-                self._partitions[key] = self._partition(key, False)
-
-    def kinds(self) -> list[dict[str, Any]]:
-        """Each column's type, once for each schema that the files have."""
-        found = []
-        for own in {id(file.kinds): file.kinds for file in self._files}.values():
-            kinds = {key: values.type for key, values in self._partitions.items()} | own
-            for name, elements in self._vectors.items():
-                if not (is_vector(own[name]) or pa.types.is_null(own[name])):
-                    raise self._source.error(f"column {quoted(name)} has lists in only some files.")
-                kinds |= dict.fromkeys(elements, getattr(own[name], "value_type", pa.null()))
-            found.append(kinds)
-        return found
-
-    def columns(self, wanted: list[str]) -> Iterator[tuple[int, dict[str, Any]]]:
-        """For each batch, its number of rows, and its columns by name."""
-        source, top = self._source, 0
-        owners = {element: name for name, each in self._vectors.items() for element in each}
-        stored = list(dict.fromkeys(owners.get(name, name) for name in wanted))
-        vectors = {name: self._vectors[name] for name in stored if name in self._vectors}
-        width = len(stored) + sum(map(len, vectors.values()))
-        step = max(LEAST_ROWS, BLOCK_BYTES // (8 * max(1, width)))
-        for number, each in enumerate(self._files):
-            with _opened(source, each.name, each.path) as file:
-                held, start = set(file.schema_arrow.names), top
-                for batch in file.iter_batches(step, columns=[c for c in stored if c in held]):
-                    count = batch.num_rows
-                    found = {k: pa.repeat(v[number], count) for k, v in self._partitions.items()}
-                    for key, values in each.ranges.items():
-                        found[key] = pa.array(values[top - start :][:count], pa.int64())
-                    batch.validate(full=True)  # or bad text would fail later, and unexplained
-                    found.update(zip(batch.schema.names, batch.columns, strict=True))
-                    for name, elements in vectors.items():
-                        found |= spread(source, name, found[name], elements, counted_from(top))
-                    yield count, found
-                    top += count
 
 
 def _check_types(
@@ -267,7 +84,7 @@ def _check_types(
 
 def _table(source: Input) -> tuple[Table, Input]:
     """The table as it is written, and the options that are left for after a transposition."""
-    whole, files = source, _Files(source)
+    whole, files = source, Files(source)
     names, index, is_turned = files.names, files.index, source.options.transpose
     if is_turned:
         source, whole = transposing.parted(source, names)
@@ -300,9 +117,7 @@ def _is_code(kind: pa.DataType) -> bool:
     return bool(pa.types.is_integer(plain(kind)) or pa.types.is_floating(plain(kind)))
 
 
-def _batches(
-    files: _Files, chosen: Selection, texts: set[int], dtype: DTypeLike
-) -> Iterator[Batch]:
+def _batches(files: Files, chosen: Selection, texts: set[int], dtype: DTypeLike) -> Iterator[Batch]:
     names, roles, top = files.names, [getattr(chosen, role) for role in ROLES], 0
     numeric = [k for k in chosen.features if k not in texts]
     wanted = [names[k] for k in (*chosen.features, *roles, *chosen.keys) if k is not None]

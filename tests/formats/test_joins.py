@@ -11,6 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dask_ol2 import DataError, convert, write_dataset
+from dask_ol2.formats.conversion import opened
+from dask_ol2.formats.options import ReadOptions
 from dask_ol2.formats.tables import joining
 from dask_ol2.formats.text import lines
 from tests.formats.support import read
@@ -222,3 +224,20 @@ def test_one_column_of_classes_may_have_spaces(saved):
     classes = ["B cell", "T cell"] * 3
     second = str(saved("\n".join(["cell type", *classes]), "y"))
     assert read(saved("a\n1\n2\n3\n4\n5\n6\n"), target_file=second).y == classes
+
+
+@pytest.mark.parametrize(
+    ("text", "y"),
+    [
+        ("f p x\nf q z\nf r w\n", ["x", "z", "w"]),
+        ("FID IID y\nf p x\nf q y\nf r x\n", ["x", "y", "x"]),
+        ("FID IID y\nf p 1.5 spare\nf q Na\nf r 3\n", [1.5, 3]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::dask_ol2.DataWarning")
+def test_a_cohorts_second_file_is_read_as_plink_reads_it(saved, text, y):
+    saved("1 rs1 0 10 A G\n", "a.bim")
+    saved("".join(f"f {name} 0 0 1 -9\n" for name in "pqr"), "a.fam")
+    options = ReadOptions(target_file=str(saved(text, "y.txt")))
+    with opened(saved(b"\x6c\x1b\x01\x38", "a.bed"), options) as data:
+        assert [data.classes[k] if data.classes else k for k in data.y.tolist()] == y

@@ -274,9 +274,10 @@ def _data(header: _Header) -> Selection:
         if place in taken or place in header.index:
             role = f"is given to {taken[place]}" if place in taken else "labels the rows"
             raise source.error(f"--covariate {quoted(names[place])} {role}, and so is no feature.")
+    others: list[int] = []
     if options.features is None:
         features = free + [k for k in covariates if k in header.beside]
-        kept, omitted, others = [names[k] for k in features], [], []
+        kept, omitted = [names[k] for k in features], []
         _check_distinct(source, kept, features)
     else:
         needed, others = _for_model(header, free)

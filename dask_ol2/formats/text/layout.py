@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
 
-from dask_ol2.formats.tables.columns import PANDAS_INDEX, PLINK_IDS, folded, numbered
+from dask_ol2.formats.tables.columns import PANDAS_INDEX, folded, numbered
 from dask_ol2.formats.tables.table import Input, listed, quoted
 from dask_ol2.formats.text.cells import SPACES, OpenQuoteError, records
 from dask_ol2.formats.text.lines import Lines
@@ -26,8 +26,8 @@ MAX_PREAMBLE_BYTES = 64 * 2**20
 _CORNER = re.compile(
     r"(gene|probe|feature|sample|id|name|symbol)s?([ _.]?(id|name|ref|symbol))?", re.I
 )
-
-_PLINK_HEADER = re.compile(r"#?(FID|IID)\s")
+#: How a header of PLINK's starts.
+_PLINK_HEADER = re.compile(r"#?[FI]ID(\s|$)")
 
 
 class Row(NamedTuple):
@@ -140,7 +140,7 @@ def _are_spaced_words(source: Input, lines: list[str]) -> bool:
     }
     if folded(" ".join(rows[0].cells)) in known:
         return False  # it is one column, with a space in its name
-    is_headed = not known.union(map(folded, PLINK_IDS)).isdisjoint(map(folded, rows[0].cells))
+    is_headed = not known.union({"fid", "iid"}).isdisjoint(map(folded, rows[0].cells))
     # One column of classes, such as "B cell", has lines that come again.
     are_distinct = len({tuple(row.cells) for row in rows}) == len(rows)
     return is_headed or (are_distinct and (source.of_cohort or len(rows) > LEAST_LINES))
@@ -234,7 +234,7 @@ def _header(source: Input, rows: list[Row]) -> tuple[Row | None, int]:
         if rows[best].extent == width or not words(row):
             return rows[best], best + 1
     cells = [cell for cell in row.cells if cell]
-    if options.header or names_wanted(row) or row.cells[0] in PLINK_IDS:
+    if options.header or names_wanted(row) or _PLINK_HEADER.match(row.cells[0]):
         return row, start + 1
     if not numeric:
         recurs = any(row.cells[k] == b.cells[k] for b in rows[start + 1 :] for k in _shared(row, b))
@@ -258,7 +258,7 @@ def _note_header(source: Input, row: Row) -> None:
 
 def _is_a_sample(source: Input, row: Row, plinks_header: list[str]) -> bool:
     """Whether a first row of words, in a file that goes with genotypes, is data nonetheless."""
-    if not source.of_cohort or not set(PLINK_IDS).isdisjoint(row.cells):
+    if not (source.of_cohort and is_word(row.cells[-1])) or _PLINK_HEADER.match(row.cells[0]):
         return False
     return bool(plinks_header or (source.has_ids and source.has_ids(row.cells[:2])))
 
