@@ -11,4 +11,5 @@ import lazy_loader
 from dask_ol2._moved import Redirect
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-sys.meta_path.append(Redirect())
+# It goes first, or a module of a moved folder would be loaded again under its old name.
+sys.meta_path.insert(0, Redirect())

@@ -1,7 +1,6 @@
 from . import plots as plots
 from . import sequences as sequences
 from ._version import __version__ as __version__
-from .admm.settings import Settings as Settings
 from .data.stacking import hstack as hstack
 from .datasets.dataset import open_dataset as open_dataset
 from .datasets.writer import write_dataset as write_dataset
@@ -27,5 +26,6 @@ from .estimators.regressors import OrderedRidgeCV as OrderedRidgeCV
 from .fitting.path import solve_path as solve_path
 from .fitting.solve import solve as solve
 from .formats.api import convert as convert
-from .penalties import OrderedPenalty as OrderedPenalty
-from .penalties import WeightedPenalty as WeightedPenalty
+from .objective.penalties import OrderedPenalty as OrderedPenalty
+from .objective.penalties import WeightedPenalty as WeightedPenalty
+from .settings import Settings as Settings

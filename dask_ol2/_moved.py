@@ -9,11 +9,22 @@ from collections.abc import Sequence
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-#: Each module's name in version 0.1, and now.
+#: Each module's name in an earlier release, and now. A folder that is gone needs an entry too.
 MOVED = {
     "path": "fitting.path",
     "solver": "fitting.solve",
-    "strategies.stream": "passes.stream",
+    "admm": "solvers.admm",
+    "admm.settings": "settings",
+    "penalties": "objective.penalties",
+    "penalties.base": "objective.penalties.base",
+    "penalties.positive": "objective.penalties.positive",
+    "penalties.ranked": "objective.penalties.ranked",
+    "penalties.separable": "objective.penalties.separable",
+    "strategies": "driver",
+    "strategies.planner": "driver.planner",
+    "strategies.stream": "design.passes.stream",
+    "data.calls": "data.packed",
+    "data.moments": "design.moments",
     "data.dataset": "datasets.dataset",
     "data.staging": "datasets.staging",
     "data.writer": "datasets.writer",

@@ -13,7 +13,7 @@ from dask_ol2.docstrings import filled
 from dask_ol2.estimators.names import feature_names
 from dask_ol2.estimators.ranking import as_penalised, contrast, covariate_mask, ranked, ranked_apart
 from dask_ol2.fitting.path import Path
-from dask_ol2.penalties import Penalty
+from dask_ol2.objective.penalties import Penalty
 from dask_ol2.results import History, Result
 
 if TYPE_CHECKING:

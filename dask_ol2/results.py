@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from dask_ol2.admm.monitor import Record
 from dask_ol2.arrays import Indices, Vector
 from dask_ol2.docstrings import filled
+from dask_ol2.driver.planner import Plan
 from dask_ol2.errors import ConvergenceWarning, warn
-from dask_ol2.problem.jobs import Outcome
-from dask_ol2.strategies.planner import Plan
+from dask_ol2.solvers.admm.monitor import Record
+from dask_ol2.solvers.jobs import Outcome
 
 
 @filled

@@ -18,9 +18,9 @@ from numpydoc.docscrape import NumpyDocString
 import dask_ol2
 from dask_ol2 import docstrings, plots, sequences
 from dask_ol2.datasets.dataset import Dataset
+from dask_ol2.driver.planner import Plan
 from dask_ol2.fitting.path import Path
 from dask_ol2.results import History, Result
-from dask_ol2.strategies.planner import Plan
 
 #: Users are handed these, and never build them.
 RETURNED = [Result, History, Path, Plan, Dataset]

@@ -77,11 +77,11 @@ def _plan(dataset: Any, penalty: str, placement: Placement) -> tuple[dict[str, A
 
     from dask_ol2.data.inputs import MATRIX, TARGET, Inputs, as_source
     from dask_ol2.data.sources.memory import MemorySource
+    from dask_ol2.driver.planner import make_plan
     from dask_ol2.errors import MemoryLimitError
     from dask_ol2.fitting.options import Options
     from dask_ol2.fitting.workspace import open_problem
-    from dask_ol2.problem.problem import Workload
-    from dask_ol2.strategies.planner import make_plan
+    from dask_ol2.objective.problem import Workload
 
     classes = len(dataset.classes or ())
     # Only the targets' shape bears on the plan.

@@ -11,7 +11,7 @@ from dask_ol2.arrays import Array, Matrix, Vector
 from dask_ol2.cli import console, summaries
 from dask_ol2.data.statistics import Spread
 from dask_ol2.estimators.prediction import log_probabilities, positions
-from dask_ol2.losses.poisson import Poisson
+from dask_ol2.objective.losses.poisson import Poisson
 
 
 class Known(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dask_ol2.arrays import Block, Indices, Matrix, Vector
-from dask_ol2.data.calls import Calls
+from dask_ol2.data.packed import Calls
 from dask_ol2.data.sources.base import capitalised
 from dask_ol2.data.stored import column_sums
 from dask_ol2.errors import DataError

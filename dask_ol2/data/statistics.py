@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from dask_ol2.arrays import EPSILON, Block, Indices, Matrix, Vector
 from dask_ol2.data import blocks
-from dask_ol2.data.calls import Calls
+from dask_ol2.data.packed import Calls
 from dask_ol2.data.stored import column_sums
 from dask_ol2.errors import DataError
 

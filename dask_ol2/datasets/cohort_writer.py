@@ -4,8 +4,8 @@ import numpy as np
 
 from dask_ol2 import progress as reporting
 from dask_ol2.data import tiling
-from dask_ol2.data.calls import ENCODING, width_of
 from dask_ol2.data.inputs import MATRIX, TARGET, as_source, load
+from dask_ol2.data.packed import ENCODING, width_of
 from dask_ol2.data.sources.base import BLOCK_BYTES, whole
 from dask_ol2.data.sources.genotypes import CHUNK_BYTES
 from dask_ol2.datasets.cohorts.cohort import Cohort

@@ -11,7 +11,6 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dask_ol2 import checks
-from dask_ol2.admm.settings import Settings
 from dask_ol2.arrays import Vector
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS, Inputs, is_out_of_core, paired
@@ -34,11 +33,12 @@ from dask_ol2.estimators.matching import matched, variants_of, with_fills
 from dask_ol2.estimators.narrowing import narrowed, needed_but_absent
 from dask_ol2.fitting.options import MAX_ITER, Options
 from dask_ol2.fitting.workspace import Features
-from dask_ol2.losses.base import Loss
-from dask_ol2.losses.squared import Squared
-from dask_ol2.problem.form import Form
-from dask_ol2.problem.problem import Split
+from dask_ol2.objective.form import Form
+from dask_ol2.objective.losses.base import Loss
+from dask_ol2.objective.losses.squared import Squared
+from dask_ol2.objective.problem import Split
 from dask_ol2.results import Result
+from dask_ol2.settings import Settings
 from dask_ol2.storage.location import PathLike
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ from dask_ol2 import checks, sequences
 from dask_ol2.arrays import Vector
 from dask_ol2.fitting.family import Family
 from dask_ol2.fitting.grid import as_array
-from dask_ol2.penalties import ordered
-from dask_ol2.penalties.base import Regulariser
-from dask_ol2.penalties.positive import Positive
+from dask_ol2.objective.penalties import ordered
+from dask_ol2.objective.penalties.base import Regulariser
+from dask_ol2.objective.penalties.positive import Positive
 
 NAMES = ("bh", "gaussian", "adjusted", "constant")
 #: The sequences that depend on the number of rows, and those that depend on q.

@@ -15,7 +15,7 @@ from dask_ol2.estimators.base import Training
 from dask_ol2.estimators.prediction import positions, scores_of
 from dask_ol2.fitting.curves import mean_errors
 from dask_ol2.fitting.search import FoldModels, Search
-from dask_ol2.problem.problem import Split
+from dask_ol2.objective.problem import Split
 from dask_ol2.storage.tally import Tally
 
 

@@ -21,10 +21,10 @@ from dask_ol2.estimators.classifiers import Classifier
 from dask_ol2.estimators.search import CrossValidated
 from dask_ol2.estimators.single import SingleFit
 from dask_ol2.fitting.workspace import Features
-from dask_ol2.losses.base import Loss
-from dask_ol2.losses.logistic import Logistic
-from dask_ol2.losses.multinomial import Multinomial
-from dask_ol2.problem.problem import Split
+from dask_ol2.objective.losses.base import Loss
+from dask_ol2.objective.losses.logistic import Logistic
+from dask_ol2.objective.losses.multinomial import Multinomial
+from dask_ol2.objective.problem import Split
 from dask_ol2.results import Result
 from dask_ol2.storage.tally import Tally
 

@@ -10,10 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from dask_ol2 import checks
 from dask_ol2._version import __version__
-from dask_ol2.admm.settings import Settings
 from dask_ol2.cluster.capacity import machine_memory
 from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.docstrings import filled
+from dask_ol2.driver.planner import Plan
 from dask_ol2.estimators import archive, classifiers, logistic, poisson, regressors, saved
 from dask_ol2.estimators.archive import Archive
 from dask_ol2.estimators.base import Model
@@ -30,8 +30,8 @@ from dask_ol2.estimators.saved import (
 )
 from dask_ol2.estimators.search import CrossValidated
 from dask_ol2.results import History
+from dask_ol2.settings import Settings
 from dask_ol2.storage.location import Location, PathLike
-from dask_ol2.strategies.planner import Plan
 
 ESTIMATORS = {
     kind.__name__: kind

@@ -20,8 +20,8 @@ from dask_ol2.estimators.base import Model, Target
 from dask_ol2.estimators.names import has_offset
 from dask_ol2.estimators.search import CrossValidated
 from dask_ol2.estimators.single import SingleFit
-from dask_ol2.losses.base import Loss
-from dask_ol2.losses.poisson import Poisson
+from dask_ol2.objective.losses.base import Loss
+from dask_ol2.objective.losses.poisson import Poisson
 from dask_ol2.storage.tally import Tally
 
 #: The modules of scikit-learn that call `predict` to compare the result with held-out counts.

@@ -25,7 +25,7 @@ from dask_ol2.estimators.held_out import HeldOut
 from dask_ol2.fitting.folds import as_splits
 from dask_ol2.fitting.grid import Grid
 from dask_ol2.fitting.search import Rules, cross_validate
-from dask_ol2.problem.problem import Split
+from dask_ol2.objective.problem import Split
 
 #: Bytes for each row of each fold: its counts, and the streaming strategies' weight.
 FOLD_BYTES = 10

@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_ol2 import checks
 from dask_ol2.data.aliases import MatrixLike, VectorLike
-from dask_ol2.data.moments import Moments
+from dask_ol2.design.moments import Moments
 from dask_ol2.docstrings import filled
 from dask_ol2.estimators.base import Model
 from dask_ol2.estimators.families import checked_q, checked_ratio, family_of, weights_of

@@ -13,9 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_ol2 import native
-from dask_ol2.admm import compiled
-from dask_ol2.admm.monitor import Record
-from dask_ol2.admm.rounding import sum_error
 from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.cluster import blas
 from dask_ol2.cluster.capacity import parse_limit
@@ -23,16 +20,19 @@ from dask_ol2.cluster.inline import Inline
 from dask_ol2.data.inputs import Inputs
 from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.data.stored import stored
+from dask_ol2.driver.costs import square_is_slight
+from dask_ol2.driver.planner import Plan
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.workspace import Features
-from dask_ol2.newton.certificate import Certified, FreeStep, Slope, Totals, certify
-from dask_ol2.newton.coordinates import Sizes
-from dask_ol2.penalties.base import Regulariser
-from dask_ol2.problem.problem import Problem
+from dask_ol2.objective.likelihood.certificate import Certified, FreeStep, Gradient, Totals, certify
+from dask_ol2.objective.likelihood.coordinates import Sizes
+from dask_ol2.objective.penalties.base import Regulariser
+from dask_ol2.objective.problem import Problem
+from dask_ol2.objective.rounding import sum_error
 from dask_ol2.results import History, Result
-from dask_ol2.strategies.costs import square_is_slight
-from dask_ol2.strategies.planner import Plan
-from dask_ol2.strategies.sets import LOSSES, Rows
+from dask_ol2.solvers import compiled
+from dask_ol2.solvers.admm.monitor import Record
+from dask_ol2.solvers.compiled_sets import LOSSES, Rows
 
 #: With more stored entries, threads pay for their arranging.
 MOST_ENTRIES = 20_000_000
@@ -108,8 +108,8 @@ def _certified(
     step = FreeStep.of_intercept(
         float(weights @ local.residual[0]), totals.curvature, weight, c.size
     )
-    slope = Slope(x, c[None], totals, step, pull, sum_error(scores.size))
-    return certify(slope, loss, penalty, Sizes(np.sqrt(squares) / scale, weight))
+    gradient = Gradient(x, c[None], totals, step, pull, sum_error(scores.size))
+    return certify(gradient, loss, penalty, Sizes(np.sqrt(squares) / scale, weight))
 
 
 def fit_directly(

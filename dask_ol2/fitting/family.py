@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_ol2.arrays import Vector
-from dask_ol2.penalties.base import Regulariser
-from dask_ol2.problem.problem import Workload
-from dask_ol2.problem.summary import Summary
+from dask_ol2.design.summary import Summary
+from dask_ol2.objective.penalties.base import Regulariser
+from dask_ol2.objective.problem import Workload
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_ol2.arrays import Counts
+from dask_ol2.driver.planner import make_plan
 from dask_ol2.errors import MemoryLimitError
 from dask_ol2.fitting.workspace import Workspace
-from dask_ol2.problem.problem import Problem, Split, Workload
-from dask_ol2.strategies.planner import make_plan
+from dask_ol2.objective.problem import Problem, Split, Workload
 
 
 def as_splits(pairs: Iterable[tuple[ArrayLike, ArrayLike]], n: int) -> list[Split]:

@@ -11,11 +11,11 @@ from dask_ol2.cluster.runner import choose_runner
 from dask_ol2.data import blocks
 from dask_ol2.data.inputs import TARGET, Inputs, load
 from dask_ol2.errors import DataError
-from dask_ol2.losses.base import Loss
-from dask_ol2.losses.logistic import Logistic
-from dask_ol2.losses.multinomial import Multinomial
-from dask_ol2.losses.poisson import Poisson
-from dask_ol2.losses.squared import Squared
+from dask_ol2.objective.losses.base import Loss
+from dask_ol2.objective.losses.logistic import Logistic
+from dask_ol2.objective.losses.multinomial import Multinomial
+from dask_ol2.objective.losses.poisson import Poisson
+from dask_ol2.objective.losses.squared import Squared
 from dask_ol2.storage.tally import Tally
 
 LOSSES: dict[str, type[Loss]] = {

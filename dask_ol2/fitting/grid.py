@@ -9,9 +9,9 @@ import numpy as np
 
 from dask_ol2 import checks
 from dask_ol2.arrays import Vector
-from dask_ol2.penalties.base import Regulariser
-from dask_ol2.problem.problem import Problem
-from dask_ol2.problem.summary import Outset, Summary
+from dask_ol2.design.summary import Outset, Summary
+from dask_ol2.objective.penalties.base import Regulariser
+from dask_ol2.objective.problem import Problem
 
 #: Where a sparse path usually ends, as a share of its first alpha. It is scikit-learn's.
 SPARSE_END = 1e-3

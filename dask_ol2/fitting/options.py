@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from dask_ol2 import checks
-from dask_ol2.admm.settings import TUNED, Control, Settings
 from dask_ol2.cluster.calls import OptionalClient
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.statistics import Transform
-from dask_ol2.problem.form import PLAIN, Form
+from dask_ol2.driver.planner import STRATEGIES
+from dask_ol2.objective.form import PLAIN, Form
+from dask_ol2.settings import TUNED, Control, Settings
 from dask_ol2.storage.location import PathLike
-from dask_ol2.strategies.planner import STRATEGIES
 
 MAX_ITER = 10_000
 

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dask_ol2.admm.settings import Settings
 from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.data.aliases import MatrixLike, VectorLike
 from dask_ol2.docstrings import filled
 from dask_ol2.fitting.grid import Grid
 from dask_ol2.fitting.options import MAX_ITER, Options
 from dask_ol2.fitting.solve import workspace_for
-from dask_ol2.penalties import Penalty
-from dask_ol2.problem.jobs import Job
+from dask_ol2.objective.penalties import Penalty
 from dask_ol2.results import Result
+from dask_ol2.settings import Settings
+from dask_ol2.solvers.jobs import Job
 from dask_ol2.storage.location import PathLike
 
 if TYPE_CHECKING:

@@ -10,6 +10,7 @@ import numpy as np
 from dask_ol2 import progress
 from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.data.inputs import Inputs
+from dask_ol2.driver.routes.newton import Newton
 from dask_ol2.errors import warn
 from dask_ol2.fitting.curves import Patience, choose, mean_errors, warn_if_still_falling
 from dask_ol2.fitting.family import Family
@@ -17,10 +18,9 @@ from dask_ol2.fitting.folds import FoldGroups
 from dask_ol2.fitting.grid import Grid, last_turn
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.workspace import Features, features_of, open_problem, with_checkpoint
-from dask_ol2.problem.jobs import Job, Outcome
-from dask_ol2.problem.problem import Problem, Split, Workload
+from dask_ol2.objective.problem import Problem, Split, Workload
 from dask_ol2.results import Result, warn_unconverged
-from dask_ol2.strategies.newton.strategy import Newton
+from dask_ol2.solvers.jobs import Job, Outcome
 
 #: After so many passes, a search of more than so many alphas suggests stopping early.
 LONG_PASSES, LONG_GRID = 30, 20

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dask_ol2 import checks
-from dask_ol2.admm.settings import Settings
 from dask_ol2.data.aliases import MatrixLike, VectorLike
 from dask_ol2.data.inputs import Inputs, as_inputs
 from dask_ol2.docstrings import filled
@@ -17,13 +16,14 @@ from dask_ol2.fitting.forms import loss_of
 from dask_ol2.fitting.grid import Grid
 from dask_ol2.fitting.options import MAX_ITER, Options
 from dask_ol2.fitting.workspace import Workspace, open_problem, with_checkpoint
-from dask_ol2.penalties import Penalty, regulariser_of
-from dask_ol2.penalties.base import Regulariser
-from dask_ol2.penalties.positive import Positive
-from dask_ol2.problem.form import Form
-from dask_ol2.problem.jobs import Job
-from dask_ol2.problem.problem import Workload
+from dask_ol2.objective.form import Form
+from dask_ol2.objective.penalties import Penalty, regulariser_of
+from dask_ol2.objective.penalties.base import Regulariser
+from dask_ol2.objective.penalties.positive import Positive
+from dask_ol2.objective.problem import Workload
 from dask_ol2.results import Result
+from dask_ol2.settings import Settings
+from dask_ol2.solvers.jobs import Job
 from dask_ol2.storage.location import PathLike
 
 if TYPE_CHECKING:

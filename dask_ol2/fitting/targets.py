@@ -10,8 +10,13 @@ import numpy as np
 from dask_ol2.arrays import Block, Vector
 from dask_ol2.cluster.inline import Inline
 from dask_ol2.data.inputs import Inputs
-from dask_ol2.data.moments import Moments
 from dask_ol2.data.sources.memory import MemorySource
+from dask_ol2.design.moments import Moments
+from dask_ol2.driver.costs import subsets_beat_a_square
+from dask_ol2.driver.planner import FEW_FEATURES
+from dask_ol2.driver.routes.gram import Gram
+from dask_ol2.driver.routes.newton import Newton
+from dask_ol2.driver.routes.newton_access import FromMoments
 from dask_ol2.errors import ConvergenceWarning, MemoryLimitError, warn
 from dask_ol2.fitting import direct
 from dask_ol2.fitting.family import Family
@@ -24,16 +29,11 @@ from dask_ol2.fitting.workspace import (
     open_problem,
     with_checkpoint,
 )
-from dask_ol2.problem.form import PLAIN
-from dask_ol2.problem.jobs import Job
-from dask_ol2.problem.problem import Problem, Workload
+from dask_ol2.objective.form import PLAIN
+from dask_ol2.objective.least_squares.gram import FoldGram, summary_of
+from dask_ol2.objective.problem import Problem, Workload
 from dask_ol2.results import Result, warn_unconverged
-from dask_ol2.strategies.costs import subsets_beat_a_square
-from dask_ol2.strategies.gram.fits import FoldGram, summary_of
-from dask_ol2.strategies.gram.strategy import Gram
-from dask_ol2.strategies.newton.access import FromMoments
-from dask_ol2.strategies.newton.strategy import Newton
-from dask_ol2.strategies.planner import FEW_FEATURES
+from dask_ol2.solvers.jobs import Job
 
 #: Moments are kept from a plain fit, for later rows to be added to, up to this many features.
 KEPT_FEATURES = 2000

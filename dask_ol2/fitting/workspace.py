@@ -11,26 +11,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_ol2 import progress
-from dask_ol2.admm.settings import TUNED
 from dask_ol2.arrays import Vector
 from dask_ol2.cluster import blas
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.cluster.runner import choose_runner
 from dask_ol2.data.inputs import Inputs, check_outside
-from dask_ol2.fitting.handover import Handover
+from dask_ol2.design.summary import Summary
+from dask_ol2.driver.handover import Handover
+from dask_ol2.driver.planner import STRATEGIES, Plan, make_plan
+from dask_ol2.driver.rounds.batched import WorkingSet
+from dask_ol2.driver.routes.base import Strategy
+from dask_ol2.driver.routes.newton import Newton
+from dask_ol2.driver.routes.newton_access import open_access
+from dask_ol2.driver.routes.refit import refit
 from dask_ol2.fitting.options import Options
-from dask_ol2.problem.jobs import Job, Outcome
-from dask_ol2.problem.problem import Problem, Split, Workload
-from dask_ol2.problem.summary import Summary
+from dask_ol2.objective.problem import Problem, Split, Workload
 from dask_ol2.results import History, Result, warn_unconverged
+from dask_ol2.settings import TUNED
+from dask_ol2.solvers.jobs import Job, Outcome
 from dask_ol2.storage.checkpoint import Checkpoint
 from dask_ol2.storage.location import Location
-from dask_ol2.strategies.base import Strategy
-from dask_ol2.strategies.gram.refit import refit
-from dask_ol2.strategies.newton.access import open_access
-from dask_ol2.strategies.newton.strategy import Newton
-from dask_ol2.strategies.planner import STRATEGIES, Plan, make_plan
-from dask_ol2.strategies.working_set.strategy import WorkingSet
 
 
 def digest(*values: ArrayLike) -> str:

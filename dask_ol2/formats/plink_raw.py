@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dask_ol2.arrays import Array
-from dask_ol2.data.calls import CODES
+from dask_ol2.data.packed import CODES
 from dask_ol2.data.sources.call_files import HeldCalls
 from dask_ol2.data.sources.genotypes import Genotypes
 from dask_ol2.data.variants import Haploids, Variants

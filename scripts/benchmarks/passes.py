@@ -8,13 +8,13 @@ from distributed import Client
 
 from dask_ol2.data.inputs import as_inputs
 from dask_ol2.datasets.dataset import Dataset
+from dask_ol2.design.passes.memory_plan import Demand, plan_memory
+from dask_ol2.design.passes.stream import Stream
+from dask_ol2.design.passes.survey import survey
+from dask_ol2.design.responses import Responses
+from dask_ol2.design.standardized import Operator
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.workspace import open_problem
-from dask_ol2.passes.memory_plan import Demand, plan_memory
-from dask_ol2.passes.operator import Operator
-from dask_ol2.passes.stream import Stream
-from dask_ol2.passes.survey import survey
-from dask_ol2.problem.responses import Responses
 
 
 @contextmanager

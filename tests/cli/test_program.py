@@ -16,8 +16,8 @@ from click.testing import CliRunner
 
 import dask_ol2
 from dask_ol2.cli import flags, main
+from dask_ol2.driver.planner import STRATEGIES
 from dask_ol2.estimators import families
-from dask_ol2.strategies.planner import STRATEGIES
 
 PROGRAM = [sys.executable, "-m", "dask_ol2.cli"]
 

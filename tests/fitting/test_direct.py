@@ -18,9 +18,10 @@ from dask_ol2 import (
     solve,
     solve_path,
 )
-from dask_ol2.admm import linalg, working_set
+from dask_ol2.design import linalg
+from dask_ol2.driver.rounds import least_squares as working_set
 from dask_ol2.fitting.direct import REASON
-from dask_ol2.strategies.working_set.resident import ResidentColumns
+from dask_ol2.objective.least_squares.held import ResidentColumns
 from tests.exact import Exact
 from tests.losses import LossReference, study
 from tests.reference import Reference, regression

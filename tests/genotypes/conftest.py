@@ -30,5 +30,5 @@ def plink2(run):  # noqa: F811
 @pytest.fixture
 def packed(monkeypatch):
     """Even a small pool stays packed."""
-    for module in "strategies.working_set.subsets", "passes.columns":
+    for module in "driver.routes.subsets", "design.base":
         monkeypatch.setattr(f"dask_ol2.{module}.UNPACKED_BYTES", 0)

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dask_ol2 import native
-from dask_ol2.data import calls as module
-from dask_ol2.data.calls import SINGLE_ERROR, Calls
-from dask_ol2.data.normal import Normal
+from dask_ol2.data import packed as module
+from dask_ol2.data.packed import SINGLE_ERROR, Calls
+from dask_ol2.design.packed_gram import PackedGram
 from tests.genotypes.support import bed, drawn, imputed
 
 SHAPES = [(1, 1), (3, 5), (31, 9), (32, 4), (129, 300), (1030, 7)]
@@ -54,7 +54,7 @@ def test_any_part_of_them_is_that_part_of_the_matrix(both):
 
 
 def test_the_normal_product_is_the_squares(both, monkeypatch):
-    monkeypatch.setattr("dask_ol2.data.normal.THREAD_BYTES", 1)
+    monkeypatch.setattr("dask_ol2.design.packed_gram.THREAD_BYTES", 1)
     (calls, A), rng = both, np.random.default_rng(3)
     scale, v, weights = (
         rng.uniform(0.5, 2, A.shape[1]),
@@ -62,7 +62,7 @@ def test_the_normal_product_is_the_squares(both, monkeypatch):
         rng.random(len(A)),
     )
     v[1::4], B = 0, (A - A.mean(axis=0)) / scale
-    normal, square = Normal(calls, A.mean(axis=0), scale, weights), B.T * weights @ B
+    normal, square = PackedGram(calls, A.mean(axis=0), scale, weights), B.T * weights @ B
     assert_allclose(normal.square(), square, atol=1e-10)
     assert_allclose(normal.exactly(v), square @ v, atol=1e-10)
     assert_allclose(normal.roughly(v), square @ v, atol=1e-5 * abs(square @ v).max() + 1e-12)

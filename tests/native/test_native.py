@@ -19,8 +19,8 @@ from dask_ol2 import (
     sequences,
     solve,
 )
-from dask_ol2.data.squares import add_square
 from dask_ol2.data.stored import column_sums, stored
+from dask_ol2.design.squares import add_square
 from tests.reference import Reference, regression
 
 compiled = pytest.mark.skipif(native.routines is None, reason="the C routines were not built")

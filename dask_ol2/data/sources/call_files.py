@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dask_ol2.arrays import Array, Indices
-from dask_ol2.data.calls import CODES, MISSING, pack, width_of
+from dask_ol2.data.packed import CODES, MISSING, pack, width_of
 from dask_ol2.errors import DataError
 from dask_ol2.storage import stores
 from dask_ol2.storage.location import Location, changed, stamp

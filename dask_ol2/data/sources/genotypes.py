@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_ol2.arrays import Array, Block, Indices, Mask, Vector
-from dask_ol2.data.calls import Calls, summed, swapped, width_of
 from dask_ol2.data.finding import Term
+from dask_ol2.data.packed import Calls, summed, swapped, width_of
 from dask_ol2.data.sources.base import BLOCK_BYTES, Source, Span, regular_edges
 from dask_ol2.data.sources.call_files import CallFile
 from dask_ol2.data.sources.zarr_dense import read_ahead

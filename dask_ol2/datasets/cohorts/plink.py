@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import TypeVar
 
-from dask_ol2.data.calls import width_of
+from dask_ol2.data.packed import width_of
 from dask_ol2.data.sources.call_files import BED_HEADER_BYTES, BedFile
 from dask_ol2.data.sources.genotypes import Genotypes
 from dask_ol2.datasets.cohorts.cohort import Cohort

@@ -4,8 +4,8 @@ from typing import Any
 
 import zarr
 
-from dask_ol2.data.calls import ENCODING, width_of
 from dask_ol2.data.chromosomes import may_be_haploid
+from dask_ol2.data.packed import ENCODING, width_of
 from dask_ol2.data.sources.call_files import AlleleCalls, StoredCalls
 from dask_ol2.data.sources.genotypes import Genotypes
 from dask_ol2.data.variants import LISTS, Haploids, Variants

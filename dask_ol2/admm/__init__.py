@@ -1,1 +1,0 @@
-"""The ADMM loop and what tunes it. Knows neither Dask nor zarr."""

@@ -1,0 +1,70 @@
+"""For a matrix in memory, where a pass is cheap: whether a few products cost less than AᵀA."""
+
+import numpy as np
+
+from dask_ol2.data.sources.base import Source
+from dask_ol2.data.sources.memory import MemorySource
+from dask_ol2.objective.least_squares.quadratic import CALL_COST, ELEMENT_COST
+from dask_ol2.objective.problem import Problem, Workload
+
+#: Surveying the matrix and gathering a working set's columns cost about this many products.
+SUBSET_PRODUCTS = 16
+#: `matrix_free` takes this many products, and more by the square root of the condition number.
+LEAST_PRODUCTS, PRODUCTS_PER_ROOT = 6, 5.0
+#: The preconditioner removes the few large eigenvalues. The rest reach this many times their mean.
+BULK = 4.0
+#: Rows from which a dense matrix's spread is judged.
+SAMPLE_ROWS = 32
+#: The entries of a short row, and those beside which the fixed cost of a fit is small.
+SHORT_ROW, MANY_ENTRIES = 25, 200_000
+
+
+def _square_in_products(problem: Problem) -> float:
+    """How many products with A and Aᵀ cost as much as summing and factoring the smaller square."""
+    source = problem.inputs.matrix
+    if not (problem.runner.inline and isinstance(source, MemorySource)) or problem.splits:
+        return 0.0  # one pass then serves where each product would take its own
+    side, length = sorted(source.shape)
+    square = side**3 / 2 + 40 * ELEMENT_COST * side**2
+    if source.sparse:
+        square += min(side**2 * length, 4 * ELEMENT_COST * source.size**2 / length)
+    else:
+        square += side**2 * length
+    fetching = (16 if source.sparse else 4) * source.size + 100 * (side + length)
+    return square / (ELEMENT_COST * fetching + 300 * CALL_COST)
+
+
+def square_is_slight(source: Source) -> bool:
+    """Whether AᵀA of short sparse rows costs less than gathering columns from them a few times."""
+    (n, p), size = source.shape, source.size
+    return source.sparse and max(MANY_ENTRIES, p * p) < size <= SHORT_ROW * n
+
+
+def subsets_beat_a_square(problem: Problem, work: Workload) -> bool:
+    fits = work.fits * problem.inputs.targets.shape[1]
+    return work.sparse and _square_in_products(problem) > SUBSET_PRODUCTS + 2 * fits
+
+
+def products_beat_a_square(problem: Problem, work: Workload) -> bool:
+    """Whether a ridge is so strong that `matrix_free` is likely to finish first."""
+    inputs = problem.inputs
+    if work.sparse or not work.ridge or inputs.weights is not None:
+        return False
+    spare = _square_in_products(problem) / (work.fits * inputs.targets.shape[1]) - LEAST_PRODUCTS
+    if spare < PRODUCTS_PER_ROOT:
+        return False
+    condition = 1 + BULK * _trace(problem) / min(inputs.matrix.shape) / work.ridge
+    return bool(PRODUCTS_PER_ROOT * condition**0.5 < spare)
+
+
+def _trace(problem: Problem) -> float:
+    """Of AᵀA, roughly. It is NaN or infinite where the first pass will have a fault to name."""
+    source = problem.inputs.matrix
+    assert isinstance(source, MemorySource)
+    n, p = source.shape
+    if problem.transform.standardize:
+        return n * p
+    with np.errstate(all="ignore"):
+        if source.sparse:
+            return float(np.square(source.array.data, dtype=np.float64).sum())
+        return n * float(source.array[:: -(-n // SAMPLE_ROWS)].var(0, np.float64).sum())

@@ -1,0 +1,1 @@
+"""What the loop's three steps do: select some columns, solve on them, and check on all."""

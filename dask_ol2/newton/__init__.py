@@ -1,1 +1,0 @@
-"""Other losses, and free coefficients: damped Newton steps, each a least-squares fit by `admm`."""

@@ -1,0 +1,41 @@
+"""What kind of model is fitted: its loss, and the columns that the penalty leaves alone."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dask_ol2.arrays import Indices
+from dask_ol2.objective.losses.base import Loss
+from dask_ol2.objective.losses.squared import Squared
+
+
+@dataclass(frozen=True)
+class Form:
+    loss: Loss = field(default_factory=Squared)
+    #: In order.
+    free: Indices = field(default_factory=lambda: np.arange(0))
+    #: Whether the penalised coefficients are held at or above zero. The penalty sees to that.
+    positive: bool = False
+    #: Of the free columns, for messages. Empty if they have none.
+    names: tuple[str, ...] = ()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the least-squares strategies serve it with no Newton loop."""
+        return self.loss.is_quadratic and not self.free.size
+
+    def size(self, columns: int) -> int:
+        """The number of penalised coefficients."""
+        return self.loss.outputs * (columns - self.free.size)
+
+    def identity(self) -> dict[str, str]:
+        """For a checkpoint: only what differs from the plain form, which is all that 0.1 knew."""
+        facts = {
+            "loss": "" if self.loss.is_quadratic else self.loss.name,
+            "unpenalized": " ".join(map(str, self.free.tolist())),
+            "positive": "True" * self.positive,
+        }
+        return {name: text for name, text in facts.items() if text}
+
+
+PLAIN = Form()

@@ -1,0 +1,1 @@
+"""The squared loss, as a quadratic on each kind of design, and its certificate."""

@@ -1,0 +1,113 @@
+"""A quadratic that is known by its products, and forms its square only if those prove slow."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_ol2.arrays import Indices, Matrix, Vector
+from dask_ol2.design.linalg import ShiftedSolver
+from dask_ol2.objective.least_squares.dense import GramQuadratic
+from dask_ol2.objective.least_squares.hessians import Hessian
+from dask_ol2.objective.least_squares.quadratic import Accuracy, Anchor, Quadratic, Residual
+from dask_ol2.objective.penalties.clusters import Clusters
+from dask_ol2.objective.rounding import Rounding, sum_error
+
+#: Whoever anchors it allows for the data's rounding. This is only that of its own arithmetic.
+UNIT = sum_error(1)
+
+
+def expanded(anchor: Anchor | None, x: Vector, times: Callable[[Vector], Vector]) -> Residual:
+    assert anchor is not None
+    move, known = x - anchor.x, anchor.residual
+    if not move.any():
+        return known
+    correlation = known.correlation - times(move)
+    squares = known.squares - float(move @ (known.correlation + correlation))
+    return Residual(max(squares, 0.0), correlation)
+
+
+class Unfactored(Rounding):
+    def _factor(self, columns: Indices, shift: float) -> tuple[Indices, Matrix]:
+        return np.arange(columns.size), np.empty((0, columns.size))
+
+    def _distortion(self, gains: Vector) -> Vector:
+        return gains
+
+
+class Shortcut(NamedTuple):
+    """What `admm/descent.py` needs."""
+
+    #: For some columns, what gives their G·move, perhaps to only a few digits. Its cost, for all.
+    among: Callable[[Indices], Callable[[Vector], Vector]]
+    cost: float
+    #: Gives G. Its cost is infinite where there is no room for it.
+    square: Callable[[], Matrix] | None = None
+    square_cost: float = math.inf
+
+
+class ProductQuadratic(Quadratic):
+    """G is known only by its products. Without a `solve`, it uses conjugate gradients."""
+
+    def __init__(
+        self,
+        times: Callable[[Vector], Vector],
+        diagonal: Vector,
+        cost: float,
+        solve: Callable[[Vector, float], Vector] | None = None,
+        shortcut: Shortcut | None = None,
+    ) -> None:
+        self.shortcut = shortcut
+        self._factored: GramQuadratic | None = None
+        self._times, self._diagonal, self._solve = times, diagonal, solve
+        self._anchor: Anchor | None = None
+        self.size, self.curvature, self.update_cost = diagonal.size, float(diagonal.mean()), cost
+        self.rounding = Unfactored(diagonal, UNIT)
+
+    def anchor(self, x: Vector, residual: Residual) -> None:
+        self._anchor = Anchor(x, residual)
+
+    def evaluate(self, x: Vector) -> Residual:
+        return expanded(self._anchor, x, self._times)
+
+    @property
+    def is_factored(self) -> bool:
+        return self._factored is not None
+
+    def factored(self) -> Quadratic:
+        """The same from its square, if it has room for that."""
+        if self.shortcut is None or self.shortcut.square is None or self._anchor is None:
+            return self
+        if self._factored is None:
+            gram = self.shortcut.square()
+            self._factored = GramQuadratic(ShiftedSolver(gram), np.abs(gram.diagonal()), UNIT)
+        self._factored.anchor(*self._anchor)
+        return self._factored
+
+    def update(
+        self, z: Vector, u: Vector, rho: float, residual: Residual, accuracy: Accuracy
+    ) -> Vector:
+        rest = residual.correlation - rho * u
+        if self._solve is not None:
+            return z + self._solve(rest, rho)
+        x, scales = z.copy(), self._diagonal + rho
+        direction = rest / scales
+        size = float(rest @ direction)
+        goal = size * max(accuracy.reduction**2, accuracy.gap)
+        for _ in range(int(min(accuracy.steps, 2 * z.size))):
+            if size <= goal:
+                break
+            image = self._times(direction) + rho * direction
+            length = size / float(direction @ image)
+            x += length * direction
+            rest -= length * image
+            before, size = size, float(rest @ (rest / scales))
+            direction = rest / scales + size / before * direction
+        return x
+
+    def hessian(self, clusters: Clusters) -> Hessian:
+        raise AssertionError("Its cost is infinite, so nothing asks for it.")
+
+    def hessian_cost(self, members: int, clusters: int) -> float:
+        return math.inf

@@ -1,0 +1,1 @@
+"""Any loss that is a sum over rows: its gradient, its local quadratic model and its certificate."""

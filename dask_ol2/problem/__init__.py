@@ -1,1 +1,0 @@
-"""What a strategy is given: the problem, and its jobs."""

@@ -1,0 +1,1 @@
+"""The methods that lower an objective. Each says what it accepts."""

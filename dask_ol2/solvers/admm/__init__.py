@@ -1,0 +1,1 @@
+"""ADMM, with its tuning and its polishing."""

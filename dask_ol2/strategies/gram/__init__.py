@@ -1,1 +1,0 @@
-"""For tall data: one pass sums AᵀA, and every fit runs beside it."""

@@ -1,1 +1,0 @@
-"""The Newton loop's ways to reach the data: from moments, on the workers, or from the client."""

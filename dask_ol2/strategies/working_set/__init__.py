@@ -1,1 +1,0 @@
-"""For sparse solutions: solve on some columns, and certify on all."""
