@@ -36,6 +36,16 @@ MOVED = {
     "data.zarr_dense": "data.sources.zarr_dense",
     "data.zarr_sparse": "data.sources.zarr_sparse",
     "data.dask_array": "data.sources.lazy.dask_array",
+    "data.variants": "genotypes.variants",
+    "data.sources.call_files": "genotypes.call_files",
+    "data.sources.genotypes": "genotypes.matrix",
+    "datasets.cohorts": "genotypes",
+    "datasets.cohorts.cohort": "genotypes.cohort",
+    "datasets.cohorts.opening": "genotypes.opening",
+    "datasets.cohorts.plink": "genotypes.plink",
+    "datasets.cohorts.zarr_cohorts": "genotypes.zarr_cohorts",
+    "estimators.matching": "genotypes.matching",
+    "cluster.calls": "cluster.tasks",
 }
 
 

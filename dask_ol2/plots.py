@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from dask_ol2 import checks
 from dask_ol2.arrays import Indices, Mask, Matrix, Vector
-from dask_ol2.data.chromosomes import chromosome_key
 from dask_ol2.docstrings import filled
 from dask_ol2.estimators.names import feature_names
 from dask_ol2.estimators.ranking import as_penalised, contrast, covariate_mask, ranked, ranked_apart
 from dask_ol2.fitting.path import Path
+from dask_ol2.genotypes.chromosomes import chromosome_key
 from dask_ol2.objective.penalties import Penalty
 from dask_ol2.results import History, Result
 

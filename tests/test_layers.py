@@ -74,7 +74,7 @@ def test_no_files_import_each_other_in_a_circle():
         for module, path in MODULES.items()
     }
     order = list(TopologicalSorter(graph).static_order())  # its error lists a circle
-    assert order.index("dask_ol2.cluster.calls") < order.index("dask_ol2.cluster.runner")
+    assert order.index("dask_ol2.cluster.tasks") < order.index("dask_ol2.cluster.runner")
 
 
 def test_libraries_stay_in_their_layers():

@@ -74,7 +74,7 @@ def fit(request: Request, dataset: "Dataset", load: bool, **running: Any) -> tup
     from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS
     from dask_ol2.estimators.arguments import Described
     from dask_ol2.estimators.labels import Coded
-    from dask_ol2.estimators.matching import variants_of, with_fills
+    from dask_ol2.genotypes.matching import variants_of, with_fills
 
     y: Any = dataset.y
     weights: Any = dataset.sample_weight

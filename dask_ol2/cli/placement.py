@@ -9,7 +9,7 @@ import click
 
 from dask_ol2.cli import signals
 from dask_ol2.cli.console import counted
-from dask_ol2.cluster.calls import OptionalClient
+from dask_ol2.cluster.tasks import OptionalClient
 from dask_ol2.storage.location import Location, redact
 
 #: A matrix of up to this size is fitted in memory, in less time than a cluster takes to start.

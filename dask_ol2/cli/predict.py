@@ -66,9 +66,9 @@ def command(
     outputs.check_present(inputs, storage_options)
     from dask_ol2 import load_model, progress
     from dask_ol2.cli import model_reading, predictions
-    from dask_ol2.estimators.matching import matched
     from dask_ol2.estimators.saved import printable
     from dask_ol2.formats.conversion import opened
+    from dask_ol2.genotypes.matching import matched
 
     fitted = load_model(model_path, storage_options=storage_options)
     if hasattr(fitted, "classes_"):

@@ -9,7 +9,7 @@ from dask_ol2 import progress
 from dask_ol2.arrays import Matrix
 from dask_ol2.cli import outputs, summaries
 from dask_ol2.cli.scores import Known, Score
-from dask_ol2.cluster.calls import OptionalClient
+from dask_ol2.cluster.tasks import OptionalClient
 from dask_ol2.data import blocks
 from dask_ol2.data.inputs import OFFSET, TARGET, WEIGHTS, as_source
 from dask_ol2.datasets.dataset import Dataset, read_text

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 
 from dask_ol2.cli import outputs
-from dask_ol2.data.chromosomes import (
+from dask_ol2.errors import DataError, DataWarning, warn
+from dask_ol2.estimators.ranking import contrast
+from dask_ol2.estimators.saved import kind_of, loss_name
+from dask_ol2.genotypes.chromosomes import (
     HUMAN_AUTOSOMES,
     autosome_count,
     chromosome_key,
     lettered,
 )
-from dask_ol2.data.variants import Haploids, Variants
-from dask_ol2.errors import DataError, DataWarning, warn
-from dask_ol2.estimators.ranking import contrast
-from dask_ol2.estimators.saved import kind_of, loss_name
+from dask_ol2.genotypes.variants import Haploids, Variants
 from dask_ol2.storage.location import Location
 
 COLUMNS = "rsID", "chr_name", "chr_position", "effect_allele", "other_allele", "effect_weight"

@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
-from dask_ol2.cluster.calls import Call, Merge, Shared
+from dask_ol2.cluster.tasks import Call, Merge, Shared
 
 
 def _merge_all(merge: Merge, *parts: Any) -> Any:

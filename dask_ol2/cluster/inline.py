@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from dask_ol2.cluster import blas
-from dask_ol2.cluster.calls import Call, Held, Merge, Runner, call_here
 from dask_ol2.cluster.capacity import Capacity, machine_memory, memory_here
+from dask_ol2.cluster.tasks import Call, Held, Merge, Runner, call_here
 
 
 class Inline(Runner):

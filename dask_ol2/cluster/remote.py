@@ -21,12 +21,12 @@ from distributed.comm import CommClosedError
 from dask_ol2 import progress
 from dask_ol2._version import __version__
 from dask_ol2.cluster import health
-from dask_ol2.cluster.calls import Call, Held, Merge, Runner
 from dask_ol2.cluster.capacity import Capacity, machine_memory, memory_here
 from dask_ol2.cluster.demand import Demand
 from dask_ol2.cluster.graph import Graph
 from dask_ol2.cluster.nesting import seceded, would_starve
 from dask_ol2.cluster.packing import Packed, unpacked
+from dask_ol2.cluster.tasks import Call, Held, Merge, Runner
 from dask_ol2.cluster.worker import TOPIC, TaskWrapper
 from dask_ol2.errors import ClusterError
 

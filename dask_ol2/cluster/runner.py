@@ -2,8 +2,8 @@
 
 import sys
 
-from dask_ol2.cluster.calls import OptionalClient, Runner
 from dask_ol2.cluster.inline import Inline
+from dask_ol2.cluster.tasks import OptionalClient, Runner
 
 
 def choose_runner(client: OptionalClient, resident: bool, limit: int | None) -> Runner:

@@ -10,9 +10,9 @@ from dask.typing import Key
 
 from dask_ol2 import progress
 from dask_ol2.cluster import blas
-from dask_ol2.cluster.calls import Call, Held, Merge, Runner, call_here
 from dask_ol2.cluster.capacity import Capacity, machine_cores, machine_memory, memory_here
 from dask_ol2.cluster.graph import Graph
+from dask_ol2.cluster.tasks import Call, Held, Merge, Runner, call_here
 
 
 class _Relay(progress.Listener):

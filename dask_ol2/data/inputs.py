@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dask_ol2.arrays import Block
-from dask_ol2.cluster.calls import OptionalClient
+from dask_ol2.cluster.tasks import OptionalClient
 from dask_ol2.data.packed import ENCODING
 from dask_ol2.data.sources import kinds
 from dask_ol2.data.sources.base import Source, capitalised, whole

@@ -7,12 +7,12 @@ from dask_ol2.data import tiling
 from dask_ol2.data.inputs import MATRIX, TARGET, as_source, load
 from dask_ol2.data.packed import ENCODING, width_of
 from dask_ol2.data.sources.base import BLOCK_BYTES, whole
-from dask_ol2.data.sources.genotypes import CHUNK_BYTES
-from dask_ol2.datasets.cohorts.cohort import Cohort
-from dask_ol2.datasets.cohorts.zarr_cohorts import BESIDE
 from dask_ol2.datasets.dataset import Dataset, read_text
 from dask_ol2.datasets.staging import Draft
 from dask_ol2.datasets.writer import VECTOR_CHUNK, Appender, write_text, write_vector
+from dask_ol2.genotypes.cohort import Cohort
+from dask_ol2.genotypes.matrix import CHUNK_BYTES
+from dask_ol2.genotypes.zarr_cohorts import BESIDE
 from dask_ol2.storage.tally import Tally
 
 

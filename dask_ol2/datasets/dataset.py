@@ -10,13 +10,13 @@ import zarr
 
 from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS, Inputs, as_source, load
 from dask_ol2.data.stacking import hstack
-from dask_ol2.datasets.cohorts import plink
-from dask_ol2.datasets.cohorts.cohort import PHENOTYPE, Cohort, as_cases
-from dask_ol2.datasets.cohorts.opening import open_cohort
-from dask_ol2.datasets.cohorts.zarr_cohorts import BESIDE, cohort_in
 from dask_ol2.datasets.preparation import PLAIN, Preparation
 from dask_ol2.docstrings import filled
 from dask_ol2.errors import DataError
+from dask_ol2.genotypes import plink
+from dask_ol2.genotypes.cohort import PHENOTYPE, Cohort, as_cases
+from dask_ol2.genotypes.opening import open_cohort
+from dask_ol2.genotypes.zarr_cohorts import BESIDE, cohort_in
 from dask_ol2.storage import stores
 from dask_ol2.storage.location import Location, PathLike
 from dask_ol2.storage.probing import is_zip, zipped_root

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from dask_ol2.arrays import Indices, Matrix, Vector
-from dask_ol2.cluster.calls import Call
+from dask_ol2.cluster.tasks import Call
 from dask_ol2.design.kernel_sums import add_band
 from dask_ol2.design.linalg import ShiftCount, ShiftedSolver
 from dask_ol2.design.outsize import outsize_columns

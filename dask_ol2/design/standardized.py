@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dask_ol2.arrays import Indices, Matrix, Vector
-from dask_ol2.cluster.calls import Shared
+from dask_ol2.cluster.tasks import Shared
 from dask_ol2.data import blocks
 from dask_ol2.data.sources.base import length
 from dask_ol2.data.sources.memory import MemorySource

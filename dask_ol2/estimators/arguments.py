@@ -27,9 +27,9 @@ from dask_ol2.data.labels import listed, load_labels
 from dask_ol2.data.sources import cells, kinds
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.sources.containers import column_labels, unwrapped
-from dask_ol2.data.variants import Placed
 from dask_ol2.errors import DataError
 from dask_ol2.estimators.names import UNLABELLED
+from dask_ol2.genotypes.variants import Placed
 from dask_ol2.storage.tally import Tally
 
 NO_WEIGHT = "The rows to be scored have no weight: sample_weight is zero for all."

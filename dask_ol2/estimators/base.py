@@ -17,7 +17,6 @@ from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS, Inputs, is_out
 from dask_ol2.data.sources import kinds
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.sources.containers import name_of, refuse_near_miss
-from dask_ol2.data.variants import Placed
 from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.errors import DataError
 from dask_ol2.estimators import names, prediction
@@ -29,10 +28,11 @@ from dask_ol2.estimators.arguments import (
     columns_of,
     header_of,
 )
-from dask_ol2.estimators.matching import matched, variants_of, with_fills
 from dask_ol2.estimators.narrowing import narrowed, needed_but_absent
 from dask_ol2.fitting.options import MAX_ITER, Options
 from dask_ol2.fitting.workspace import Features
+from dask_ol2.genotypes.matching import matched, variants_of, with_fills
+from dask_ol2.genotypes.variants import Placed
 from dask_ol2.objective.form import Form
 from dask_ol2.objective.losses.base import Loss
 from dask_ol2.objective.losses.squared import Squared

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from dask_ol2 import checks
-from dask_ol2.data.variants import Placed
+from dask_ol2.genotypes.variants import Placed
 
 #: The label of a column that has none, beside others that do.
 UNLABELLED = ""

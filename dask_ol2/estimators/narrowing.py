@@ -7,9 +7,9 @@ import numpy as np
 
 from dask_ol2.arrays import Indices, Mask
 from dask_ol2.data.sources.containers import column_labels
-from dask_ol2.data.variants import Placed
-from dask_ol2.estimators.matching import variants_of
 from dask_ol2.estimators.names import column_names, covariates
+from dask_ol2.genotypes.matching import variants_of
+from dask_ol2.genotypes.variants import Placed
 
 
 def used_features(model: Any) -> Mask:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_ol2 import checks
-from dask_ol2.data.variants import Placed
 from dask_ol2.datasets.preparation import Preparation
 from dask_ol2.estimators import archive
 from dask_ol2.estimators.archive import Archive
 from dask_ol2.estimators.names import covariates
+from dask_ol2.genotypes.variants import Placed
 from dask_ol2.settings import Settings
 from dask_ol2.storage.location import Location
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dask_ol2 import checks
-from dask_ol2.cluster.calls import OptionalClient
 from dask_ol2.cluster.runner import choose_runner
+from dask_ol2.cluster.tasks import OptionalClient
 from dask_ol2.data import blocks
 from dask_ol2.data.inputs import TARGET, Inputs, load
 from dask_ol2.errors import DataError

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from dask_ol2 import checks
-from dask_ol2.cluster.calls import OptionalClient
 from dask_ol2.cluster.capacity import parse_limit
+from dask_ol2.cluster.tasks import OptionalClient
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.statistics import Transform
 from dask_ol2.driver.planner import STRATEGIES

@@ -12,9 +12,6 @@ import numpy as np
 
 from dask_ol2 import progress as reporting
 from dask_ol2.datasets.cohort_writer import write_cohort
-from dask_ol2.datasets.cohorts import plink
-from dask_ol2.datasets.cohorts.cohort import Cohort
-from dask_ol2.datasets.cohorts.opening import open_cohort
 from dask_ol2.datasets.dataset import Dataset, of_cohort, open_dataset
 from dask_ol2.datasets.staging import check_free, drafting
 from dask_ol2.errors import DataError, DataWarning
@@ -24,6 +21,9 @@ from dask_ol2.formats.options import LISTS, ReadOptions, flag
 from dask_ol2.formats.tables.assembly import write_table
 from dask_ol2.formats.tables.joining import Second, with_second
 from dask_ol2.formats.tables.table import Format, Input, Table
+from dask_ol2.genotypes import plink
+from dask_ol2.genotypes.cohort import Cohort
+from dask_ol2.genotypes.opening import open_cohort
 from dask_ol2.storage.location import Location, PathLike
 
 #: Options for a text table that also hold for a second file, even if the data is one too.

@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 
 from dask_ol2.arrays import Indices, Mask
-from dask_ol2.datasets.cohorts.cohort import GAP_CODE, PEDIGREE, PHENOTYPE, SEX, Cohort, as_cases
 from dask_ol2.datasets.preparation import GAP, PLAIN, Join, Preparation
 from dask_ol2.formats.tables.columns import folded
 from dask_ol2.formats.tables.joining import Second
@@ -17,6 +16,7 @@ from dask_ol2.formats.tables.keys import POSITION, Key, Pair, examples
 from dask_ol2.formats.tables.levels import level_of
 from dask_ol2.formats.tables.missing import absent
 from dask_ol2.formats.tables.table import ROW_NUMBER, Batch, Input, Table, listed, quoted
+from dask_ol2.genotypes.cohort import GAP_CODE, PEDIGREE, PHENOTYPE, SEX, Cohort, as_cases
 
 #: What PLINK writes for a missing category, besides what any table may have.
 _NO_CATEGORY = GAP, "NONE", str(GAP_CODE)

@@ -8,14 +8,14 @@ import numpy as np
 
 from dask_ol2.arrays import Array
 from dask_ol2.data.packed import CODES
-from dask_ol2.data.sources.call_files import HeldCalls
-from dask_ol2.data.sources.genotypes import Genotypes
-from dask_ol2.data.variants import Haploids, Variants
-from dask_ol2.datasets.cohorts.cohort import GAP_CODE, PEDIGREE, PHENOTYPE, SEX, Cohort, Samples
 from dask_ol2.formats import delimited
 from dask_ol2.formats.tables.columns import folded
 from dask_ol2.formats.tables.table import Format, Input, Table
 from dask_ol2.formats.text import lines
+from dask_ol2.genotypes.call_files import HeldCalls
+from dask_ol2.genotypes.cohort import GAP_CODE, PEDIGREE, PHENOTYPE, SEX, Cohort, Samples
+from dask_ol2.genotypes.matrix import Genotypes
+from dask_ol2.genotypes.variants import Haploids, Variants
 
 _HEADER = re.compile(r"[\s\ufeff]*#?" + r"[ \t]+".join(PEDIGREE) + r"[ \t]+\S", re.I)
 #: The id, the counted allele and, with include-alt, the other one.

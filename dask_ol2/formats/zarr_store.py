@@ -13,8 +13,6 @@ from dask_ol2.data.inputs import as_source
 from dask_ol2.data.sources.zarr_dense import Window
 from dask_ol2.data.sources.zarr_sparse import is_sparse_group
 from dask_ol2.datasets.bands import bands
-from dask_ol2.datasets.cohorts.cohort import Cohort
-from dask_ol2.datasets.cohorts.zarr_cohorts import cohort_in
 from dask_ol2.datasets.dataset import Dataset, open_dataset, text_array
 from dask_ol2.datasets.writer import VECTOR_CHUNK
 from dask_ol2.formats import anndata
@@ -31,6 +29,8 @@ from dask_ol2.formats.tables.table import (
     Table,
     counted_from,
 )
+from dask_ol2.genotypes.cohort import Cohort
+from dask_ol2.genotypes.zarr_cohorts import cohort_in
 from dask_ol2.storage import stores
 from dask_ol2.storage.probing import is_zarr, is_zip, zipped_root
 from dask_ol2.storage.tally import Tally

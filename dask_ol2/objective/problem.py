@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_ol2.arrays import Counts
-from dask_ol2.cluster.calls import Runner
+from dask_ol2.cluster.tasks import Runner
 from dask_ol2.data.inputs import Inputs
 from dask_ol2.data.statistics import Transform
 from dask_ol2.objective.form import PLAIN, Form

@@ -10,8 +10,8 @@ from distributed.core import Status
 
 from dask_ol2 import ClusterError
 from dask_ol2.cluster import health
-from dask_ol2.cluster.calls import Call
 from dask_ol2.cluster.remote import HEALTH_INTERVAL, Remote
+from dask_ol2.cluster.tasks import Call
 from tests.cluster.rig import (
     PATIENCE,
     SMALL,

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from dask_ol2 import ClusterError
-from dask_ol2.cluster.calls import Call
 from dask_ol2.cluster.remote import Remote
+from dask_ol2.cluster.tasks import Call
 from tests.cluster.rig import (
     PATIENCE,
     STRATEGIES,

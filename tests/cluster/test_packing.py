@@ -5,9 +5,9 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from dask_ol2.cluster.calls import Call, Shared
 from dask_ol2.cluster.packing import Packed
 from dask_ol2.cluster.remote import Remote
+from dask_ol2.cluster.tasks import Call, Shared
 
 
 def test_arrays_are_aligned_wherever_they_travel(client):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import ElasticNet
 
 from dask_ol2 import DataWarning, OrderedLasso, hstack, load_model, open_dataset, plots
-from dask_ol2.data.sources.call_files import BedFile
+from dask_ol2.genotypes.call_files import BedFile
 from tests.genotypes.support import about, bed, drawn, imputed, saved, table, trait, vcz
 
 N, P = 61, 30

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("packed")
 
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
-    monkeypatch.setattr("dask_ol2.data.sources.genotypes.CHUNK_BYTES", 1500)
+    monkeypatch.setattr("dask_ol2.genotypes.matrix.CHUNK_BYTES", 1500)
     monkeypatch.setattr("dask_ol2.data.tiling.BLOCK_BYTES", 1500)
 
 

@@ -21,9 +21,9 @@ from dask_ol2 import (
     open_dataset,
     save_model,
 )
-from dask_ol2.data.finding import find
-from dask_ol2.data.variants import Variants
-from dask_ol2.estimators.matching import matched
+from dask_ol2.genotypes.finding import find
+from dask_ol2.genotypes.matching import matched
+from dask_ol2.genotypes.variants import Variants
 from dask_ol2.storage.stores import MARK
 from tests.genotypes.support import bed, drawn, imputed, listed, records, saved, table, trait
 

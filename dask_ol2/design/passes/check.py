@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_ol2.arrays import Array, Matrix, Vector
-from dask_ol2.cluster.calls import Shared
+from dask_ol2.cluster.tasks import Shared
 from dask_ol2.data import blocks
 from dask_ol2.data.packed import SINGLE_ERROR, Calls
 from dask_ol2.data.sources.base import length

@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self, TypeAlias, TypeVar
 import numpy as np
 
 from dask_ol2.arrays import Block, Counts, Indices, Matrix, Vector
-from dask_ol2.cluster.calls import Held
+from dask_ol2.cluster.tasks import Held
 from dask_ol2.data import blocks
 from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET
 from dask_ol2.data.sources.base import Reader

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dask_ol2.arrays import Matrix, Vector
-from dask_ol2.cluster.calls import Shared
+from dask_ol2.cluster.tasks import Shared
 from dask_ol2.data import blocks
 from dask_ol2.data.sources.base import length
 from dask_ol2.design.passes.stream import Stream, Tiles

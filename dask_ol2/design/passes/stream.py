@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from dask_ol2 import progress
 from dask_ol2.arrays import Block, Indices
 from dask_ol2.cluster import blas
-from dask_ol2.cluster.calls import Call, Held, Merge
+from dask_ol2.cluster.tasks import Call, Held, Merge
 from dask_ol2.data import blocks
 from dask_ol2.data.sources.base import Reader, relative
 from dask_ol2.data.tiling import Tiling

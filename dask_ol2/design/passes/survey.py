@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_ol2.arrays import Matrix
-from dask_ol2.cluster.calls import Held
+from dask_ol2.cluster.tasks import Held
 from dask_ol2.data.inputs import MATRIX
 from dask_ol2.data.sources.base import length
 from dask_ol2.data.statistics import Spread, Transform, spread_of

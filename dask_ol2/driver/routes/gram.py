@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from dask_ol2.arrays import Indices
-from dask_ol2.cluster.calls import Call
+from dask_ol2.cluster.tasks import Call
 from dask_ol2.design.moments import Moments
 from dask_ol2.design.passes.memory_plan import (
     Demand,

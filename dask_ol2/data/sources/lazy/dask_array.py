@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from dask_ol2.arrays import Block, Indices
-from dask_ol2.cluster.calls import OptionalClient
+from dask_ol2.cluster.tasks import OptionalClient
 from dask_ol2.data.sources import cells
 from dask_ol2.data.sources.base import (
     Source,

@@ -18,7 +18,7 @@ from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
 from dask_ol2.arrays import Matrix
-from dask_ol2.cluster.calls import OptionalClient
+from dask_ol2.cluster.tasks import OptionalClient
 from dask_ol2.data.sources.cells import BadCell, checked
 from dask_ol2.data.sources.lazy import shuffles
 from dask_ol2.data.sources.lazy.dask_array import DaskSource

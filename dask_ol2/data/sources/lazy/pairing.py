@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 from dask.core import flatten
 
-from dask_ol2.cluster.calls import OptionalClient
+from dask_ol2.cluster.tasks import OptionalClient
 from dask_ol2.data.sources import kinds
 from dask_ol2.data.sources.base import capitalised
 from dask_ol2.data.sources.lazy import shuffles

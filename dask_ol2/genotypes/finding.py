@@ -5,9 +5,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from dask_ol2.data.alleles import Alleles, Readings, readings
-from dask_ol2.data.chromosomes import autosome_count, lettered, may_be_one
-from dask_ol2.data.variants import Variants
+from dask_ol2.genotypes.alleles import Alleles, Readings, readings
+from dask_ol2.genotypes.chromosomes import autosome_count, lettered, may_be_one
+from dask_ol2.genotypes.variants import Variants
 
 #: A cohort is on the opposite strand throughout if this share of the variants that can tell say so.
 #: Less than all allows for a few errors in a chip's manifest.

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_ol2.arrays import Array, Vector
-from dask_ol2.data.sources.genotypes import Genotypes
-from dask_ol2.data.variants import Variants
 from dask_ol2.errors import DataError
+from dask_ol2.genotypes.matrix import Genotypes
+from dask_ol2.genotypes.variants import Variants
 
 #: What PLINK writes for a missing number.
 GAP_CODE = -9

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_ol2.arrays import Indices
-from dask_ol2.data.chromosomes import autosome_count, lettered
-from dask_ol2.data.finding import Match, Term, find
 from dask_ol2.data.sources.base import Source
-from dask_ol2.data.sources.genotypes import Genotypes, Picks
 from dask_ol2.data.sources.stacked import StackedSource
-from dask_ol2.data.variants import Haploids, Placed, Variants
 from dask_ol2.errors import DataError, DataWarning, warn
+from dask_ol2.genotypes.chromosomes import autosome_count, lettered
+from dask_ol2.genotypes.finding import Match, Term, find
+from dask_ol2.genotypes.matrix import Genotypes, Picks
+from dask_ol2.genotypes.variants import Haploids, Placed, Variants
 
 
 class Counts(NamedTuple):

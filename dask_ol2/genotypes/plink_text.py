@@ -8,9 +8,9 @@ from contextlib import suppress
 from itertools import chain
 from typing import NamedTuple
 
-from dask_ol2.data.variants import Haploids, Variants
-from dask_ol2.datasets.cohorts.cohort import PEDIGREE, SEX, Samples, is_category
 from dask_ol2.errors import DataError, DataWarning, warn
+from dask_ol2.genotypes.cohort import PEDIGREE, SEX, Samples, is_category
+from dask_ol2.genotypes.variants import Haploids, Variants
 from dask_ol2.storage.location import Location
 
 #: As PLINK 2 names a .bim's columns. ALT is the counted allele.

@@ -4,13 +4,13 @@ from typing import Any
 
 import zarr
 
-from dask_ol2.data.chromosomes import may_be_haploid
 from dask_ol2.data.packed import ENCODING, width_of
-from dask_ol2.data.sources.call_files import AlleleCalls, StoredCalls
-from dask_ol2.data.sources.genotypes import Genotypes
-from dask_ol2.data.variants import LISTS, Haploids, Variants
-from dask_ol2.datasets.cohorts.cohort import Cohort, Samples
 from dask_ol2.errors import DataError
+from dask_ol2.genotypes.call_files import AlleleCalls, StoredCalls
+from dask_ol2.genotypes.chromosomes import may_be_haploid
+from dask_ol2.genotypes.cohort import Cohort, Samples
+from dask_ol2.genotypes.matrix import Genotypes
+from dask_ol2.genotypes.variants import LISTS, Haploids, Variants
 from dask_ol2.storage import stores
 from dask_ol2.storage.location import Location
 from dask_ol2.storage.tally import Tally

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from dask_ol2.data.packed import width_of
-from dask_ol2.data.sources.call_files import BED_HEADER_BYTES, BedFile
-from dask_ol2.data.sources.genotypes import Genotypes
-from dask_ol2.datasets.cohorts.cohort import Cohort
-from dask_ol2.datasets.cohorts.plink_text import read_samples, read_variants
 from dask_ol2.errors import DataError, DataWarning, warn
+from dask_ol2.genotypes.call_files import BED_HEADER_BYTES, BedFile
+from dask_ol2.genotypes.cohort import Cohort
+from dask_ol2.genotypes.matrix import Genotypes
+from dask_ol2.genotypes.plink_text import read_samples, read_variants
 from dask_ol2.storage.files import read_start
 from dask_ol2.storage.location import Location, stamp
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from itertools import combinations
 
-from dask_ol2.datasets.cohorts import plink
-from dask_ol2.datasets.cohorts.cohort import Cohort, side_by_side
-from dask_ol2.datasets.cohorts.zarr_cohorts import cohort_in
 from dask_ol2.errors import DataError
+from dask_ol2.genotypes import plink
+from dask_ol2.genotypes.cohort import Cohort, side_by_side
+from dask_ol2.genotypes.zarr_cohorts import cohort_in
 from dask_ol2.storage import stores
 from dask_ol2.storage.location import Location
 from dask_ol2.storage.probing import is_zip, kind_of, zipped_root

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_ol2.arrays import Array, Block, Indices, Mask, Vector
-from dask_ol2.data.finding import Term
 from dask_ol2.data.packed import Calls, summed, swapped, width_of
 from dask_ol2.data.sources.base import BLOCK_BYTES, Source, Span, regular_edges
-from dask_ol2.data.sources.call_files import CallFile
 from dask_ol2.data.sources.zarr_dense import read_ahead
-from dask_ol2.data.variants import Haploids, Variants
+from dask_ol2.genotypes.call_files import CallFile
+from dask_ol2.genotypes.finding import Term
+from dask_ol2.genotypes.variants import Haploids, Variants
 from dask_ol2.storage.location import Location
 from dask_ol2.storage.tally import Tally
 
