@@ -127,7 +127,7 @@ def fit_directly(
         penalty, found, fitted = penalty_for(weight), np.zeros((6, p)), np.zeros(n)
         aim = compiled.aim(penalty, 0.9 * options.tol)
         limits = options.max_iter // 2, compiled.MOST_WORK, 0
-        steps, passes, is_slow = native.routines.fit_whole(
+        steps, passes, is_slow, _, _ = native.routines.fit_whole(
             matrix, rows.packed(), options.standardize, aim, found, c, fitted, limits
         )
         if not passes:

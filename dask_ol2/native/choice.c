@@ -210,10 +210,13 @@ static int walk(const Problem *p, Point *point, Effort *effort)
     ptrdiff_t rounds = walk_active_set(p, left < MOST_ROUNDS ? left : MOST_ROUNDS, z, y);
     move_to(p, point, z, y + size);
     free(z);
-    effort->steps += rounds > 0 ? rounds : 0, effort->work += walk_cost(p, effort);
+    if (rounds < 0)
+        return NO_MEMORY;
+    effort->steps += rounds, effort->active_set_steps += rounds;
+    effort->work += walk_cost(p, effort);
     for (ptrdiff_t j = 0; !p->is_gram && j < size; j++)
         effort->work += (rounds + 3) * row_cost(p, j);
-    return rounds < 0 ? NO_MEMORY : descend(p, point, (Price){.otherwise = effort->price}, effort);
+    return descend(p, point, (Price){.otherwise = effort->price}, effort);
 }
 
 static bool walks_first(const Problem *p, Model start, ptrdiff_t few)

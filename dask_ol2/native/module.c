@@ -138,8 +138,8 @@ static PyObject *report(Arrays *arrays, int result, const Effort *e)
     if (!code)
         return NULL;
     Py_DECREF(code);
-    return Py_BuildValue("nddNn", e->steps, e->work, e->gap, PyBool_FromLong(e->is_slow),
-                         e->hard_size);
+    return Py_BuildValue("nddNnnn", e->steps, e->work, e->gap, PyBool_FromLong(e->is_slow),
+                         e->hard_size, e->active_set_steps, e->newton_steps);
 }
 
 static PyObject *call_minimise(PyObject *module, PyObject *args)
@@ -211,7 +211,8 @@ static PyObject *call_fit_set(PyObject *module, PyObject *args)
     return report(&arrays, result, &effort);
 }
 
-/* Returns the steps, the passes, and whether it was slow. No pass means that it needs more care. */
+/* Returns (steps, passes, is_slow, active_set_steps, newton_steps). With 0 passes it has declined
+ * the data, and the caller must fit them another way. */
 static PyObject *call_fit_whole(PyObject *module, PyObject *args)
 {
     PyObject *given[3], *stored, *of_rows, *penalty, *limits;
@@ -244,7 +245,8 @@ static PyObject *call_fit_whole(PyObject *module, PyObject *args)
     if (!code)
         return NULL;
     int passes = result ? 0 : a.passes;
-    return Py_BuildValue("niN", effort.steps, passes, PyBool_FromLong(effort.is_slow));
+    return Py_BuildValue("niNnn", effort.steps, passes, PyBool_FromLong(effort.is_slow),
+                         effort.active_set_steps, effort.newton_steps);
 }
 
 static PyObject *call_column_sums(PyObject *module, PyObject *args)

@@ -156,6 +156,9 @@ typedef struct {
     ptrdiff_t steps;
     double work, gap, steepness;
     bool is_slow;
+    /* How many of `steps` were the active-set method's, the rest being descent's; and how many
+     * Newton steps they served. Least squares counts none. */
+    ptrdiff_t active_set_steps, newton_steps;
     /* The size of the last set on whose columns descent was slow. */
     ptrdiff_t hard_size;
     /* How many features are in the model or near to it, and the most that can be independent. */

@@ -190,6 +190,7 @@ WIDE_REGISTERS static int run(Newton *s, double *x, double *c, Effort *effort, d
         p->tol = is_squared ? tol : now.share * fmax(0.5 * tol, cut * fmin(now.gap, 1));
         if (minimise(p, &point, effort, kept) < 0)
             return NO_MEMORY;
+        effort->newton_steps += !is_squared;
         double distance = find_change(s, x), later;
         if (measure(p, &point, &later, NULL) < 0)
             return NO_MEMORY;

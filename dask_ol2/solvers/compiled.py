@@ -31,6 +31,10 @@ class Effort(NamedTuple):
     gap: float
     is_slow: bool
     hard_size: int
+    #: How many of `steps` were the active-set method's. The rest were descent's.
+    active_set_steps: int
+    #: Always 0 for least squares.
+    newton_steps: int
 
 
 def suits(penalty: Regulariser, control: Control) -> bool:

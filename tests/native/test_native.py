@@ -21,6 +21,7 @@ from dask_ol2 import (
 )
 from dask_ol2.data.stored import column_sums, stored
 from dask_ol2.design.squares import add_square
+from dask_ol2.solvers.compiled import Effort
 from tests.reference import Reference, regression
 
 compiled = pytest.mark.skipif(native.routines is None, reason="the C routines were not built")
@@ -90,6 +91,45 @@ def test_a_call_that_is_cut_short_has_only_gone_down(sequence, limits):
     assert 0 < native.routines.minimise(*problem, x, A.T @ b, b @ b, limits, 1.0)[0] <= 2
     reference = Reference(A, b, penalty)
     assert 1.01 * reference.minimum < reference.objective(x, 0) <= reference.objective(0 * x, 0)
+
+
+@compiled
+def test_descent_alone_takes_the_steps_on_orthonormal_columns():
+    b, x = np.arange(5.0), np.zeros(5)
+    problem = np.eye(5), True, (np.ones(5), np.zeros(5), False, 1e-3)
+    effort = Effort(*native.routines.minimise(*problem, x, b.copy(), b @ b, (400, 1e12, 0), 1.0))
+    np.testing.assert_allclose(x, [0, 0, 1, 2, 3])
+    assert effort.steps > 0
+    assert (effort.active_set_steps, effort.newton_steps) == (0, 0)
+
+
+@compiled
+def test_the_active_set_method_alone_takes_the_steps_from_one_large_tie():
+    A, b = regression(200, 20)
+    lam, x = 5 * sequences.bh(20), np.ones(20)
+    r, problem = b - A @ x, (A.T @ A, True, (lam, 0 * lam, True, 1e-3))
+    effort = Effort(*native.routines.minimise(*problem, x, A.T @ r, r @ r, (400, 1e12, 0), 1.0))
+    assert effort.active_set_steps == effort.steps > 0
+
+
+@compiled
+@pytest.mark.parametrize("loss", [0, 1, 2], ids=["squared", "logistic", "poisson"])
+def test_newton_steps_are_counted_for_every_loss_but_least_squares(loss):
+    (n, p), (A, b) = (80, 6), regression(80, 6)
+    rows = loss, 1.0 * (b > np.median(b)), None, None, np.ones((1, n))
+    aim, limits = (np.ones(p), np.zeros(p), False, 1e-8), (1000, 1e12, 0)
+    problem = stored(A), np.arange(p), None, np.ones(p), rows, aim
+    effort = Effort(
+        *native.routines.fit_set(*problem, np.zeros(p), np.zeros(1), np.zeros(n), limits)
+    )
+    steps, passes, is_slow, active_set_steps, newton_steps = native.routines.fit_whole(
+        stored(A), rows, False, aim, np.zeros((6, p)), np.zeros(1), np.zeros(n), limits
+    )
+    assert passes > 0
+    assert not is_slow
+    assert 0 <= active_set_steps <= steps
+    for count in effort.newton_steps, newton_steps:
+        assert count == 0 if loss == 0 else count > 1
 
 
 @compiled
