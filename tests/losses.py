@@ -2,12 +2,12 @@
 
 from functools import cached_property
 
-import cvxpy as cp
 import numpy as np
 from scipy.special import expit, logsumexp, softmax, xlogy
 
 from dask_ol2 import OrderedPenalty, sequences
-from tests.reference import dense, penalty_expression, penalty_value, regression
+from tests.minima.problems import any_loss
+from tests.reference import dense, penalty_value, regression
 
 LOSSES = ["squared", "logistic", "poisson", "multinomial"]
 CLASSES = 3
@@ -72,24 +72,13 @@ class LossReference:
 
     @cached_property
     def solution(self):
-        y, outputs = self.b, int(self.b.max()) + 1 if self.loss == "multinomial" else 1
-        z, c = cp.Variable((outputs, self.A.shape[1])), cp.Variable((1, outputs))
-        ones = np.full((len(y), 1), float(self.intercept))
-        scores = self.A / self.scale @ z.T + ones @ c + np.outer(self.offset, np.ones(outputs))
-        eta, x = scores[:, 0], cp.vec(z[:, self.kept], order="C")
-        if self.loss == "multinomial":
-            own = cp.sum(cp.multiply(y[:, None] == np.arange(outputs), scores), axis=1)
-            rows = cp.log_sum_exp(scores, axis=1) - own
-        elif self.loss == "squared":
-            rows = cp.square(y - eta) / 2
-        else:
-            rows = (cp.exp if self.loss == "poisson" else cp.logistic)(eta) - cp.multiply(y, eta)
-        total = self.w @ rows + penalty_expression(x, *self.weights)
-        cp.Problem(cp.Minimize(total), [x >= 0] * self.positive).solve(solver=cp.CLARABEL)
-        coef = z.value / self.scale
+        data = self.A / self.scale, self.b, self.w, self.offset
+        form = self.intercept, self.kept, self.positive
+        point = any_loss(self.loss, *data, *form, *self.weights)
+        coef, intercept = point[:, :-1] / self.scale, point[:, -1]
         if self.positive:
             coef[:, self.kept] = np.maximum(coef[:, self.kept], 0)
-        return coef, c.value[0] * self.intercept
+        return coef, intercept
 
     @cached_property
     def minimum(self):

@@ -2,12 +2,13 @@
 
 from functools import cached_property
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 import zarr
 from sklearn.datasets import load_svmlight_file
 from zarr.storage import LocalStore, WrapperStore
+
+from tests.minima.problems import least_squares
 
 
 def dense(A):
@@ -17,17 +18,6 @@ def dense(A):
 def penalty_value(x, l1, l2, ordered=True):
     magnitudes = np.sort(np.abs(x))[::-1] if ordered else np.abs(x)
     return l1 @ magnitudes + 0.5 * l2 @ magnitudes**2
-
-
-def penalty_expression(z, l1, l2, ordered=True):
-    if not ordered:
-        return l1 @ cp.abs(z) + l2 @ cp.square(z) / 2
-    return cp.dotsort(cp.abs(z), l1) + cp.dotsort(cp.square(z), l2) / 2
-
-
-def minimise(expression):
-    tight = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
-    cp.Problem(cp.Minimize(expression)).solve(solver=cp.CLARABEL, **tight)
 
 
 class Reference:
@@ -50,11 +40,8 @@ class Reference:
 
     def solve(self):
         """cvxpy's coefficients, intercept and objective."""
-        root, z = np.sqrt(self.w), cp.Variable(self.A.shape[1])
-        matrix = root[:, None] * (self.A - self.mean) / self.scale
-        loss = cp.sum_squares(matrix @ z - root * (self.b - self.b_mean)) / 2
-        minimise(loss + penalty_expression(z, *self.weights))
-        coef = z.value / self.scale
+        scaling = self.mean, self.b_mean, self.scale
+        coef = least_squares(self.A, self.b, self.w, *scaling, *self.weights) / self.scale
         intercept = self.b_mean - self.mean @ coef
         return coef, intercept, self.objective(coef, intercept)
 

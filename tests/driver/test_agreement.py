@@ -5,8 +5,6 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from distributed import Client, LocalCluster
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from dask_ol2 import OrderedPenalty, Settings, WeightedPenalty, sequences, solve, write_dataset
 from tests.reference import (
@@ -19,27 +17,24 @@ from tests.reference import (
     sparse_to_zarr,
     to_zarr,
 )
+from tests.seeded import BOOLEANS, pick, seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_ol2.DataWarning")
 
 STRATEGIES = ["gram", "kernel", "working_set", "matrix_free"]
 
 
-@st.composite
-def problems(draw):
-    n, p, seed = draw(st.integers(2, 30)), draw(st.integers(1, 30)), draw(st.integers(0, 10**6))
-    rng = np.random.default_rng(seed)
-    A, b = regression(n, p, seed, density=draw(st.sampled_from([None, 0.02, 0.4])))
-    lam = 10 ** rng.uniform(-1, 1) * draw(
-        st.sampled_from([sequences.bh(p), sequences.oscar(p, 0.1, 0.2), sequences.constant(p)])
-    )
-    mix = draw(st.sampled_from([0.0, 0.3, 1.0]))
-    if draw(st.integers(0, 4)):
+def problems(rng):
+    n, p, seed = pick(rng, range(2, 31)), pick(rng, range(1, 31)), pick(rng, range(10**6))
+    A, b = regression(n, p, seed, density=pick(rng, [None, 0.02, 0.4]))
+    shapes = [sequences.bh(p), sequences.oscar(p, 0.1, 0.2), sequences.constant(p)]
+    lam, mix = 10 ** rng.uniform(-1, 1) * pick(rng, shapes), pick(rng, [0.0, 0.3, 1.0])
+    if rng.integers(5):
         penalty = OrderedPenalty(mix * lam, (1 - mix) * lam)
     else:
         penalty = WeightedPenalty(mix * rng.permutation(lam), (1 - mix) * rng.permutation(lam))
-    weights = rng.random(n) * (np.arange(n) % 5 != 3) if draw(st.booleans()) else None
-    options = {"fit_intercept": draw(st.booleans()), "standardize": draw(st.booleans())}
+    weights = rng.random(n) * (np.arange(n) % 5 != 3) if pick(rng, BOOLEANS) else None
+    options = {"fit_intercept": pick(rng, BOOLEANS), "standardize": pick(rng, BOOLEANS)}
     return A, b, penalty, {**options, "sample_weight": weights}
 
 
@@ -53,12 +48,12 @@ def keep(A, kind, chunks, folder):
     return to_zarr(folder, A, chunks)
 
 
-@settings(max_examples=70)
-@given(
-    problems(),
-    st.sampled_from(["memory", "zarr", "dask"]),
-    st.tuples(st.integers(5, 30), st.integers(5, 30)),
-    st.booleans(),
+@seeded(
+    70,
+    problem=problems,
+    kind=["memory", "zarr", "dask"],
+    chunks=lambda rng: (pick(rng, range(5, 31)), pick(rng, range(5, 31))),
+    polish=BOOLEANS,
 )
 def test_every_strategy_agrees_with_cvxpy(problem, kind, chunks, polish):
     A, b, penalty, options = problem

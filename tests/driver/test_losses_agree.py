@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import zarr
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from dask_ol2 import OrderedPenalty, WeightedPenalty, hstack, solve, solve_path
 from tests.losses import LOSSES, LossReference, net, study
 from tests.reference import sparse_to_zarr, to_zarr
+from tests.seeded import BOOLEANS, booleans, pick, seeded
 
 STRATEGIES = ["gram", "kernel", "working_set", "matrix_free"]
+OPTIONAL = ["fit_intercept", "standardize", "unpenalized", "sample_weight", "offset"]
 pytestmark = [
     pytest.mark.filterwarnings("error::RuntimeWarning"),
     pytest.mark.filterwarnings("ignore:Solution may be inaccurate"),
@@ -30,18 +30,16 @@ def everything(loss, n):
     }
 
 
-@settings(max_examples=120)
-@given(
-    loss=st.sampled_from(LOSSES),
-    seed=st.integers(0, 1000),
-    shape=st.sampled_from([(60, 6), (40, 16)]),
-    mix=st.sampled_from([0.0, 0.5, 1.0]),
-    strength=st.floats(-1, 1),
-    strategy=st.sampled_from(["auto", "kernel", "matrix_free"]),
-    kept=st.sets(
-        st.sampled_from(["fit_intercept", "standardize", "unpenalized", "sample_weight", "offset"])
-    ),
-    flags=st.tuples(st.booleans(), st.booleans(), st.booleans()),
+@seeded(
+    120,
+    loss=LOSSES,
+    seed=range(1000),
+    shape=[(60, 6), (40, 16)],
+    mix=[0.0, 0.5, 1.0],
+    strength=np.linspace(-1, 1, 41),
+    strategy=["auto", "kernel", "matrix_free"],
+    kept=lambda rng: {name for name in OPTIONAL if pick(rng, BOOLEANS)},
+    flags=booleans(3),
 )
 def test_in_memory(loss, seed, shape, mix, strength, strategy, kept, flags):
     positive, sparse, by_position = flags

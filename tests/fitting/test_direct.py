@@ -6,8 +6,6 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from dask_ol2 import (
     OrderedLasso,
@@ -25,6 +23,7 @@ from dask_ol2.objective.least_squares.held import ResidentColumns
 from tests.exact import Exact
 from tests.losses import LossReference, study
 from tests.reference import Reference, regression
+from tests.seeded import booleans, seeded
 
 pytestmark = pytest.mark.skipif(native.routines is None, reason="the C routines were not built")
 LAYOUTS = [np.ascontiguousarray, np.asfortranarray, sp.csr_array, sp.csc_array]
@@ -38,14 +37,14 @@ def factors(monkeypatch):
     return sizes
 
 
-@settings(max_examples=80)
-@given(
-    st.integers(0, 10**6),
-    st.sampled_from(["squared", "logistic", "poisson"]),
-    st.sampled_from([(60, 8), (30, 45), (45, 90)]),
-    st.sampled_from(LAYOUTS),
-    st.sampled_from(["f8", "f4", "i1"]),
-    st.tuples(*[st.booleans()] * 7),
+@seeded(
+    80,
+    seed=range(10**6),
+    loss=["squared", "logistic", "poisson"],
+    shape=[(60, 8), (30, 45), (45, 90)],
+    layout=LAYOUTS,
+    dtype=["f8", "f4", "i1"],
+    switches=booleans(7),
 )
 def test_any_form_reaches_cvxpys_minimum(seed, loss, shape, layout, dtype, switches):
     centre, scale, weighted, shifted, by_rank, smooth, planned = switches

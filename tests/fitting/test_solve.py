@@ -1,14 +1,14 @@
 import subprocess
 import sys
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn.linear_model import ElasticNet, Lasso, Ridge
 
 from dask_ol2 import DataError, OrderedPenalty, WeightedPenalty, sequences, solve
-from tests.reference import Reference, dense, minimise, regression, to_zarr
+from tests.minima.problems import infinity_norm_ridge
+from tests.reference import Reference, dense, regression, to_zarr
 
 STRATEGIES = ["gram", "kernel", "working_set", "matrix_free"]
 
@@ -37,10 +37,8 @@ def test_constant_sequences_give_scikit_learns_models(shape, peer, l1, l2):
 
 def test_one_l2_weight_gives_the_squared_infinity_norm():
     A, b = regression(30, 8)
-    x = cp.Variable(8)
-    minimise(cp.sum_squares(A @ x - b) / 2 + 40 * cp.square(cp.norm_inf(x)) / 2)
     fit = solve(A, b, OrderedPenalty(l2=[40] + [0] * 7), tol=1e-10)
-    np.testing.assert_allclose(fit.coef, x.value, atol=1e-5)
+    np.testing.assert_allclose(fit.coef, infinity_norm_ridge(A, b, 40), atol=1e-5)
 
 
 def test_a_weight_of_two_is_a_repeated_row_and_zero_a_dropped_one():

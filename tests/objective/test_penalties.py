@@ -1,26 +1,26 @@
-import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import isotonic_regression
 
 from dask_ol2 import OrderedPenalty, WeightedPenalty, sequences
 from dask_ol2.objective.penalties import regulariser_of
-from tests.reference import minimise, penalty_expression, penalty_value
+from tests.minima.problems import conjugate_point, prox
+from tests.reference import penalty_value
+from tests.seeded import BOOLEANS, pick, seeded
 
 
-@st.composite
-def cases(draw):
+def cases(rng):
     """A penalty and a vector, on a coarse grid so that ties and zeros are common."""
-    p, ordered = draw(st.integers(1, 7)), draw(st.booleans())
-    l1, l2 = (np.array(draw(st.lists(st.integers(0, 4), min_size=p, max_size=p))) / 2 for _ in "ab")
+    p, ordered = pick(rng, range(1, 8)), pick(rng, BOOLEANS)
+    l1, l2 = (np.array([pick(rng, range(5)) for _ in range(p)]) / 2 for _ in "ab")
     if ordered:
-        l1, l2 = -np.sort(-l1) * draw(st.booleans()), -np.sort(-l2) * draw(st.booleans())
+        l1, l2 = -np.sort(-l1) * pick(rng, BOOLEANS), -np.sort(-l2) * pick(rng, BOOLEANS)
         l2[0] += not (l1.any() or l2.any())
     else:
         l1 += (l1 == 0) & (l2 == 0)
-    v = np.array(draw(st.lists(st.integers(-12, 12), min_size=p, max_size=p))) / 3
+    v = np.array([pick(rng, pick(rng, [range(-12, 13), range(-1, 2)])) for _ in range(p)]) / 3
     return (OrderedPenalty if ordered else WeightedPenalty)(l1, l2), (l1, l2, ordered), v
 
 
@@ -33,32 +33,31 @@ def test_the_prox_of_the_sorted_l1_norm_subtracts_by_rank():
     np.testing.assert_allclose(OrderedPenalty(l1=[4, 3, 2, 1]).prox([8, 6, 4, 2], 1), [4, 3, 2, 1])
 
 
-@settings(max_examples=80)
-@given(cases(), st.sampled_from([0.3, 1.0, 7.0]))
+@seeded(80, case=cases, rho=[0.3, 1.0, 7.0])
 def test_the_prox_and_value_match_cvxpy(case, rho):
     penalty, weights, v = case
-    z = cp.Variable(v.size)
-    objective = penalty_expression(z, *weights) + rho / 2 * cp.sum_squares(z - v)
-    minimise(objective)
-    theirs, at_theirs, ours = z.value, objective.value, penalty.prox(v, rho)
-    z.value = ours
-    assert objective.value <= at_theirs + 1e-10
+
+    def objective(z):
+        return penalty_value(z, *weights) + rho / 2 * np.sum((z - v) ** 2)
+
+    theirs, ours = prox(v, rho, *weights), penalty.prox(v, rho)
+    assert objective(ours) <= objective(theirs) + 1e-10
     np.testing.assert_allclose(ours, theirs, atol=1e-4)
     assert penalty.value(v) == pytest.approx(penalty_value(v, *weights))
 
 
-@settings(max_examples=80)
-@given(cases())
+@seeded(80, case=cases)
 def test_each_dual_point_has_the_conjugate_that_cvxpy_finds(case):
     penalty, weights, y = case
     points = regulariser_of(penalty).dual_points(y)
     assert points
     for scale, conjugate in points:
-        z = cp.Variable(y.size)
         # A hair inside the boundary, where the supremum is attained.
-        objective = penalty_expression(z, *weights) - y / (scale * (1 + 1e-7)) @ z
-        minimise(objective)
-        assert conjugate == pytest.approx(-objective.value, rel=1e-5, abs=1e-5)
+        inside = y / (scale * (1 + 1e-7))
+        z = conjugate_point(inside, *weights)
+        assert conjugate == pytest.approx(
+            inside @ z - penalty_value(z, *weights), rel=1e-5, abs=1e-5
+        )
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0.3, 1.0, 3.0]), st.sampled_from([0, 1, 50, 20_000]))

@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from dask_ol2 import ConvergenceWarning, OrderedPenalty, Settings, WeightedPenalty, sequences, solve
 from dask_ol2.design.linalg import Cholesky, ShiftedSolver
 from dask_ol2.solvers.stepper import Stepper
 from tests.reference import Reference, regression
+from tests.seeded import BOOLEANS, seeded
 
 
 def published_iteration(A, b, l1, l2, rho, relaxation):
@@ -43,8 +42,7 @@ def test_textbook_settings_run_the_published_iteration(strategy, rho, relaxation
 
 
 @pytest.mark.filterwarnings("ignore::dask_ol2.ConvergenceWarning")
-@settings(max_examples=40)
-@given(st.integers(0, 10**6), st.integers(1, 12), st.sampled_from(range(5)), st.booleans())
+@seeded(40, seed=range(10**6), max_iter=range(1, 13), kind=range(5), wide=BOOLEANS)
 def test_the_gap_never_understates_the_distance_from_the_minimum(seed, max_iter, kind, wide):
     A, b = regression(*((8, 14) if wide else (30, 9)), seed)
     lam = sequences.bh(A.shape[1])

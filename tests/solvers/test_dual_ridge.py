@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold
@@ -18,20 +16,21 @@ from dask_ol2.solvers import dual_ridge as ridge
 from dask_ol2.solvers.jobs import Job
 from tests.exact import Exact
 from tests.reference import Reference, regression, to_zarr
+from tests.seeded import BOOLEANS, pick, seeded
 
 
 def streamed(tmp_path, X):
     return to_zarr(tmp_path / "X", X, (len(X), X.shape[1] // 8), compressors=None)
 
 
-@settings(max_examples=25)
-@given(
-    seed=st.integers(0, 1000),
-    strength=st.floats(-2, 4),
-    kind=st.sampled_from(["constant", "bh", "steep", "weighted"]),
-    sparse=st.booleans(),
-    weighted=st.booleans(),
-    options=st.fixed_dictionaries({"fit_intercept": st.booleans(), "standardize": st.booleans()}),
+@seeded(
+    25,
+    seed=range(1000),
+    strength=np.linspace(-2, 4, 61),
+    kind=["constant", "bh", "steep", "weighted"],
+    sparse=BOOLEANS,
+    weighted=BOOLEANS,
+    options=lambda rng: {name: pick(rng, BOOLEANS) for name in ("fit_intercept", "standardize")},
 )
 def test_it_agrees_with_cvxpy(seed, strength, kind, sparse, weighted, options):
     A, b = regression(12, 30, seed, density=0.5 if sparse else None)

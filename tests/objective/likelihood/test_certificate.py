@@ -5,8 +5,6 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from dask_ol2 import OrderedPenalty, solve
 from dask_ol2.design.passes.lockstep import call_alone
@@ -19,18 +17,12 @@ from tests.exact import HARD_KINDS, hard_problem, rational, solve_exactly
 from tests.losses import LOSSES, LossReference, net, study
 from tests.precise import Precise
 from tests.reference import to_zarr
+from tests.seeded import BOOLEANS, seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 
-@settings(max_examples=60)
-@given(
-    loss=st.sampled_from(LOSSES),
-    seed=st.integers(0, 1000),
-    mix=st.sampled_from([0.0, 0.5, 1.0]),
-    positive=st.booleans(),
-    stored=st.booleans(),
-)
+@seeded(60, loss=LOSSES, seed=range(1000), mix=[0.0, 0.5, 1.0], positive=BOOLEANS, stored=BOOLEANS)
 def test_around_the_minimum(tmp_path_factory, loss, seed, mix, positive, stored):
     (A, b), rng = study(loss, 50, 6, seed), np.random.default_rng(seed)
     penalty = net(loss, 5, 2 * mix, 2 * (1 - mix))

@@ -5,13 +5,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from dask_ol2 import DataWarning, OrderedLogisticRegressionCV, OrderedPoissonRegressorCV, solve
 from tests.losses import LOSSES, LossReference, net, study
 from tests.reference import to_zarr
+from tests.seeded import seeded
 
 pytestmark = [
     pytest.mark.filterwarnings("error::RuntimeWarning"),
@@ -66,8 +65,7 @@ def test_rows_that_no_indicator_marks_are_set_apart_too(fit, loss, kind):
     assert whole.objective(found.coef, found.intercept) == pytest.approx(rest.minimum, rel=2e-6)
 
 
-@settings(max_examples=25)
-@given(loss=st.sampled_from(LOSSES[1:]), seed=st.integers(0, 10_000), mix=st.sampled_from([0, 1]))
+@seeded(25, loss=LOSSES[1:], seed=range(10_000), mix=[0, 1])
 def test_of_many_small_sites_just_those_that_lack_an_outcome_are_named(loss, seed, mix):
     rng, (A, b) = np.random.default_rng(seed), study(loss, 150, 4, seed)
     site = rng.choice(12, 150, p=(shares := 0.7 ** np.arange(12)) / shares.sum())
