@@ -23,6 +23,7 @@ from dask_ol2.data.stored import column_sums, stored
 from dask_ol2.design.squares import add_square
 from dask_ol2.solvers.compiled import Effort
 from tests.reference import Reference, regression
+from tests.seeded import booleans, pick, seeded
 
 compiled = pytest.mark.skipif(native.routines is None, reason="the C routines were not built")
 
@@ -35,13 +36,13 @@ def test_they_are_built_wherever_they_can_be():
 
 
 @compiled
-@settings(max_examples=120)
-@given(
-    st.integers(0, 10**6),
-    st.tuples(st.integers(1, 25), st.integers(1, 40)),
-    st.sampled_from(["bh", "oscar", "two largest", "by feature"]),
-    st.sampled_from([0.0, 0.5]),
-    st.tuples(st.booleans(), st.booleans(), st.booleans()),
+@seeded(
+    120,
+    seed=range(10**6),
+    shape=lambda rng: (pick(rng, range(1, 26)), pick(rng, range(1, 41))),
+    kind=["bh", "oscar", "two largest", "by feature"],
+    l2=[0.0, 0.5],
+    switches=booleans(3),
 )
 def test_the_compiled_methods_alone_reach_cvxpys_minimum(seed, shape, kind, l2, switches):
     (is_gram, warm, twins), rng, p = switches, np.random.default_rng(seed), shape[1]
