@@ -12,10 +12,8 @@ from dask_ol2.data import blocks
 from dask_ol2.data.packed import Calls
 from dask_ol2.data.stored import column_sums
 from dask_ol2.errors import DataError
+from dask_ol2.native.tuning import SHIFT_BELOW
 
-#: A column is shifted where its variance is below this share of its mean square. Sums of squares
-#: then lose at most four digits, and most columns are never copied.
-SHIFT_BELOW = 1e-4
 #: A column is constant if its standard deviation is at most this share of its mean: what a few
 #: operations leave, as between 0.3 and 0.1 + 0.2. Single precision has no digits to spare for more.
 RESOLUTION, SINGLE_RESOLUTION = 8 * EPSILON, float(np.finfo(np.float32).eps)

@@ -16,8 +16,6 @@
 
 #include "rows.h"
 
-/* Keeps the factor finite where atoms are collinear, as a share of the diagonal. */
-#define DAMPING 1e-13
 /* A round that gains less than this share of all before it has met the rounding. */
 #define NO_GAIN 1e-24
 /* A round admits this many atoms, and one more for every so many that there are. Most of a larger
@@ -167,7 +165,7 @@ static bool add_atom(Walk *w, ptrdiff_t place, double height)
     solve_forward(w, column);
     for (ptrdiff_t i = 0; i < k; i++)
         factor_row(w, i)[k] = column[i];
-    double rest = column[k] - dot(column, column, k), least = DAMPING * column[k] + 1e-150;
+    double rest = column[k] - dot(column, column, k), least = tuning.DAMPING * column[k] + 1e-150;
     factor_row(w, k)[k] = sqrt(fmax(rest, 0) + fabs(least));
     w->atom_at[place] = atom;
     w->count++;
@@ -393,7 +391,7 @@ static size_t plan_memory(Walk *w, char *memory)
 ptrdiff_t walk_active_set(const Problem *problem, ptrdiff_t most_rounds, double *x, double *y)
 {
     Walk w = {.p = *problem, .most_rounds = most_rounds, .y = y};
-    w.most_atoms = problem->size < MOST_ATOMS ? problem->size : MOST_ATOMS;
+    w.most_atoms = problem->size < tuning.MOST_CLUSTERS ? problem->size : tuning.MOST_CLUSTERS;
     char *memory = malloc(plan_memory(&w, NULL));
     if (!memory)
         return NO_MEMORY;

@@ -20,10 +20,9 @@ enum { MOST_SQUARED = 700 };
 enum { FEW_COLUMNS = 24 };
 /* So is a set up to this many times as large as one that needed it. */
 #define ALIKE 1.2
-/* Below this gap, the active set, which is exact, finishes a model with so few features. From a
- * start with so few clusters it goes first, and with more if descent's steps would need sorting. */
-#define TIGHT 1e-4
-enum { FEW_ACTIVE = 48, FEW_RANKED = 160 };
+/* At a tight tolerance the active-set method, which is exact, finishes a model with this few
+ * features. With weights by feature it also goes first from such a start. */
+enum { FEW_ACTIVE = 48 };
 /* With so many features to a cluster, the columns are too alike for descent, which breaks ties. */
 enum { LARGE_TIE = 8 };
 /* After this many rounds the active set is gaining too slowly. */
@@ -127,7 +126,7 @@ static double square_cost(const Problem *p)
 /* Whether it has so few rows that the active set has room for any model without l2 weights. */
 static bool is_short(const Problem *p)
 {
-    return p->size > WIDE * p->width && p->width <= MOST_ATOMS;
+    return p->size > WIDE * p->width && p->width <= tuning.MOST_CLUSTERS;
 }
 
 typedef struct {
@@ -137,16 +136,15 @@ typedef struct {
 /* It stops once there are too many for the active set. */
 static ptrdiff_t count_magnitudes(const double *x, ptrdiff_t size)
 {
-    enum { BITS = 10, SLOTS = 1 << BITS };
-    uint64_t seen[SLOTS] = {0}, key;
-    ptrdiff_t count = 0;
-    for (ptrdiff_t j = 0; j < size && count <= MOST_ATOMS; j++) {
+    uint64_t seen[CLUSTER_SLOTS] = {0}, key;
+    ptrdiff_t count = 0, most = tuning.MOST_CLUSTERS;
+    for (ptrdiff_t j = 0; j < size && count <= most; j++) {
         if (x[j] == 0)
             continue;
         memcpy(&key, &(double){fabs(x[j])}, sizeof key);
-        uint64_t slot = key * 0x9E3779B97F4A7C15u >> (64 - BITS);
+        uint64_t slot = key * 0x9E3779B97F4A7C15u >> (64 - CLUSTER_BITS);
         while (seen[slot] && seen[slot] != key)
-            slot = (slot + 1) % SLOTS;
+            slot = (slot + 1) % CLUSTER_SLOTS;
         count += !seen[slot], seen[slot] = key;
     }
     return count;
@@ -163,7 +161,7 @@ static Model count_ties(const Problem *p, const double *x)
 /* Each atom is dense, so on long sparse columns it would cost more than they do. */
 static bool is_tied(const Problem *p, Model model)
 {
-    bool are_large = model.clusters <= FEW_RANKED && LARGE_TIE * model.clusters <= model.active;
+    bool are_large = model.clusters <= tuning.FEW_CLUSTERS && LARGE_TIE * model.clusters <= model.active;
     return model.active && are_large && (!p->starts || is_short(p));
 }
 
@@ -221,21 +219,21 @@ static int walk(const Problem *p, Point *point, Effort *effort)
 
 static bool walks_first(const Problem *p, Model start, ptrdiff_t few)
 {
-    bool is_near = p->tol < TIGHT && start.active && start.clusters <= few && !p->starts;
+    bool is_near = p->tol < tuning.TIGHT && start.active && start.clusters <= few && !p->starts;
     return is_near || is_tied(p, start);
 }
 
 /* After descent has had its turn. */
 static bool walks_next(const Problem *p, const Effort *effort)
 {
-    bool is_small = effort->near <= FEW_ACTIVE && p->tol < TIGHT;
+    bool is_small = effort->near <= FEW_ACTIVE && p->tol < tuning.TIGHT;
     return (effort->is_slow ? suits_walk(effort) : is_small) && effort->steps < effort->most_steps;
 }
 
 /* For what is squared already, or never will be. */
 static int descend_or_walk(const Problem *p, Point *point, Model start, Effort *effort)
 {
-    if (!walks_first(p, start, p->by_rank ? FEW_RANKED : FEW_ACTIVE)) {
+    if (!walks_first(p, start, p->by_rank ? tuning.FEW_CLUSTERS : FEW_ACTIVE)) {
         if (descend(p, point, (Price){.walked = p, .otherwise = effort->price}, effort) < 0)
             return NO_MEMORY;
         if (!walks_next(p, effort))
@@ -253,14 +251,14 @@ static int minimise_short(const Problem *p, Point *point, Model start, Effort *e
 {
     if (was_hard(p, effort)) { /* more columns make no short set easier */
         effort->hard_size = p->size;
-    } else if (!walks_first(p, start, MOST_ATOMS)) {
+    } else if (!walks_first(p, start, tuning.MOST_CLUSTERS)) {
         if (descend(p, point, (Price){.walked = p, .otherwise = effort->price}, effort) < 0)
             return NO_MEMORY;
         if (effort->is_slow)
             effort->hard_size = p->size;
         if (!walks_next(p, effort))
             return 0;
-        bool is_broken = p->by_rank && count_ties(p, point->x).clusters > MOST_ATOMS;
+        bool is_broken = p->by_rank && count_ties(p, point->x).clusters > tuning.MOST_CLUSTERS;
         if (is_broken && coarsen(p, point) < 0)
             return NO_MEMORY;
     }

@@ -13,11 +13,6 @@
 /* In the operations of admm/quadratic.py: a feature's own share of a step. */
 #define RANKED_COST 1000.0
 #define SWEPT_COST 400.0
-/* As in admm/stepper.py. */
-#define EASING 0.96
-#define OVERSTEP 1.3
-#define TRIAL 0.35
-#define PATIENCE 2.0
 /* A newcomer sets the gap back, so the recent rate counts as at least this share of the mean. */
 #define LEAST_RATE 0.3
 /* A feature whose pull is this share of its weight takes part in a stage. */
@@ -153,7 +148,7 @@ static bool is_dear(const Descent *d, double tol, double price)
     double recent = log(d->earlier.gap / d->least_gap) / (work - d->earlier.work);
     double rate = fmax(recent, LEAST_RATE * log(d->first_gap / d->least_gap) / work);
     bool is_far = log(d->least_gap / tol) > price * rate;
-    return work > TRIAL * price && (is_far || work > PATIENCE * price);
+    return work > tuning.TRIAL * price && (is_far || work > tuning.PATIENCE * price);
 }
 
 static bool is_slow(Descent *d, double gap)
@@ -221,8 +216,8 @@ static void run_momentum(Descent *d, double goal)
             bend += step * (y_ahead[i] - y[i] + change[i]);
             onward += step * (z[i] - x[i]);
         }
-        if (bend > OVERSTEP * steepness * length) {
-            d->effort->steepness = 1.1 * bend / length;
+        if (bend > tuning.OVERSTEP * steepness * length) {
+            d->effort->steepness = tuning.RETRY_MARGIN * bend / length;
             continue;
         }
         for (ptrdiff_t i = 0; i < n; i++) {
@@ -235,7 +230,7 @@ static void run_momentum(Descent *d, double goal)
         add_scaled(d->image, 1, image, d->image_size);
         if (!(length > 0))
             return;
-        d->effort->steepness = fmax(EASING * steepness, bend / length);
+        d->effort->steepness = fmax(tuning.EASING * steepness, bend / length);
         if (++taken % CHECK_EVERY == 0 && ends_stage(d, goal))
             return;
     }

@@ -432,7 +432,51 @@ static PyMethodDef methods[] = {
     {NULL},
 };
 
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_routines", NULL, 0, methods};
+Tuning tuning;
+
+/* This and the next do nothing once an error is set. */
+static double read_real(PyObject *source, const char *name)
+{
+    PyObject *value = PyErr_Occurred() ? NULL : PyObject_GetAttrString(source, name);
+    double real = value ? PyFloat_AsDouble(value) : 0;
+    Py_XDECREF(value);
+    return real;
+}
+
+static ptrdiff_t read_count(PyObject *source, const char *name)
+{
+    PyObject *value = PyErr_Occurred() ? NULL : PyObject_GetAttrString(source, name);
+    ptrdiff_t count = value ? PyLong_AsSsize_t(value) : 0;
+    Py_XDECREF(value);
+    if (count < 1 && !PyErr_Occurred())
+        PyErr_Format(PyExc_ValueError, "%s must be at least 1, not %zd.", name, count);
+    return count;
+}
+
+/* Fills `tuning` from tuning.py. It is part of the import, so no routine can run without it. */
+static int load_tuning(PyObject *module)
+{
+    PyObject *source = PyImport_ImportModule("dask_ol2.native.tuning");
+    if (!source)
+        return -1;
+    Tuning loaded;
+#define READ_REAL(name) loaded.name = read_real(source, #name);
+#define READ_COUNT(name) loaded.name = read_count(source, #name);
+    TUNED_REALS(READ_REAL)
+    TUNED_COUNTS(READ_COUNT)
+    Py_DECREF(source);
+    if (loaded.MOST_CLUSTERS >= CLUSTER_SLOTS && !PyErr_Occurred())
+        PyErr_Format(PyExc_ValueError, "MOST_CLUSTERS must be below %d, not %zd.", CLUSTER_SLOTS,
+                     loaded.MOST_CLUSTERS);
+    if (PyErr_Occurred())
+        return -1;
+    tuning = loaded;
+    return 0;
+}
+
+static PyModuleDef_Slot slots[] = {{Py_mod_exec, load_tuning}, {0, NULL}};
+
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_routines", NULL, 0, methods, slots};
 
 PyMODINIT_FUNC PyInit__routines(void)
 {

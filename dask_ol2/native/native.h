@@ -7,6 +7,8 @@
 #include <stdint.h>
 #include <stdlib.h> /* defines __GLIBC__ */
 
+#include "tuning.h"
+
 /* Where the loader can choose, a routine is also compiled for wider registers. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
 #define WIDE_REGISTERS __attribute__((flatten, target_clones("avx2", "default")))
@@ -173,12 +175,9 @@ typedef struct {
     double otherwise;
 } Price;
 
-/* Beyond this many tie clusters, ADMM and BLAS are faster than one update for each change. */
-enum { MOST_ATOMS = 256 };
-
 static inline bool suits_walk(const Effort *effort)
 {
-    return effort->near <= 2 * MOST_ATOMS || effort->rows <= MOST_ATOMS;
+    return effort->near <= 2 * tuning.MOST_CLUSTERS || effort->rows <= tuning.MOST_CLUSTERS;
 }
 
 static inline double walk_cost(const Problem *p, const Effort *effort)
@@ -193,7 +192,7 @@ static inline double walk_cost(const Problem *p, const Effort *effort)
 static inline double factor_price(double size, double rows, double pairs)
 {
     double side = size < rows ? size : rows;
-    return size * side * (pairs + side) + 60 * (120 * 4e4 + 16 * size * side);
+    return size * side * (pairs + side) + 60 * (120 * tuning.CALL_COST + 16 * size * side);
 }
 
 static inline bool is_spent(const Effort *effort)

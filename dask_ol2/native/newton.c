@@ -6,17 +6,11 @@
 
 #include "rows.h"
 
-/* As in newton/loop.py, newton/damping.py and losses/base.py. */
-#define HEADROOM 4.0
-#define FRESH 0.02
-#define LONGEST 4.0
-#define ENOUGH 1e-4
-#define SHORTER 0.25
-#define MOST_EXPONENT 300.0
-enum { MOST_TRIES = 12, MOST_STEPS = 30 };
-/* A step leaves a share of the gap that is the gap itself, kept between these two. */
-#define LEAST_CUT 0.1
-#define MOST_CUT 1e-3
+/* After this many Newton steps the set is handed back as slow. */
+enum { MOST_STEPS = 30 };
+/* A model is solved to a share of the gap. That share is the gap itself, for quadratic convergence,
+ * but at most tuning.py's COMPILED_FORCING and at least this. */
+#define LEAST_FORCING 1e-3
 /* A free column that keeps less than this share of its curvature is beyond these steps. */
 #define LOST 1e-10
 /* The cost of one row's loss. */
@@ -44,6 +38,7 @@ static inline double weight_of(const Rows *rows, ptrdiff_t i)
 static void evaluate(Newton *s, double length)
 {
     const Rows *rows = s->rows;
+    const double most_exponent = tuning.MOST_EXPONENT;
     double loss = s->constant, terms = fabs(s->constant);
     for (ptrdiff_t i = 0; i < s->p.width; i++) {
         double score = s->scores[i] + length * s->change[i], y = rows->y[i], value, r, h;
@@ -51,12 +46,12 @@ static void evaluate(Newton *s, double length)
             r = y - score, h = 1, value = 0.5 * r * r;
         } else if (rows->loss == LOGISTIC) {
             double sign = 2 * y - 1, against = -sign * score;
-            double capped = against < MOST_EXPONENT ? against : MOST_EXPONENT;
+            double capped = against < most_exponent ? against : most_exponent;
             double odds = exp(capped), own = 1 / (1 + odds);
             r = sign * odds * own, h = odds * own * own;
             value = (odds < 1e-8 ? odds : -log(own)) + (against - capped);
         } else {
-            h = exp(score < MOST_EXPONENT ? score : MOST_EXPONENT);
+            h = exp(score < most_exponent ? score : most_exponent);
             r = y - h, value = h - y * score;
         }
         double w = weight_of(rows, i);
@@ -142,14 +137,14 @@ static void begin(Newton *s, const double *c)
 static double take_step(Newton *s, double *x, double *c, double rise, double distance)
 {
     double promised = dot(s->half, s->half, s->p.rank) - rise, before = s->loss;
-    double noise = 64 * DBL_EPSILON * (s->terms + s->p.width), length = fmin(1, LONGEST / distance);
+    double noise = 64 * DBL_EPSILON * (s->terms + s->p.width), length = fmin(1, tuning.LONGEST / distance);
     for (ptrdiff_t j = 0; j < s->p.size; j++)
         promised += (s->z[j] - x[j]) * s->pull[j];
-    for (int tries = 0;; tries++, length *= SHORTER) {
-        if (tries == MOST_TRIES)
+    for (int tries = 0;; tries++, length *= tuning.SHORTER) {
+        if (tries == tuning.MOST_TRIES)
             return 0;
         evaluate(s, length);
-        if (s->loss + length * rise <= before - ENOUGH * length * fmax(promised, 0) + noise)
+        if (s->loss + length * rise <= before - tuning.ENOUGH * length * fmax(promised, 0) + noise)
             break;
     }
     for (ptrdiff_t j = 0; j < s->p.size; j++)
@@ -161,7 +156,7 @@ static double take_step(Newton *s, double *x, double *c, double rise, double dis
 
 int stand(const Problem *p, enum Loss loss, Slope slope, Point *point, Standing *now)
 {
-    point->squares = loss == SQUARED ? 2 * slope.loss - slope.chi : 2 * HEADROOM * slope.loss;
+    point->squares = loss == SQUARED ? 2 * slope.loss - slope.chi : 2 * tuning.HEADROOM * slope.loss;
     if (measure(p, point, &now->value, &now->gap) < 0)
         return NO_MEMORY;
     double objective = slope.loss + now->value;
@@ -186,8 +181,8 @@ WIDE_REGISTERS static int run(Newton *s, double *x, double *c, Effort *effort, d
         effort->gap = now.gap;
         if (!is_squared && (!(now.gap > tol) || is_spent(effort)))
             return 0;
-        double cut = fmin(LEAST_CUT, fmax(now.gap, MOST_CUT));
-        p->tol = is_squared ? tol : now.share * fmax(0.5 * tol, cut * fmin(now.gap, 1));
+        double forcing = fmin(tuning.COMPILED_FORCING, fmax(now.gap, LEAST_FORCING));
+        p->tol = is_squared ? tol : now.share * fmax(0.5 * tol, forcing * fmin(now.gap, 1));
         if (minimise(p, &point, effort, kept) < 0)
             return NO_MEMORY;
         effort->newton_steps += !is_squared;
@@ -200,7 +195,7 @@ WIDE_REGISTERS static int run(Newton *s, double *x, double *c, Effort *effort, d
         if (is_squared || effort->is_slow)
             return 0;
         effort->work += LOSS_COST * p->width;
-        if ((drift += length * distance) > FRESH)
+        if ((drift += length * distance) > tuning.FRESH)
             free(*kept), *kept = NULL, drift = 0;
     }
     effort->is_slow = true;

@@ -8,14 +8,11 @@
 
 #include "rows.h"
 
-/* As in data/statistics.py, admm/working_set.py and admm/working_set_rules.py. */
-#define SHIFT_BELOW 1e-4
-#define ROUND_GAP 0.08
-#define SET_SHARE 0.5
-/* Features this near to entering are in the set. */
-#define NEARLY 0.9
-/* A round may add the first number of features, or one in so many, or double the model. */
-enum { LEAST_ADDED = 50, COLUMNS_PER_ADDED = 40, MOST_ROUNDS = 60 };
+/* However small the model, a round may add one column in this many: the wider the matrix, the
+ * dearer is each further round. */
+enum { COLUMNS_PER_ADDED = 40 };
+/* After this many rounds the fit is handed back as slow. */
+enum { MOST_ROUNDS = 60 };
 
 typedef struct {
     const Stored *matrix;
@@ -46,13 +43,14 @@ static int survey(Whole *w, bool standardize)
     memset(w->sums, 0, 2 * p * sizeof(double));
     memset(a->squares, 0, p * sizeof(double));
     int result = column_sums(w->matrix, &(Sums){w->vectors, w->sums, a->squares});
+    const double shift_below = tuning.SHIFT_BELOW;
     for (ptrdiff_t j = 0; j < p && !result; j++) {
         a->mean[j] = w->sums[j] / w->weight;
         double scatter = a->squares[j] - w->sums[j] * a->mean[j];
         a->deviation[j] = sqrt(scatter / w->weight);
         a->scale[j] = standardize && scatter > 0 ? a->deviation[j] : 1;
         a->pull[j] = w->sums[p + j] / a->scale[j];
-        result = !(scatter >= SHIFT_BELOW * a->squares[j] && a->squares[j] < INFINITY);
+        result = !(scatter >= shift_below * a->squares[j] && a->squares[j] < INFINITY);
     }
     return result;
 }
@@ -130,7 +128,8 @@ WIDE_REGISTERS static int go_round(Whole *w, bool standardize, Effort *effort)
     for (a->passes = 1;; a->passes++) {
         Point point = {a->x, a->pull};
         Standing now;
-        Choice choice = {NEARLY, reach, fmax(LEAST_ADDED, p / COLUMNS_PER_ADDED)};
+        double least = fmax(tuning.COMPILED_LEAST_ADDED, p / COLUMNS_PER_ADDED);
+        Choice choice = {tuning.COMPILED_NEARLY, reach, least};
         if (stand(w->whole, w->rows->loss, w->slope, &point, &now) < 0)
             return NO_MEMORY;
         if (!((effort->gap = now.gap) > tol) || effort->is_slow || is_spent(effort))
@@ -143,9 +142,9 @@ WIDE_REGISTERS static int go_round(Whole *w, bool standardize, Effort *effort)
             return effort->is_slow = true, 0;
         reach *= now.gap > 0.9 * last ? 2 : 1, last = now.gap;
         /* A round is rough if its set is likely to be wrong, unless a pass costs far more. */
-        bool is_rough = choice.left_out || choice.violators > 0.1 * choice.count;
+        bool is_rough = choice.left_out || choice.violators > tuning.ROUGH_SHARE * choice.count;
         is_rough = is_rough && choice.count < p && (choice.left_out || 16 * choice.count > p);
-        w->set.tol = fmax(SET_SHARE * tol, is_rough ? ROUND_GAP * fmin(now.gap, 1) : 0);
+        w->set.tol = fmax(tuning.SET_SHARE * tol, is_rough ? tuning.ROUND_GAP * fmin(now.gap, 1) : 0);
         if ((result = refill(w)))
             return result;
         double length = w->set.starts ? (double)w->set.starts[w->set.size] / w->set.size : n;
