@@ -21,7 +21,7 @@ from distributed.utils import key_split
 from zarr.storage import LocalStore, WrapperStore
 
 from dask_ol2 import OrderedPenalty, Settings, open_dataset, sequences, solve
-from dask_ol2.cluster.local import KEEP_NANNIES
+from dask_ol2.cluster.local import KEEP_NANNIES, WORKER_ENVIRONMENT
 from dask_ol2.datasets.staging import drafting
 from dask_ol2.storage.location import Location
 
@@ -79,8 +79,11 @@ def own_cluster(workers, memory_limit="1GiB", threads_per_worker=1, **options):
 
 
 def environment(**more):
-    """For a child process: this interpreter's commands first, and no inherited tuning."""
-    leaked = ("MALLOC_", "DASK_INTERNAL", "OMP_", "MKL_", "OPENBLAS_")
+    """For a child process: this interpreter's commands first, and none of our workers' tuning.
+
+    Other settings stay. With another OPENBLAS_CORETYPE, say, the child would round differently.
+    """
+    leaked = ("DASK_INTERNAL", *WORKER_ENVIRONMENT)
     kept = {name: value for name, value in os.environ.items() if not name.startswith(leaked)}
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     return {**kept, "PATH": path, "PYTHONPATH": str(ROOT), **more}

@@ -11,12 +11,14 @@ import pytest
 from distributed import Client
 
 from dask_ol2 import ClusterError
+from dask_ol2.cluster.local import WORKER_ENVIRONMENT
 from tests.cluster.fit_process import coefficients, study_for
 from tests.cluster.rig import (
     PATIENCE,
     STRATEGIES,
     Gate,
     Study,
+    environment,
     in_background,
     leftovers,
     running,
@@ -93,9 +95,11 @@ def test_a_lost_scheduler_is_reported_and_the_fit_resumes_on_another(client, stu
     private = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
     private += ["--scheduler-file", file]
     worker = ["dask", "worker", "--no-nanny", "--nthreads", "1", "--memory-limit", "1GiB"]
+    # With no nanny its BLAS would take every core, and might round unlike the other workers.
+    one_thread = environment(**WORKER_ENVIRONMENT)
     with (
         running(["dask", "scheduler", "--port", "0", *private], tmp_path / "s.log") as scheduler,
-        running([*worker, *private], tmp_path / "w.log"),
+        running([*worker, *private], tmp_path / "w.log", one_thread),
     ):
         until(lambda: file.exists() and file.read_text().endswith("}"), "the scheduler")
         address = json.loads(file.read_text())["address"]
