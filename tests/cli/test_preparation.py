@@ -95,8 +95,10 @@ def test_a_level_stays_text_in_every_output(run):
     assert "=site==cmd" in [row["feature"] for row in run.json("coef m")["coefficients"]]
 
 
-@pytest.mark.parametrize("data", ["x.csv", "x.zarr", "x.zarr --workers 1"])
-def test_second_files_are_joined_at_the_fit_and_at_prediction(run, data):
+@pytest.mark.parametrize("data", ["x.csv", "x.zarr", "x.zarr --scheduler"])
+def test_second_files_are_joined_at_the_fit_and_at_prediction(run, data, client):
+    if data.endswith("--scheduler"):
+        data += f" {client.scheduler.address}"
     frame = people(0)
     frame.to_csv("whole.csv", index=False)
     frame[["id", "a"]].to_csv("x.csv", index=False)

@@ -88,7 +88,8 @@ def test_an_offset_is_a_rate_weighted_by_its_exposure(tmp_path):
 def test_a_lasso_is_sortedl1s(loss, kind):
     X, y = study(loss, 120, 12)
     ours = kind(0.01, l1_ratio=1, tol=1e-11).fit(X, y)
-    theirs = Slope(lam=ours.sequence_, alpha=0.01, loss=loss, tol=1e-8).fit(X, y)
+    # For counts it stalls short of this tolerance within 100 iterations, and would run 100,000.
+    theirs = Slope(lam=ours.sequence_, alpha=0.01, loss=loss, tol=1e-8, max_iter=1000).fit(X, y)
     assert_allclose(ours.coef_.ravel(), np.ravel(theirs.coef_), atol=1e-4)
 
 
