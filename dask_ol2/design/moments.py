@@ -168,20 +168,24 @@ def _choose_shift(block: Block, targets: Matrix, weights: Vector | None) -> Vect
     return np.where(risky, pivot, 0.0)
 
 
+def slab_rows(p: int) -> int:
+    """Enough rows for syrk to run at its full speed, and few enough to copy."""
+    return max(2 * blocks.SLAB_ELEMENTS // p, min(4 * p, 2048))
+
+
 def _weighted_slabs(
     block: Block, shift: Vector | None, roots: Vector | None
 ) -> Iterator[tuple[slice | Indices, Block]]:
-    """√w·(block − shift) in float64, in slabs tall enough for syrk to run at its full speed."""
+    """√w·(block − shift) in float64, a slab at a time."""
     n, p = block.shape
     sparse = sp.issparse(block)
     if sparse and not worth_expanding(block):
         block = blocks.shifted(block, shift)
         yield slice(None), block if roots is None else sp.diags_array(roots) @ block
         return
-    step = max(2 * blocks.SLAB_ELEMENTS // p, min(4 * p, 2048))
     wanted = None if roots is None else roots.nonzero()[0]
     count = n if wanted is None else wanted.size
-    step = -(-count // max(1, count // step))
+    step = -(-count // max(1, count // slab_rows(p)))
     buffer = np.empty((step, p) if sparse else 0, block.dtype)  # fresh pages would cost more
     for start in range(0, count, step):
         rows: slice | Indices = slice(start, min(start + step, n))

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_ol2.arrays import Counts
+from dask_ol2.design.resampling import Splits
 from dask_ol2.driver.planner import make_plan
 from dask_ol2.errors import MemoryLimitError
 from dask_ol2.fitting.workspace import Workspace
 from dask_ol2.objective.problem import Problem, Split, Workload
 
 
-def as_splits(pairs: Iterable[tuple[ArrayLike, ArrayLike]], n: int) -> list[Split]:
+def as_splits(pairs: Iterable[tuple[ArrayLike, ArrayLike]], n: int) -> Splits:
     """From a splitter's pairs of training and test rows, given as indices or masks."""
     splits = []
     for fold, pair in enumerate(pairs):
@@ -22,7 +23,7 @@ def as_splits(pairs: Iterable[tuple[ArrayLike, ArrayLike]], n: int) -> list[Spli
         splits.append(Split(*(_counts(rows, n, fold) for rows in pair)))
     if not splits:
         raise ValueError("cv gave no folds.")
-    return splits
+    return Splits(splits)
 
 
 def _counts(listed: ArrayLike, n: int, fold: int) -> Counts:
@@ -37,14 +38,18 @@ def _counts(listed: ArrayLike, n: int, fold: int) -> Counts:
     return counts.astype(np.min_scalar_type(counts.max()))
 
 
+def _with_splits(problem: Problem, some: slice) -> Problem:
+    splits = problem.splits[some]
+    is_all = len(splits) == len(problem.splits)  # whose blocks may have been found already
+    return replace(problem, splits=Splits.of(problem.splits if is_all else splits))
+
+
 def _folds_at_once(problem: Problem, requested: str, work: Workload) -> int:
     """All of them, unless that many would crowd out the strategy that suits a single fold."""
 
     def strategy(count: int) -> str | None:
         try:
-            return make_plan(
-                replace(problem, splits=problem.splits[:count]), requested, work
-            ).strategy
+            return make_plan(_with_splits(problem, slice(count)), requested, work).strategy
         except MemoryLimitError:
             return None
 
@@ -74,7 +79,7 @@ class FoldGroups:
             if len(self) > 1:
                 name = f"folds{splits.start}+{self._step}"
                 saved = problem.checkpoint and problem.checkpoint.within(name)
-                problem = replace(problem, splits=problem.splits[splits], checkpoint=saved)
+                problem = replace(_with_splits(problem, splits), checkpoint=saved)
             self._open = None  # the last one lets go of the workers' memory first
             self._open = group, Workspace(problem, self._requested, self._work)
         return self._open[1]

@@ -94,8 +94,9 @@ class _Searcher:
         return [
             Job(f"{c}-fold{fold}-{t}", penalty, grid, fold, t, keeps_x=False)
             for c, (family, grid) in enumerate(zip(self._families, self.grids, strict=True))
+            for part in [family.part(splits)]
             for fold in range(1, len(summary.cross))
-            for penalty in [family.part(splits).on(summary, fold)]
+            for penalty in [part.on(summary, fold)]
             for t in self._targets
         ]
 

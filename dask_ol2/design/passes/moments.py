@@ -1,27 +1,32 @@
-"""The pass that sums moments, apart for each group of rows that cross-validation needs."""
+"""The pass that sums moments, apart for each block of rows that cross-validation needs."""
 
-import functools
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, Protocol, Self, TypeAlias, TypeVar
+from functools import partial
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
-from dask_ol2.arrays import Block, Counts, Indices, Matrix, Vector
-from dask_ol2.cluster.tasks import Held
+from dask_ol2.arrays import Block, Indices, Matrix, Vector
+from dask_ol2.cluster.tasks import Call, Held
 from dask_ol2.data import blocks
 from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET
 from dask_ol2.data.sources.base import Reader
-from dask_ol2.design.moments import Accumulator, Moments
-from dask_ol2.design.passes.stream import Codec, Stream, Tiles
+from dask_ol2.data.sources.memory import cut
+from dask_ol2.design.moments import Accumulator, Moments, slab_rows
+from dask_ol2.design.passes.stream import Codec, Stream, TaskResult, Tiles
+from dask_ol2.design.resampling import Resampling, Splits, Summed
+from dask_ol2.design.row_blocks import Layer
+from dask_ol2.design.squares import worth_expanding
 from dask_ol2.design.triangles import Triangle
 from dask_ol2.errors import DataError
 from dask_ol2.objective.problem import Problem
 from dask_ol2.storage.tally import Tally
 
-#: By group. A group with no weight is left out.
+#: As `Resampling` numbers them.
 GroupMoments: TypeAlias = dict[int, Moments]
-Summed = TypeVar("Summed", Moments, Triangle)
+Grouping = Resampling
 
 
 class Sum(Protocol):
@@ -30,40 +35,40 @@ class Sum(Protocol):
     def result(self) -> Moments | Triangle | None: ...
 
 
-@dataclass(frozen=True)
-class Grouping:
-    """Folds that partition the rows need a group each: their test rows. The rest is sums.
+def _add_rows(
+    total: Sum, block: Block, targets: Matrix, weights: Vector | None, top: int, rows: Indices
+) -> None:
+    """Add some of a tile's rows. Scattered ones must be copied, so they go a slab at a time."""
+    start, stop = int(rows[0]), int(rows[-1]) + 1
+    if stop - start == rows.size:
+        run = slice(start, stop)
+        values = cut(block, run, slice(0, block.shape[1]))
+        total.add(values, targets[run], None if weights is None else weights[run], top + start)
+        return
+    stays_sparse = sp.issparse(block) and not worth_expanding(block)
+    slabs = 1 if stays_sparse else max(1, rows.size // slab_rows(block.shape[1]))
+    for slab in np.array_split(rows, slabs):
+        total.add(block[slab], targets[slab], None if weights is None else weights[slab], top)
 
-    Otherwise group 0 is all the rows, and each fold has a training group and a test group.
-    """
 
-    splits: int
-    partition: bool
-
-    @classmethod
-    def of(cls, problem: Problem) -> Self:
-        return cls(len(problem.splits), problem.is_partition)
-
-    @property
-    def count(self) -> int:
-        return self.splits if self.partition else 1 + 2 * self.splits
-
-    def counts(self, problem: Problem, rows: slice) -> Counts | None:
-        """How often each of these rows is in each group, of shape (groups, rows), or None."""
-        if self.partition:
-            return np.array([split.test[rows] for split in problem.splits])
-        parts = [counts[rows] for split in problem.splits for counts in split]
-        return np.array([np.ones_like(parts[0]), *parts]) if parts else None
-
-    def training(self, moments: dict[int, Summed], fold: int) -> Summed:
-        groups = set(range(self.splits)) - {fold - 1} if self.partition else {max(0, 2 * fold - 1)}
-        parts = [moments[group] for group in sorted(groups & moments.keys())]
-        if not parts:
-            raise DataError("The rows to be fitted have no weight: sample_weight is zero for all.")
-        return functools.reduce(lambda total, part: total.merged(part), parts)
-
-    def test(self, moments: dict[int, Summed], fold: int) -> Summed | None:
-        return moments.get(fold - 1 if self.partition else 2 * fold)
+def _add_by_block(
+    sums: dict[int, Sum],
+    layers: list[Layer],
+    block: Block,
+    targets: Matrix,
+    weights: Vector | None,
+    top: int,
+) -> None:
+    """Deal the rows of a tile to the sums of their blocks."""
+    block = block.tocsr() if sp.issparse(block) else block
+    try:
+        for layer in layers:
+            counted = layer.weighted(weights)
+            for number, rows in layer.blocks():
+                _add_rows(sums[number], block, targets, counted, top, rows)
+    except DataError:
+        blocks.check_finite(block, MATRIX, (top, 0))  # a copy of some rows cannot say which row
+        raise
 
 
 def _sum_piece(
@@ -72,7 +77,7 @@ def _sum_piece(
     width: int,
     weights: Reader | None,
     offset: Reader | None,
-    counts: Counts | None,
+    layers: list[Layer],
     columns: Indices | None,
     start: Callable[[int, int], Sum],
 ) -> dict[int, Moments | Triangle]:
@@ -83,7 +88,8 @@ def _sum_piece(
 
     target_blocks, weight_blocks = beside(targets, width), beside(weights, 1) if weights else None
     offsets = beside(offset, 1) if offset else None
-    sums: dict[int, Sum] = {}
+    p = tiles.extent[1].stop - tiles.extent[1].start if columns is None else columns.size
+    sums: dict[int, Sum] = defaultdict(partial(start, p, width))
     for rows, _, (top, _), block in tiles:
         b = blocks.checked_vector(next(target_blocks), TARGET, top)
         if offsets is not None:
@@ -93,22 +99,17 @@ def _sum_piece(
             block = block[:, columns]
         if w is not None and not w.all():  # rows of no weight reach no sum that would show it
             blocks.check_finite(block, MATRIX, (top, 0))
-        for group, count in enumerate([None] if counts is None else counts[:, rows]):
-            if count is not None and not count.any():
-                continue
-            if group not in sums:
-                sums[group] = start(block.shape[1], b.shape[1])
-            if count is None or (count == 1).all():
-                sums[group].add(block, b, w, top)
-            else:
-                sums[group].add(block, b, count * (1.0 if w is None else w), top)
+        if layers:
+            _add_by_block(sums, [layer.part(rows) for layer in layers], block, b, w, top)
+        else:
+            sums[0].add(block, b, w, top)
     tiles.tally.absent |= side.absent
-    found = {group: accumulator.result() for group, accumulator in sums.items()}
-    return {group: moments for group, moments in found.items() if moments is not None}
+    found = {number: accumulator.result() for number, accumulator in sums.items()}
+    return {number: moments for number, moments in found.items() if moments is not None}
 
 
 def _merge(first: dict[int, Summed], second: dict[int, Summed]) -> dict[int, Summed]:
-    both = {group: first[group].merged(second[group]) for group in first.keys() & second.keys()}
+    both = {number: first[number].merged(second[number]) for number in first.keys() & second.keys()}
     return {**first, **second, **both}
 
 
@@ -139,7 +140,19 @@ def sum_moments(
     describe: Callable[[GroupMoments], Any],
 ) -> tuple[Held, Any]:
     codec = Codec(_pack, _unpack) if columns is None else None
-    return sum_groups(problem, stream, "moments", Accumulator, columns, describe, codec)
+    # A checkpoint names its pieces by the label. Releases up to 0.2.0 saved "moments" for each
+    # training and test set, unless the folds were a partition. Those are not the blocks' moments.
+    resampling = Resampling.of(problem)
+    label = "moments" if resampling.is_partition or not resampling.splits else "block_moments"
+    return sum_groups(problem, stream, label, Accumulator, columns, describe, codec)
+
+
+def _with_nodes(resampling: Resampling, sums: TaskResult) -> TaskResult:
+    return TaskResult(resampling.with_nodes(sums.value), sums.tally)
+
+
+def _described(describe: Callable[[Any], Any], sums: TaskResult) -> Any:
+    return describe(sums.value)
 
 
 def sum_groups(
@@ -151,8 +164,11 @@ def sum_groups(
     describe: Callable[[Any], Any],
     codec: Codec | None = None,
 ) -> tuple[Held, Any]:
-    """Workers read the targets and weights themselves, so nothing of size n need reach them."""
-    grouping, inputs = Grouping.of(problem), problem.inputs
+    """The sums that `Resampling` takes, left on the cluster, and `describe` of them.
+
+    Workers read the targets and weights themselves. Of size n, only the layers need reach them.
+    """
+    splits, inputs, runner = Splits.of(problem.splits), problem.inputs, problem.runner
     rows, width = [piece.extent[0] for piece in stream.pieces], inputs.targets.shape[1]
     targets = inputs.targets.readers([(part, slice(0, width)) for part in rows])
     weights, offsets = (
@@ -161,7 +177,11 @@ def sum_groups(
     )
 
     def arguments(k: int, part: slice, _: slice) -> tuple[Any, ...]:
-        counts = grouping.counts(problem, part)
-        return targets[k], width, weights[k], offsets[k], counts, columns, start
+        layers = [layer.part(part) for layer in splits.layers]
+        return targets[k], width, weights[k], offsets[k], layers, columns, start
 
-    return stream.hold(label, _sum_piece, arguments, _merge, describe, codec)
+    if not splits.resampling.nodes:
+        return stream.hold(label, _sum_piece, arguments, _merge, describe, codec)
+    sums, _ = stream.hold(label, _sum_piece, arguments, _merge, len, codec)
+    (sums,) = runner.submit("tree", [Call(_with_nodes, (splits.resampling, sums))])
+    return sums, runner.run("summary", _described, describe, sums)
