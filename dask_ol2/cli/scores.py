@@ -5,11 +5,11 @@ from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import logsumexp, xlogy
 
 from dask_ol2.arrays import Array, Matrix, Vector
 from dask_ol2.cli import console, summaries
 from dask_ol2.data.statistics import Spread
+from dask_ol2.estimators.null_deviance import NullModel, total_deviance
 from dask_ol2.estimators.prediction import log_probabilities, positions
 from dask_ol2.objective.losses.poisson import Poisson
 
@@ -54,27 +54,22 @@ class DSquared:
     """For counts: the share of the deviance that is explained, beside one rate for all rows."""
 
     def __init__(self) -> None:
-        #: Weighted sums of 1, y, y log(y / exposure) and the loss.
-        self._sums = np.zeros(4)
-        #: The logarithm of the weighted sum of the exposures.
-        self._log_exposure = -np.inf
+        self._null = NullModel()
+        #: The rows' total weight, and the total deviance of the predictions.
+        self._weight = self._missed = 0.0
 
     def add(self, rows: Known) -> None:
-        y, means = rows.truth.astype(np.float64), rows.scores.T.clip(np.finfo(float).tiny)
+        y, means = rows.truth.astype(np.float64), rows.scores[:, 0].clip(np.finfo(float).tiny)
         Poisson().check(y, rows.top)
-        missed, entropy = Poisson().at(y, np.log(means)).values, xlogy(y, y) - y * rows.offsets
-        self._sums += np.array([np.ones(y.size), y, entropy, missed]) @ rows.weights
-        if rows.weights.any():
-            more = logsumexp(rows.offsets, b=rows.weights)
-            self._log_exposure = np.logaddexp(self._log_exposure, more)
+        self._weight += float(rows.weights.sum())
+        self._missed += total_deviance(y, np.log(means), rows.weights)
+        self._null = self._null.merged(NullModel.of(y, rows.offsets, rows.weights))
 
     def result(self) -> tuple[summaries.Facts, summaries.Rows]:
-        weight, total, entropy, missed = self._sums.tolist()
-        deviance = 2 * missed / weight if weight else np.nan
-        spread = entropy - total * (np.log(total) - self._log_exposure) if total else 0.0
-        varies = spread > 1e-13 * (abs(entropy) + xlogy(total, 1 + total))
-        d2 = 1 - missed / spread if varies else np.nan
-        shown = f"{d2:.4f}" if varies else "undefined for a constant target"
+        deviance = self._missed / self._weight if self._weight else np.nan
+        spread = self._null.deviance
+        d2 = 1 - self._missed / spread if spread else np.nan
+        shown = f"{d2:.4f}" if spread else "undefined for a constant target"
         facts = {"metric": "d2", "score": d2, "deviance": deviance}
         return facts, [("Score", f"D² {shown}, mean deviance {deviance:.6g}")]
 

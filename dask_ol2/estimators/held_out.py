@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from dask_ol2.arrays import Array, Matrix, Vector
 from dask_ol2.data.inputs import load
 from dask_ol2.data.sources.base import Source
 from dask_ol2.estimators.arguments import Access
 from dask_ol2.estimators.base import Training
+from dask_ol2.estimators.null_deviance import NullModel, total_deviance
 from dask_ol2.estimators.prediction import positions, scores_of
 from dask_ol2.fitting.curves import mean_errors
 from dask_ol2.fitting.search import FoldModels, Search
@@ -48,6 +48,8 @@ class HeldOut:
             # The search's own figure is what the covariates leave, so they would seem to explain
             # nothing. D² is a share of the whole, as R² is.
             spread = self._null_deviance()
+        if not spread:
+            return None
         error = float(mean_errors(search.errors)[search.family, search.alpha])
         return Scores(1 - error / spread, 1 - search.trivial_error / spread)
 
@@ -58,13 +60,13 @@ class HeldOut:
         return np.asarray(values, dtype=np.float64)[:, 0]
 
     def _null_deviance(self) -> float:
-        """The mean deviance of counts that all have one rate."""
-        inputs, loss = self.training.inputs, self.training.form.loss
+        """The mean deviance of one rate for all rows. With no intercept, that rate is 1."""
+        inputs = self.training.inputs
         counts, weights = self._vector(inputs.targets, 0.0), self._vector(inputs.weights, 1.0)
-        scores = self._vector(inputs.offset, 0.0)
+        offsets = self._vector(inputs.offset, 0.0)
         if self.has_intercept:
-            scores = scores + np.log(weights @ counts) - logsumexp(scores, b=weights)
-        return 2 * float(np.average(loss.at(counts, scores[None]).values, weights=weights))
+            return NullModel.of(counts, offsets, weights).deviance / float(weights.sum())
+        return total_deviance(counts, offsets, weights) / float(weights.sum())
 
     def _accuracy(self, models: FoldModels, covariate_models: FoldModels | None) -> Scores:
         """Each is a mean over the folds. Together they take one pass."""

@@ -18,6 +18,7 @@ from dask_ol2.errors import DataWarning, warn
 from dask_ol2.estimators.arguments import scoring_weights
 from dask_ol2.estimators.base import Model, Target
 from dask_ol2.estimators.names import has_offset
+from dask_ol2.estimators.null_deviance import NullModel, total_deviance
 from dask_ol2.estimators.search import CrossValidated
 from dask_ol2.estimators.single import SingleFit
 from dask_ol2.objective.losses.base import Loss
@@ -140,18 +141,15 @@ class PoissonModel(RegressorMixin, Model):
         assert target is not None
         if offset is None and has_offset(self):
             warn(_OFFSET_FORGOTTEN, DataWarning)
-        counts, scores, loss = self._loaded(target), model._scores(matrix)[:, 0], Poisson()
-        loss.check(counts, 0)
+        counts, scores = self._loaded(target), model._scores(matrix)[:, 0]
+        Poisson().check(counts, 0)
         if not isinstance(scores, np.ndarray):
             (scores,) = self._access().compute(scores)
         w = scoring_weights(weights and MemorySource(self._loaded(weights), WEIGHTS))
         base = np.zeros(counts.size) if added is None else self._loaded(added)
-        rate = np.average(counts, weights=w) / np.average(np.exp(base - base.max()), weights=w)
-        missed = np.average(loss.at(counts, (scores + base)[None]).values, weights=w)
-        if not rate:
-            return 0.0
-        even = loss.at(counts, (np.log(rate) + base - base.max())[None]).values
-        spread = np.average(even, weights=w)
+        w = np.ones(counts.size) if w is None else w
+        missed = total_deviance(counts, scores + base, w)
+        spread = NullModel.of(counts, base, w).deviance
         return float(1 - missed / spread if spread else missed == 0)
 
     def __sklearn_tags__(self) -> Any:
