@@ -24,6 +24,21 @@ class DataError(ValueError):
     """
 
 
+class MissingValueError(DataError):
+    """The matrix has NaN. The command line adds the flags that get past it."""
+
+
+class OutputExistsError(FileExistsError):
+    """An output exists, and could be replaced. `switch` is how the caller would ask for that."""
+
+    def __init__(self, place: str, switch: str = "overwrite=True") -> None:
+        super().__init__(f"{place} exists. Pass {switch} to replace it.")
+        self.place, self.switch = place, switch
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return type(self), (self.place, self.switch)
+
+
 class MemoryLimitError(MemoryError, ValueError):
     """The work cannot fit the memory limit, and was refused before it was tried.
 

@@ -9,6 +9,7 @@ import click
 
 from dask_ol2.cli import console, flags, outputs, summaries
 from dask_ol2.storage.location import Location
+from dask_ol2.storage.spreadsheets import as_text
 
 Record: TypeAlias = dict[str, Any]
 
@@ -110,7 +111,7 @@ def _write_csv(place: Location | None, columns: list[str], records: Iterator[Rec
         writer.writerow(columns)
         for record in records:
             cells = (record[key] for key in columns)
-            writer.writerow(outputs.as_text(v) if isinstance(v, str) else v for v in cells)
+            writer.writerow(as_text(v) if isinstance(v, str) else v for v in cells)
 
 
 def _labels(model: Any) -> list[Any]:

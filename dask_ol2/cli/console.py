@@ -13,7 +13,13 @@ from typing import Any
 import click
 
 from dask_ol2.cli import signals
-from dask_ol2.errors import ClusterError, ConvergenceWarning, GuessWarning
+from dask_ol2.errors import (
+    ClusterError,
+    ConvergenceWarning,
+    GuessWarning,
+    MissingValueError,
+    OutputExistsError,
+)
 from dask_ol2.storage.location import redact
 
 #: Exit codes. Click's own for a wrong command line is 2, and a signal's is 128 plus its number.
@@ -24,7 +30,6 @@ QUIET, STORAGE_OPTIONS = "dask_ol2.quiet", "dask_ol2.storage_options"
 #: The library's messages name its arguments. Here they name the flags. Where a user's own name,
 #: such as the indicator tol=1, could look like an argument, a pattern takes in the words around it.
 _AS_FLAGS = {
-    r"\boverwrite=True": "--force",
     r"\bstandardize=True": "--standardize",
     r"\b(strategy|selection)='(\w+)'": r"--\1 \2",
     r"\bmax_iter=(\d)": r"--max-iter \1",
@@ -156,6 +161,13 @@ class Program(click.Group):
             warnings.simplefilter("ignore")  # of work that was begun, and never awaited
             click.echo("Interrupted.", err=True)
             ctx.exit(128 + stop.number)
+        except OutputExistsError as error:
+            failure = str(OutputExistsError(error.place, "--force"))
+        except MissingValueError as error:
+            failure = (
+                f"{error} Pass --missing mean to fill such gaps, or --missing drop to leave out "
+                "their rows."
+            )
         except (ValueError, OSError, MemoryError, ImportError, ClusterError) as error:
             failure = str(error) or type(error).__name__
         except Exception:

@@ -111,8 +111,6 @@ def fit(request: Request, dataset: "Dataset", load: bool, **running: Any) -> tup
     else:
         running["alpha"] = request.alpha / scale
     model = _estimator(request, classifies, running)
-    if classifies and request.alpha is None:
-        model._scores_classes = True
     more = {} if dataset.offset is None else {"offset": in_memory(dataset.offset, OFFSET, 1)}
     X = in_memory(dataset.X, MATRIX, 2) if load else dataset.X
     X = Described(X, dataset.feature_names, variants_of(dataset.X))
@@ -120,10 +118,13 @@ def fit(request: Request, dataset: "Dataset", load: bool, **running: Any) -> tup
     with warnings.catch_warnings():
         # `_splitter` has said this of scikit-learn's folds, and has named the class.
         warnings.filterwarnings("ignore", "The least populated class")
-        model.fit(X, y, weights, **more)
+        if classifies and request.alpha is None:
+            model._fit(X, y, weights, groups=None, params={}, scores_classes=True)
+        else:
+            model.fit(X, y, weights, **more)
     if load:  # the fit saw numbers, and not which of them were missing calls
         is_weighted = weights is not None or request.class_weight is not None
-        model._variants = with_fills(model, dataset.X, is_weighted)
+        model._variants = with_fills(model.coef_, dataset.X, is_weighted)
     _remember(model, dataset)
     return model, request.alpha or model.alpha_ * scale
 

@@ -11,10 +11,6 @@ from typing import IO, Any
 
 from dask_ol2.storage.location import Location
 
-#: What a spreadsheet would take for the start of a formula.
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-
 
 def _resolved(path: str, storage_options: Mapping[str, Any] | None) -> Location:
     location = Location.of(path, storage_options)
@@ -97,12 +93,6 @@ def free_store(
     output = _claim(path, inputs, storage_options)
     check_free(output, force)
     return output
-
-
-def as_text(cell: object) -> str:
-    """With an apostrophe in front, where a spreadsheet would otherwise run it."""
-    text = str(cell)
-    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 
 
 class _Lines:

@@ -68,13 +68,12 @@ def command(
     from dask_ol2.cli import model_reading, predictions
     from dask_ol2.estimators.saved import printable
     from dask_ol2.formats.conversion import opened
-    from dask_ol2.genotypes.matching import matched
 
     fitted = load_model(model_path, storage_options=storage_options)
     if hasattr(fitted, "classes_"):
         fitted.classes_ = printable(fitted.classes_)
     model, reading = model_reading.planned(fitted, data, reading, storage_options)
-    model.memory_limit, model._checks_unused = placement.memory_limit, False
+    model.memory_limit = placement.memory_limit
     access: dict[str, Any] = {"storage_options": storage_options, "progress": console.progress()}
     with (
         opened(data, reading, scratch=scratch, **access) as dataset,
@@ -82,7 +81,7 @@ def command(
         progress.showing(console.progress() if place or as_json else False),
     ):
         model_reading.check_places(model, dataset)
-        X, variants = matched(model, dataset.X)
+        X, variants = model._matched(dataset.X)
         dataset = dataclasses.replace(dataset, X=X)
         score, classes = _score(model, dataset), list(getattr(model, "classes_", ()))
         found = predictions.batches(model, dataset, site.client, score)

@@ -17,6 +17,7 @@ from dask_ol2.datasets.staging import drafting
 from dask_ol2.datasets.writer import VECTOR_CHUNK, Appender
 from dask_ol2.estimators.prediction import positions, probabilities
 from dask_ol2.storage.location import Location
+from dask_ol2.storage.spreadsheets import as_text
 from dask_ol2.storage.tally import Tally
 
 #: The most tasks, and scores, that are computed at once. More keep more workers busy, and take
@@ -41,10 +42,12 @@ def batches(
 ) -> Iterator[Batch]:
     """One pass over X, which also feeds `score`."""
     classifies = hasattr(model, "classes_")
-    lazy = model.decision_function(dataset.X) if classifies else model.predict(dataset.X)
-    has_offset = dataset.offset is not None and summaries.loss_name(model) == "poisson"
+    is_poisson = summaries.loss_name(model) == "poisson"
+    lazy = model._predicted(dataset.X, checks_unused=False)
+    lazy = np.exp(lazy) if is_poisson else lazy
+    has_offset = is_poisson and dataset.offset is not None
     progress.stage("Predicting", dataset.shape[0], "row")
-    for rows, scores in _computed(lazy.reshape(dataset.shape[0], -1), client):
+    for rows, scores in _computed(lazy, client):
         offsets = np.zeros(len(scores))
         if has_offset:
             offsets = _part(dataset.offset, OFFSET, rows)[:, 0].astype(np.float64)
@@ -99,10 +102,10 @@ def write_csv(place: Location | None, found: Iterable[Batch], classes: list[Any]
                 writer.writerow([*["row"] * (labels is not None), "prediction", *names])
             columns = [predictions.tolist(), *(c for s in scores.values() for c in s.T.tolist())]
             if classes:
-                texts = {label: outputs.as_text(label) for label in set(columns[0])}
+                texts = {label: as_text(label) for label in set(columns[0])}
                 columns[0] = map(texts.get, columns[0])
             if labels is not None:
-                columns.insert(0, map(outputs.as_text, labels))
+                columns.insert(0, map(as_text, labels))
             writer.writerows(zip(*columns, strict=True))
 
 

@@ -12,7 +12,7 @@ from dask_ol2.arrays import Block, Indices, Matrix, Vector
 from dask_ol2.data.packed import Calls
 from dask_ol2.data.sources.base import capitalised
 from dask_ol2.data.stored import column_sums
-from dask_ol2.errors import DataError
+from dask_ol2.errors import DataError, MissingValueError
 
 #: Elements converted at a time, so that they are still in the cache when they are used.
 SLAB_ELEMENTS = 2**16
@@ -41,8 +41,10 @@ def check_finite(block: Block, name: str, origin: tuple[int, int] = (0, 0)) -> N
                 break
         else:
             return
-    place = f", column {origin[1] + column}" if name == "the matrix" else ""
-    raise DataError(
+    is_matrix = name == "the matrix"
+    place = f", column {origin[1] + column}" if is_matrix else ""
+    kind = MissingValueError if is_matrix and np.isnan(value) else DataError
+    raise kind(
         f"{capitalised(name)} has {'NaN' if np.isnan(value) else 'infinity'} at row "
         f"{origin[0] + row}{place} (counting from 0)."
     )

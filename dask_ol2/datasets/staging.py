@@ -16,7 +16,7 @@ from zarr.codecs import Crc32cCodec
 from zarr.errors import ContainsGroupError
 from zarr.storage import WrapperStore
 
-from dask_ol2.errors import DataError
+from dask_ol2.errors import DataError, OutputExistsError
 from dask_ol2.storage import stores
 from dask_ol2.storage.location import Location
 from dask_ol2.storage.probing import is_zarr
@@ -126,7 +126,7 @@ def check_free(location: Location, overwrite: bool) -> None:
             "name."
         )
     if not overwrite:
-        raise FileExistsError(f"{location} exists. Pass overwrite=True to replace it.")
+        raise OutputExistsError(str(location))
 
 
 @contextmanager

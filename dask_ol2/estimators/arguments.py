@@ -47,8 +47,8 @@ class Described:
     variants: Placed | None = None
 
 
-class Columns(NamedTuple):
-    """What a data frame calls its columns."""
+class ColumnNames(NamedTuple):
+    """What a container, such as a data frame, calls its columns."""
 
     #: Where all are strings.
     names: Any = None
@@ -100,21 +100,25 @@ def checked_as_stack(X: Any, fitted: Any) -> bool:
     return True
 
 
-def columns_of(X: Any) -> Columns:
+def columns_of(X: Any) -> ColumnNames:
     if isinstance(X, Described):
-        return columns_of(X.matrix) if X.names is None else Columns(np.array(X.names, dtype=object))
+        return (
+            columns_of(X.matrix)
+            if X.names is None
+            else ColumnNames(np.array(X.names, dtype=object))
+        )
     if isinstance(X, Source) and (labels := column_labels(X)):
         names = [label if isinstance(label, str) else None for label in labels]
         if None not in names:
-            return Columns(names=np.array(names, dtype=object))
-        return Columns(labels=_texts(labels), some=names if any(names) else None)
+            return ColumnNames(names=np.array(names, dtype=object))
+        return ColumnNames(labels=_texts(labels), some=names if any(names) else None)
     if (header := header_of(X)) is None:
-        return Columns()
+        return ColumnNames()
     probe = BaseEstimator()
     validate_data(probe, header, skip_check_array=True)
     if hasattr(probe, "feature_names_in_"):
-        return Columns(names=probe.feature_names_in_)
-    return Columns(labels=list(map(str, column_labels(header) or ())))
+        return ColumnNames(names=probe.feature_names_in_)
+    return ColumnNames(labels=list(map(str, column_labels(header) or ())))
 
 
 def _checked_array(X: Any) -> Block:

@@ -22,7 +22,7 @@ from dask_ol2.errors import DataError
 from dask_ol2.estimators import names, prediction
 from dask_ol2.estimators.arguments import (
     Access,
-    Columns,
+    ColumnNames,
     Described,
     checked_as_stack,
     columns_of,
@@ -31,7 +31,7 @@ from dask_ol2.estimators.arguments import (
 from dask_ol2.estimators.narrowing import narrowed, needed_but_absent
 from dask_ol2.fitting.options import MAX_ITER, Options
 from dask_ol2.fitting.workspace import Features
-from dask_ol2.genotypes.matching import matched, variants_of, with_fills
+from dask_ol2.genotypes.matching import Counts, matched, variants_of, with_fills
 from dask_ol2.genotypes.variants import Placed
 from dask_ol2.objective.form import Form
 from dask_ol2.objective.losses.base import Loss
@@ -55,7 +55,7 @@ class Target(NamedTuple):
 class Training(NamedTuple):
     inputs: Inputs
     target: Target
-    columns: Columns
+    columns: ColumnNames
     target_name: str | None
     #: The target and the groups, as they are to be read if their rows are to match.
     y: Any
@@ -84,8 +84,6 @@ class Model(BaseEstimator):
 
     #: Whether alpha is multiplied by the sum of the sample weights.
     _per_weight: ClassVar[bool] = True
-    #: Whether `predict` refuses NaN in a column with no coefficient. The command line does not.
-    _checks_unused = True
 
     def _ratio(self) -> Any:
         """The share of the sequence that goes to l1, unchecked."""
@@ -137,7 +135,7 @@ class Model(BaseEstimator):
         form = self._form(target, columns, variants, matrix.shape[1])
         return Training(inputs, target, columns, name_of(y), values, groups, form, variants)
 
-    def _form(self, target: Target, columns: Columns, variants: Placed | None, p: int) -> Form:
+    def _form(self, target: Target, columns: ColumnNames, variants: Placed | None, p: int) -> Form:
         known: list[Any] = []
         if self.unpenalized is not None:
             known = names.with_variants(columns.known, variants, p)
@@ -184,7 +182,7 @@ class Model(BaseEstimator):
     def _keep_fills(self, training: Training) -> None:
         """What a missing call counted as, for each variant that now has a coefficient."""
         inputs = training.inputs
-        if placed := with_fills(self, inputs.matrix, inputs.weights is not None):
+        if placed := with_fills(self.coef_, inputs.matrix, inputs.weights is not None):
             self._variants = placed
 
     def _for_rows(self, X: Any) -> Self:
@@ -193,10 +191,16 @@ class Model(BaseEstimator):
         model: Self = self if type(X) is np.ndarray else narrowed(self, X)
         return model
 
+    def _matched(self, X: Any) -> tuple[Any, Counts | None]:
+        """X with its genotypes as the model's variants, if both have any, and what was found."""
+        if (wanted := getattr(self, "_variants", None)) is None:
+            return X, None
+        return matched(X, wanted, self.coef_, self._feature_means)
+
     def _checked(self, X: Any) -> Any:
         """Rows to predict for. Genotypes are matched to the model's variants."""
         try:
-            rows, _ = matched(self, X)
+            rows, _ = self._matched(X)
             self._check_names(rows)
             if isinstance(rows, Source):
                 self._check_width(rows)
@@ -246,22 +250,26 @@ class Model(BaseEstimator):
         matrix = self._matrix(X)
         return matrix, y, self._access().weights(weights, matrix.shape[0])
 
-    def _predicted(self, X: Any) -> Any:
-        """The scores, with a chunk for each partition of a Dask data frame, even an empty one."""
+    def _predicted(self, X: Any, checks_unused: bool = True) -> Any:
+        """X·coefᵀ + intercept. A Dask data frame gives a chunk for each partition, even if empty.
+
+        With `checks_unused`, NaN is refused in a column with no coefficient too.
+        """
         model = self._for_rows(X)
         X = model._checked(X)
         if not kinds.is_dask(X):
-            return model._scores(model._matrix(X))
+            return model._scores(model._matrix(X), checks_unused)
         from dask_ol2.data.sources.lazy.pairing import for_prediction
 
         matrix: Any = model._matrix(for_prediction(X, MATRIX))
-        return prediction.with_empty_chunks(model._scores(matrix), matrix.array.chunks[0])
+        scores = model._scores(matrix, checks_unused)
+        return prediction.with_empty_chunks(scores, matrix.array.chunks[0])
 
-    def _scores(self, matrix: Source) -> Any:
+    def _scores(self, matrix: Source, checks_unused: bool = True) -> Any:
         """Shape (n, t): a NumPy array for a matrix in memory or in HDF5, else a dask array."""
         coef = np.atleast_2d(np.asarray(self.coef_, dtype=np.float64))
         limit = parse_limit(self.memory_limit)
-        scores = prediction.scores_of(matrix, coef, limit, self._checks_unused)
+        scores = prediction.scores_of(matrix, coef, limit, checks_unused)
         return scores + np.array(self.intercept_)
 
     def __sklearn_is_fitted__(self) -> bool:

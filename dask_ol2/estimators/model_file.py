@@ -14,6 +14,7 @@ from dask_ol2.cluster.capacity import machine_memory
 from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.docstrings import filled
 from dask_ol2.driver.planner import Plan
+from dask_ol2.errors import OutputExistsError
 from dask_ol2.estimators import archive, classifiers, logistic, poisson, regressors, saved
 from dask_ol2.estimators.archive import Archive
 from dask_ol2.estimators.base import Model
@@ -103,7 +104,7 @@ def save_model(
     check_is_fitted(model)
     location = Location.of(path, storage_options)
     if not checks.flag("overwrite", overwrite) and location.exists():
-        raise FileExistsError(f"{location} exists. Pass overwrite=True to replace it.")
+        raise OutputExistsError(str(location))
     content = archive.packed(*_pack(model))
     try:
         _unpack(*archive.unpacked(content))

@@ -87,8 +87,6 @@ class CrossValidated(Model):
     eps: float | None = None
     patience: int | None = None
 
-    #: Whether a classifier works out its held-out accuracy, which may take one more pass.
-    _scores_classes = False
     #: The attribute that holds the test errors, less its underscore.
     _errors_name: ClassVar[str] = "mse_path"
 
@@ -137,7 +135,9 @@ class CrossValidated(Model):
         groups: Any,
         params: dict[str, Any],
         offset: Any = None,
+        scores_classes: bool = False,
     ) -> Self:
+        """With `scores_classes`, a classifier finds its held-out accuracy. It may take a pass."""
         options, grid = self._options(), Grid.checked(self.alphas, self.eps)
         cautious = checks.choice("selection", self.selection, ("min", "1se")) == "1se"
         patience = None if self.patience is None else checks.integer("patience", self.patience)
@@ -163,7 +163,7 @@ class CrossValidated(Model):
         penalties = [
             family_of(weights[q], r, self._per_weight, form.positive, of_folds[q]) for q, r in pairs
         ]
-        rules = Rules(grid, patience, cautious, self._scores_classes)
+        rules = Rules(grid, patience, cautious, scores_classes)
         search = cross_validate(training.inputs, options, penalties, splits, rules)
         limit = parse_limit(self.memory_limit)
         scores = HeldOut(training, splits, self._access(), limit, self.fit_intercept).scores(search)

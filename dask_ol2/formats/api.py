@@ -10,6 +10,7 @@ from typing import Any
 from dask_ol2 import checks
 from dask_ol2.datasets.dataset import Dataset
 from dask_ol2.docstrings import filled
+from dask_ol2.errors import OutputExistsError
 from dask_ol2.formats import conversion
 from dask_ol2.formats.options import LISTS, NO_FLAGS, ReadOptions
 from dask_ol2.storage.location import PathLike
@@ -99,5 +100,5 @@ def convert(
     try:
         overwrite = checks.flag("force", force)
         return conversion.convert(source, destination, reading, overwrite=overwrite, **access)
-    except FileExistsError as error:
-        raise FileExistsError(str(error).replace("overwrite=True", "force=True")) from None
+    except OutputExistsError as error:
+        raise OutputExistsError(error.place, "force=True") from None

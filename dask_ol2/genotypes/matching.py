@@ -1,11 +1,11 @@
-"""Another cohort's genotypes, as the variants of a model."""
+"""Presents a new cohort's genotypes as a model's variants, and reports what did not match."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_ol2.arrays import Indices
+from dask_ol2.arrays import Array, Indices, Vector
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.sources.stacked import StackedSource
 from dask_ol2.errors import DataError, DataWarning, warn
@@ -16,7 +16,7 @@ from dask_ol2.genotypes.variants import Haploids, Placed, Variants
 
 
 class Counts(NamedTuple):
-    """Of the variants whose coefficient is not zero. Each is either matched or absent."""
+    """How many of the variants with a non-zero coefficient (`used`) a cohort has, and lacks."""
 
     used: int
     matched: int
@@ -39,6 +39,7 @@ def _genotypes(matrix: Any) -> list[Genotypes]:
 
 
 def variants_of(matrix: Any) -> Placed | None:
+    """The variants among a matrix's columns, and where they start. None if it has none."""
     if not (found := _genotypes(matrix)):
         return None
     if found[1:]:
@@ -48,28 +49,32 @@ def variants_of(matrix: Any) -> Placed | None:
     return Placed(found[0].variants, sum(part.shape[1] for part in before))
 
 
-def _used(model: Any, placed: Placed) -> Indices:
-    return np.flatnonzero(np.atleast_2d(model.coef_)[:, placed.columns].any(axis=0))
+def _used(coef: Array, placed: Placed) -> Indices:
+    """The numbers of the variants that have a coefficient, for any class."""
+    return np.flatnonzero(np.atleast_2d(coef)[:, placed.columns].any(axis=0))
 
 
-def with_fills(model: Any, matrix: Any, is_weighted: bool) -> Placed | None:
-    """The variants of a model that was just fitted to this matrix, with their fills.
+def with_fills(coef: Array, matrix: Any, is_weighted: bool) -> Placed | None:
+    """The variants of a matrix, with what a missing call counted as in the fit that gave `coef`.
 
     A fit fills a missing call with the mean of all the file's samples. That is the feature's mean
     in training too, unless some took no part or they had weights.
     """
     if (placed := variants_of(matrix)) is None:
         return None
-    (cohort,), used = _genotypes(matrix), _used(model, placed)
+    (cohort,), used = _genotypes(matrix), _used(coef, placed)
     if not used.size or (cohort.has_all_samples and not is_weighted):
         return placed
     return placed._replace(fills=dict(zip(used.tolist(), cohort.fills(used).tolist(), strict=True)))
 
 
-def matched(model: Any, X: Any) -> tuple[Any, Counts | None]:
-    """X as it is, unless both it and the model have variants."""
-    wanted: Placed | None = getattr(model, "_variants", None)
-    if wanted is None or (own := variants_of(X)) is None:
+def matched(X: Any, wanted: Placed, coef: Array, means: Vector) -> tuple[Any, Counts | None]:
+    """X with a model's `wanted` variants in place of its own, and how many were found.
+
+    `coef` and `means` are the model's, for all its features. An absent variant counts as its mean.
+    X is returned as it is, with no counts, if it holds no genotypes or has been matched already.
+    """
+    if (own := variants_of(X)) is None:
         return X, None
     (cohort,) = _genotypes(X)
     if cohort.picks is not None and own.variants is wanted.variants:
@@ -78,7 +83,7 @@ def matched(model: Any, X: Any) -> tuple[Any, Counts | None]:
         raise DataError(
             f"The model has {wanted.left} column(s) before its genotypes, but X has {own.left}."
         )
-    used = _used(model, wanted).tolist()
+    used = _used(coef, wanted).tolist()
     if own.variants == wanted.variants:  # even those that have neither id nor position
         found = [Match((Term(k),)) for k in used]
     else:
@@ -89,7 +94,7 @@ def matched(model: Any, X: Any) -> tuple[Any, Counts | None]:
     _report_strand(counts, matches, wanted.variants, own.variants)
     _report_haploids(matches, wanted.variants, own.variants)
     terms = {k: match.terms for k, match in matches.items() if match.terms}
-    fills = np.array(model._feature_means[wanted.columns])
+    fills = np.array(means[wanted.columns])
     for k in terms.keys() & (known := wanted.fills or {}):
         fills[k] = known[k]
     picked = cohort.picked(wanted.variants, Picks.of(terms, fills))
@@ -163,7 +168,7 @@ def _report_strand(
 
 
 def _report_haploids(matches: Mapping[int, Match], wanted: Variants, own: Variants) -> None:
-    """Release 0.2.0 counted them by the file's format, and did not record which that was."""
+    """Warn if release 0.2.0 counted haploid calls: it went by a format that it did not record."""
     if Haploids.BY_FORMAT not in (wanted.haploids, own.haploids):
         return
     autosomes = autosome_count(wanted, own)

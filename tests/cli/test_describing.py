@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from dask_ol2 import open_dataset, write_dataset
 from dask_ol2.cli import outputs
 from dask_ol2.datasets.synthetic import Design
+from dask_ol2.storage.spreadsheets import as_text
 
 
 def test_convert_writes_the_table_and_replaces_it_only_when_forced(run, table):
@@ -71,7 +72,7 @@ def test_coef_ranks_ties_together_and_keeps_formulas_as_text(run):
 @given(st.text(alphabet='=+-@ \t\r\n",1.ea', max_size=8))
 def test_any_text_comes_back_as_one_cell_that_is_no_formula(text):
     stream = io.BytesIO()
-    csv.writer(outputs._Lines(stream)).writerow([outputs.as_text(text), -1.5])
+    csv.writer(outputs._Lines(stream)).writerow([as_text(text), -1.5])
     ((cell, number),) = csv.reader(io.StringIO(stream.getvalue().decode(), newline=""))
     assert cell in (text, f"'{text}")
     assert number == "-1.5"
@@ -79,6 +80,7 @@ def test_any_text_comes_back_as_one_cell_that_is_no_formula(text):
         assert np.isreal(float(cell))
 
 
+@pytest.mark.slow
 def test_every_kind_of_plot_is_written_in_the_format_of_its_name(run, table):
     run("fit y.csv --target y --cv 2 -o m")
     for kind, name, start in [
@@ -101,6 +103,7 @@ def test_a_plot_that_cannot_be_drawn_says_why(run, table):
     assert not Path("a.png").exists()
 
 
+@pytest.mark.slow
 def test_the_demo_finds_the_true_features_in_one_pass(run):
     facts = run.json("demo --rows 2000 --features 60 --workers 1")
     assert (facts["n_true_found"], facts["n_true"], facts["n_passes"]) == (20, 20, 1)

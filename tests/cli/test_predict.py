@@ -127,6 +127,7 @@ def test_a_libsvm_test_file_may_lack_the_last_features(run):
     np.testing.assert_allclose(found, peer.predict([[1, 0, 0], [0, 1, 0]]), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_three_commands_fit_score_and_draw_the_leukemia_study(run, data_folder):
     train, test = (data_folder / "leukemia" / f"raw_{part}.csv" for part in ("train", "test"))
     run("fit --target class --id patient --standardize -o leukemia.model", train)
@@ -185,3 +186,18 @@ def test_a_store_may_have_gaps_in_a_column_with_no_coefficient(run, table, spars
     run("predict m unused.zarr -o out.csv")
     assert_allclose(pd.read_csv("out.csv")["prediction"], expected)
     assert "NaN at row 5, column 1" in run("predict m used.zarr", code=1).stderr
+
+
+@pytest.mark.parametrize(("policy", "lost"), [("mean", 0), ("drop", 1)])
+def test_a_gap_in_a_store_is_refused_with_the_flags_that_get_past_it(run, table, policy, lost):
+    X = table[FEATURES].to_numpy(copy=True)
+    save_model(OrderedLasso(0.5).fit(X, table["y"]), "m")
+    X[5, 1] = np.nan
+    to_zarr("gap.zarr", X, (20, 4))
+    assert f"--missing {policy}" in run("predict m gap.zarr", code=1).stderr
+    assert (
+        run.json(f"predict m gap.zarr -o out.csv --missing {policy}")["n_samples"] == len(X) - lost
+    )
+    X[5, 1] = np.inf
+    to_zarr("infinite.zarr", X, (20, 4))
+    assert "--missing" not in run("predict m infinite.zarr", code=1).stderr

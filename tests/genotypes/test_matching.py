@@ -22,7 +22,6 @@ from dask_ol2 import (
     save_model,
 )
 from dask_ol2.genotypes.finding import find
-from dask_ol2.genotypes.matching import matched
 from dask_ol2.genotypes.variants import Variants
 from dask_ol2.storage.stores import MARK
 from tests.genotypes.support import bed, drawn, imputed, listed, records, saved, table, trait
@@ -188,7 +187,7 @@ def test_the_opposite_strand_gives_the_same_scores_and_is_counted(run):
     save_model(model, "m")
     assert "by strand, 3 flipped and 1 ambiguous" in run("predict m all.bed -o p.csv").stdout
     with warnings.catch_warnings(action="ignore"):
-        assert matched(model, open_dataset("one.bed").X)[1] == (3, 3, 0, 0, 1, 1)
+        assert model._matched(open_dataset("one.bed").X)[1] == (3, 3, 0, 0, 1, 1)
 
 
 @pytest.mark.parametrize("model", [OrderedLasso(0.01), OrderedRidgeCV(cv=2)])
