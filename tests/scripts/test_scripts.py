@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-SCRIPTS = Path(__file__).parents[1] / "scripts"
+SCRIPTS = Path(__file__).parents[2] / "scripts"
 PEERS = {"celer", "dask_glm", "glum", "skglm"}
 
 
@@ -22,6 +22,7 @@ def test_a_benchmark_finds_what_it_imports(monkeypatch, name):
     assert name not in importlib.import_module("benchmarks.__main__").NAMES or callable(module.main)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="its caps are Linux's")
 def test_a_little_fuzzing_gives_only_results_and_clear_errors(tmp_path):
     line = [sys.executable, SCRIPTS / "fuzz.py", "table", "model", "--cases=60", "--jobs=1"]

@@ -70,6 +70,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_columns_of_a_merge_stay_paired_in_threads(form):
     given = list(map(FORMS[form], columns(merged())))
@@ -79,6 +80,7 @@ def test_columns_of_a_merge_stay_paired_in_threads(form):
     assert model.score(*given) == pytest.approx(EXPECTED.score(X, Y, W))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "form"), [("disk", "frames"), ("p2p", "frames")])
 def test_columns_of_a_merge_stay_paired_on_a_cluster(method, form, client):
     given = map(FORMS[form], columns(merged(shuffle_method=method)))
@@ -102,6 +104,7 @@ def test_every_pass_meets_the_rows_in_the_same_order():
     assert_right(path.coefs[:, 0])
 
 
+@pytest.mark.slow
 def test_later_rows_searches_and_classifiers_stay_paired():
     both = merged()
     assert_right(ridge().partial_fit(*columns(both)).coef_)
@@ -117,6 +120,7 @@ def test_later_rows_searches_and_classifiers_stay_paired():
     assert model.score(both[NAMES], both["y"] > 0) == plain.score(X, Y > 0)
 
 
+@pytest.mark.slow
 def test_a_written_dataset_is_paired(tmp_path):
     both = merged()
     A, b, w = columns(both)
@@ -126,6 +130,7 @@ def test_a_written_dataset_is_paired(tmp_path):
     assert_array_equal(np.c_[data.X[:], data.y[:], data.sample_weight[:]], np.c_[X, Y, W][rows])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "then"), [("disk", "filter"), ("tasks", "set_index"), ("disk", "sort_values")]
 )
@@ -136,6 +141,7 @@ def test_columns_from_parquet_stay_paired_though_dask_would_plan_them_apart(parq
         assert_right(ridge().fit(*columns(both)).coef_)
 
 
+@pytest.mark.slow
 def test_arrays_that_dask_has_shuffled_differently_are_refused(parquet):
     both = parquet[0].merge(parquet[1], on="id", shuffle_method="tasks")
     with pytest.raises(DataError, match="persist"):
@@ -144,6 +150,7 @@ def test_arrays_that_dask_has_shuffled_differently_are_refused(parquet):
     assert_right(ridge().fit(by_id[NAMES].values, by_id["y"].values, W).coef_)
 
 
+@pytest.mark.slow
 def test_an_order_that_is_not_fixed_is_not_paired_with_other_data(parquet, tmp_path):
     for both in (merged(), parquet[0].merge(parquet[1], on="id", shuffle_method="tasks")):
         A, y = both[NAMES], both["y"].compute()
@@ -157,6 +164,7 @@ def test_an_order_that_is_not_fixed_is_not_paired_with_other_data(parquet, tmp_p
         write_dataset(tmp_path / "d", A.values, y)
 
 
+@pytest.mark.slow
 def test_an_order_that_is_fixed_is_paired_with_other_data():
     assert_right(ridge().fit(merged().set_index("id")[NAMES], Y, W).coef_)
     for both in (merged(shuffle_method="tasks"), merged().persist()):
@@ -166,6 +174,7 @@ def test_an_order_that_is_fixed_is_paired_with_other_data():
         assert model.n_passes_ == 2
 
 
+@pytest.mark.slow
 def test_ties_that_each_selection_sorts_in_its_own_way_are_paired_or_refused():
     rng, ids = np.random.default_rng(0), np.arange(50_000)
     a = rng.normal(size=ids.size)
@@ -188,6 +197,7 @@ def test_a_frame_whose_length_changes_is_refused():
         ridge().fit(shrinking, Y)
 
 
+@pytest.mark.slow
 def test_predictions_keep_the_partitions(parquet):
     model = ridge().fit(LEFT[NAMES], Y, W)
     classifier = OrderedElasticNetClassifier(0.01).fit(LEFT[NAMES], Y > 0)

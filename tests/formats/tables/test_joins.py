@@ -129,6 +129,7 @@ def test_rows_with_no_partner_can_be_left_out(join):
     assert "dropped 1 of 3 rows" in found.notes
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     seed=st.integers(0, 10**6), style=st.sampled_from(["s{}", "{}", "{}-A"]), index=st.booleans()

@@ -7,6 +7,7 @@ import pytest
 from tests.cluster.rig import PATIENCE, ROOT, running
 
 
+@pytest.mark.slow
 def test_the_trial_takes_fits_through_so_many_faults_of_each_kind_that_needs_no_root(tmp_path):
     command = [sys.executable, ROOT / "scripts" / "fault_trial.py", "--strategy", "gram"]
     with running([*command, "--faults", 5, "--seed", 3], tmp_path / "log") as trial:

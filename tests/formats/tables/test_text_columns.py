@@ -55,6 +55,7 @@ def test_every_table_format_gives_the_same_indicators(tmp_path, kind):
     assert (found.names, found.X, found.y) == (NAMES, ROWS, [1.2, 3.1, 2.4, 2.6])
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     seed=st.integers(0, 10**6),
@@ -89,6 +90,7 @@ def test_public_tables_agree_with_pandas(data_folder, name):
     assert_agrees(read(path, missing="mean"), frame)
 
 
+@pytest.mark.slow
 def test_many_levels_stay_sparse(saved):
     codes = np.arange(6000) % 1500
     found = read(saved("a,town\n" + "".join(f"{k % 7},t{k:04}\n" for k in codes)))
