@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.cluster.rig import own_cluster
+from tests.minima.store import STORE
 
 settings.register_profile(
     "seeded",
@@ -14,6 +15,22 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """A test's report carries the count of misses, since the test may run in another process."""
+    report = yield
+    report.missed_minima = STORE.take_misses()
+    return report
+
+
+def pytest_terminal_summary(terminalreporter):
+    reports = [report for kind in terminalreporter.stats.values() for report in kind]
+    files = {report.fspath for report in reports if getattr(report, "missed_minima", 0)}
+    if files and not STORE.is_recording:
+        command = f"python -m tests.minima {' '.join(sorted(files))}"
+        terminalreporter.write_line(f"cvxpy had problems to solve. To store them: {command}")
 
 
 @pytest.fixture(scope="session")

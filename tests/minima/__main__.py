@@ -21,11 +21,12 @@ def main(arguments):
         STORE.solutions.clear()
         files = sorted(TESTS.rglob("test_*.py"))
         arguments = [str(file) for file in files if POSES_A_PROBLEM.search(file.read_text("utf-8"))]
+    STORE.is_recording = True
     status = pytest.main(["--quiet", *arguments])
     # A run that was interrupted, or could not import a file, has not met every problem.
     if status in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED):
         STORE.save()
-        print(f"Solved {STORE.misses} problems. {STORE.file} holds {len(STORE.solutions)}.")
+        print(f"{STORE.file} holds {len(STORE.solutions)} solutions.")
     return status
 
 

@@ -35,8 +35,9 @@ class Store:
     def __init__(self, file):
         self.file = file
         self.solutions = json.loads(file.read_text()) if file.exists() else {}
-        #: How many problems this process has had to solve.
-        self.misses = 0
+        #: Whether this run will save what it solves.
+        self.is_recording = False
+        self._misses = 0
 
     def remembering(self, solve):
         """Wraps a function that returns an array, and depends on nothing but its arguments."""
@@ -46,10 +47,15 @@ class Store:
             key = digest(solve.__name__, arguments)
             if key not in self.solutions:
                 self.solutions[key] = solve(*arguments).tolist()
-                self.misses += 1
+                self._misses += 1
             return np.array(self.solutions[key])
 
         return look_up
+
+    def take_misses(self):
+        """How many problems were solved since this was last asked."""
+        misses, self._misses = self._misses, 0
+        return misses
 
     def save(self):
         lines = [f'"{key}": {json.dumps(self.solutions[key])}' for key in sorted(self.solutions)]
