@@ -43,7 +43,13 @@ def each(pages):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
-@each([page for page in PAGES if blocks(page, "python")])
+def marked(page):
+    """Examples that start a cluster or a bucket are slow."""
+    starts_one = re.search("client=client|s3://", "".join(blocks(page, "python")))
+    return pytest.param(page, marks=[pytest.mark.slow] if starts_one else [])
+
+
+@each([marked(page) for page in PAGES if blocks(page, "python")])
 def test_the_examples_run_in_order_and_print_what_they_claim(page, tmp_path, monkeypatch):
     examples = blocks(page, "python")
     code = "".join(examples)
@@ -86,6 +92,7 @@ def test_no_example_escapes_by_a_fence_of_another_name(page):
     assert {found[2] for found in FENCE.finditer(page.read_text("utf-8"))} <= {"python", "sh"}
 
 
+@pytest.mark.slow
 def test_the_quick_start_runs_as_typed(tmp_path):
     # Stand-ins for what would build a virtual environment, or start this suite again.
     stand_ins = {

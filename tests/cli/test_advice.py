@@ -9,6 +9,7 @@ import pytest
 PYTHON = re.compile(r"\w\w=|sample_weight|max_iter|fit_intercept|unpenalized|n_splits|regressor")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "code", "advice", "mended"),
     [

@@ -120,6 +120,7 @@ def test_a_job_on_a_scheduler_can_be_run_again(run, table, client):
     assert scored["score"] == pytest.approx(run.json("predict m y.zarr")["score"])
 
 
+@pytest.mark.slow
 def test_small_data_stays_here_and_large_data_gets_a_cluster(run, table, monkeypatch):
     line = "fit y.csv --target y --alpha 0.1"
     assert "in this process" in run(line).stdout

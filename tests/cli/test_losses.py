@@ -79,6 +79,7 @@ def test_a_class_that_is_never_predicted_is_shown_and_logistic_is_suggested(run)
     assert "accuracy 0.9600, for always predicting the commonest class" in report
 
 
+@pytest.mark.slow
 def test_a_default_search_of_classes_serves_every_command(run):
     saved("multinomial", ["x", "y", "z"])
     summary = run("fit t.csv --target y --loss logistic -o m")

@@ -158,6 +158,7 @@ def test_the_catalogs_header_is_added_on_request(run, calls):
     assert "without --scores" in run.error("coef height.model --pgs-header NR", code=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", ["c.bed", "c.zarr"])
 @pytest.mark.parametrize("shared", [True, False])
 def test_predictions_name_the_family_only_where_ids_are_shared(run, calls, shared, data):

@@ -46,6 +46,7 @@ def version(path):
         return json.loads(archive.read("model.json"))["version"]
 
 
+@pytest.mark.slow
 def test_predictions_are_those_of_a_pipeline_whatever_the_other_rows(run):
     # pandas would write the level =cmd to a workbook as a formula.
     train, test = (frame.replace("=cmd", "west") for frame in (people(0), people(3, 6)))
@@ -95,6 +96,7 @@ def test_a_level_stays_text_in_every_output(run):
     assert "=site==cmd" in [row["feature"] for row in run.json("coef m")["coefficients"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", ["x.csv", "x.zarr", "x.zarr --scheduler"])
 def test_second_files_are_joined_at_the_fit_and_at_prediction(run, data, client):
     if data.endswith("--scheduler"):
@@ -128,6 +130,7 @@ def test_quiet_does_not_hide_a_join_by_position_of_labelled_rows(run):
     assert "no effect" in run.error("fit x.csv --join id", code=2)
 
 
+@pytest.mark.slow
 def test_an_offset_is_used_and_remembered(run):
     rng, frame = np.random.default_rng(0), people(0)[["a", "age"]]
     exposure = rng.uniform(1, 9, 80)
@@ -176,6 +179,7 @@ def test_a_width_that_memory_cannot_hold_is_refused_before_it_is_written(run, mo
     assert "99,999,999 features wide" in run.error("fit t.svm --alpha .1")
 
 
+@pytest.mark.slow
 def test_ames_goes_from_its_files_to_predictions_as_well_as_a_pipeline(run, data_folder):
     train, test = (data_folder / "tables" / f"ames_{part}.csv" for part in ("train", "test"))
     ours = run.json("fit --target SalePrice --id Id --missing mean --standardize -o m", train)
@@ -190,6 +194,7 @@ def test_ames_goes_from_its_files_to_predictions_as_well_as_a_pipeline(run, data
     assert np.corrcoef(found, pipeline.fit(frame, y).predict(later))[0, 1] > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "target", "flags", "least"),
     [

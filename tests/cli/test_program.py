@@ -35,6 +35,7 @@ def test_help_imports_no_heavy_library():
     assert result.stdout.count("Examples:") == 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["--alpha 0.1 --standardize", "--loss logistic --covariate a"])
 def test_describing_a_model_or_mistyping_a_path_imports_no_heavy_library(run, table, flags):
     run(f"fit kind.csv --target kind {flags} -o m")
@@ -129,6 +130,7 @@ def test_a_closed_pipe_ends_quietly(run, table):
         assert process.stderr.read() == b""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stop", "where"), [(signal.SIGINT, "--workers=1"), (signal.SIGTERM, "--json")]
 )

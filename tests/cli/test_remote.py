@@ -25,6 +25,7 @@ def site(run, request):
         yield site
 
 
+@pytest.mark.slow
 def test_every_format_is_read_over_http(run, table, site):
     features = table[list("abcd")]
     X = features.to_numpy()
@@ -41,6 +42,7 @@ def test_every_format_is_read_over_http(run, table, site):
         assert_array_equal(open_dataset("out.zarr").X[:], X)
 
 
+@pytest.mark.slow
 def test_a_store_is_fitted_and_a_model_is_read_over_http(run, table, site):
     X = table[list("abcd")].to_numpy()
     write_dataset("d.zarr", X, table.y)
@@ -51,6 +53,7 @@ def test_a_store_is_fitted_and_a_model_is_read_over_http(run, table, site):
     assert run.json(f"info {site.url}/d.zarr")["kind"] == "dataset"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("absent", [403, 404])
 def test_a_layer_is_found_where_nothing_is_listed(run, absent):

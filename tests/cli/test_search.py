@@ -15,6 +15,7 @@ def searched(run, flags="", data="y.csv --target y"):
     return run.json(f"fit {data} -o m --force {flags}"), load_model("m")
 
 
+@pytest.mark.slow
 def test_the_flags_shape_the_search(run, table):
     (_, default), (_, full) = searched(run), searched(run, "--patience 0")
     assert (default.patience, full.alphas_.size) == (5, 100)
@@ -43,6 +44,7 @@ def test_the_held_out_r_squared_is_that_of_refitting_each_fold(run, table):
     assert f"R² {facts['cv_score']:.3f}, against" in run("info m").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["", "--workers 1"])
 def test_the_held_out_accuracy_is_that_of_refitting_each_fold(run, table, where):
     facts, model = searched(run, where, "kind.csv --target kind")

@@ -23,6 +23,8 @@ from tests.cluster.rig import (
     until,
 )
 
+pytestmark = pytest.mark.slow
+
 #: Workers in this process start at once. Their limit is of the whole process's memory.
 LIGHT = {"processes": False, "protocol": "tcp://", "memory_limit": 0}
 EAGER = {"interval": "50ms", "wait_count": 10}

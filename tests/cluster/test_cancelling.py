@@ -77,6 +77,7 @@ def test_a_fit_leaves_nothing_behind_whether_it_ends_well_or_not(client, tmp_pat
     assert failure.tb is not None
 
 
+@pytest.mark.slow
 def test_two_fits_share_a_cluster_and_one_may_fail(client, tmp_path):
     studies = [Study(tmp_path, strategy, SMALL) for strategy in ("kernel", "matrix_free", "gram")]
     alone = [study.solve(client=client) for study in studies[:2]]

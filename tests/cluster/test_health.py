@@ -30,6 +30,8 @@ from tests.cluster.rig import (
 )
 from tests.reference import to_zarr
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def client():

@@ -21,6 +21,8 @@ from tests.cluster.rig import (
     until,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cluster():

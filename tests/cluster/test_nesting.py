@@ -19,6 +19,8 @@ from dask_ol2.cluster.inline import Inline
 from dask_ol2.cluster.threads import Threads
 from tests.cluster.rig import PATIENCE, leftovers, own_cluster, until
 
+pytestmark = pytest.mark.slow
+
 MIB = 2**20
 A = np.random.default_rng(0).standard_normal((300, 4))
 B = A @ [2.0, -1.0, 0.0, 0.5] + np.random.default_rng(1).standard_normal(300)

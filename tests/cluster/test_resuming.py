@@ -25,6 +25,8 @@ from tests.cluster.rig import (
     until,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def studies(tmp_path_factory):

@@ -47,6 +47,7 @@ def ended(process):
         return True
 
 
+@pytest.mark.slow
 def test_a_cluster_is_private_and_tuned_and_others_can_join_and_leave_it(tmp_path):
     state, other = tmp_path / "a folder", tmp_path / "other"
     with started(state, *FREE_PORTS, "--workers", 1) as address, connect(address) as client:
@@ -68,6 +69,7 @@ def test_a_cluster_is_private_and_tuned_and_others_can_join_and_leave_it(tmp_pat
     assert script("status", state).returncode == 3
 
 
+@pytest.mark.slow
 def test_a_fit_runs_over_tls_and_only_for_a_client_with_a_certificate(tmp_path):
     ours, theirs = (write_certificates(tmp_path / name) for name in ("ours", "theirs"))
     flags = ["--tls-ca-file", ours / "ca.crt", "--tls-cert", ours / "tls.crt"]
@@ -105,6 +107,7 @@ def test_stop_spares_a_process_that_has_inherited_a_recorded_number(tmp_path):
             bystander.kill()
 
 
+@pytest.mark.slow
 def test_a_port_in_use_is_reported_and_nothing_is_left(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         start = script("start", tmp_path, "--port", taken.getsockname()[1], "--dashboard-port", 0)

@@ -71,6 +71,7 @@ def every_pod():
     return [pod for kind in ("DaskCluster", "DaskJob") for pod in pods(found[kind]).values()]
 
 
+@pytest.mark.slow
 def test_the_kustomization_lists_every_manifest_and_each_is_valid():
     listed = {*read("kustomization.yaml")["resources"], "kustomization.yaml"}
     assert listed == {file.name for file in FOLDER.glob("*.yaml")}
@@ -112,6 +113,7 @@ def test_the_standing_cluster_is_the_jobs_under_another_name():
     assert json.loads(renamed) == found["DaskCluster"]["spec"]
 
 
+@pytest.mark.slow
 def test_the_job_is_wired_as_the_operator_expects():
     from dask_kubernetes.operator.validation import validate_cluster_name
 
@@ -170,6 +172,7 @@ def test_the_script_and_the_manifests_tune_workers_as_the_package_does():
     assert settings().items() >= WORKER_ENVIRONMENT.items()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("kubectl"), reason="needs kubectl, for kustomize")
 @pytest.mark.parametrize("components", [[], ["bucket", "tls"]], ids=["plain", "options"])
 def test_kustomize_builds_valid_manifests(tmp_path, components):

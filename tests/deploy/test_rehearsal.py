@@ -16,6 +16,8 @@ from tests.deploy.manifests import invocation, pods, resources, settings
 from tests.reference import regression
 from tests.storage.bucket import KEY, SECRET, serving
 
+pytestmark = pytest.mark.slow
+
 
 class Stage:
     """Changes only what a pod's network and mounts would give it: hosts, ports and folders."""

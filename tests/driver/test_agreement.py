@@ -66,6 +66,7 @@ def test_every_strategy_agrees_with_cvxpy(problem, kind, chunks, polish):
                 reference.check(solve(matrix, b, penalty, **chosen, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_a_rerun_gives_the_same_bits_and_fewer_workers_the_same_answer(strategy, tmp_path, client):
     A, b = regression(40, 30)
@@ -98,6 +99,7 @@ def test_a_working_set_that_must_grow_reaches_the_same_minimum(shape, density):
     assert grown.objective == pytest.approx(whole.objective, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["memory", "cluster"])
 @pytest.mark.parametrize(
     ("q", "model", "objective", "genes", "errors"),
@@ -135,6 +137,7 @@ def studies(data_folder, tmp_path_factory):
     return train, leukemia(data_folder, "leu.t.bz2"), stored
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("expand", [False, True])
 @pytest.mark.parametrize("load", [eye, adult])
 def test_real_data_is_certified_on_a_cluster_in_one_pass(

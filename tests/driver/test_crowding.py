@@ -8,6 +8,7 @@ from dask_ol2 import OrderedElasticNetCV, OrderedLasso, OrderedPenalty, sequence
 from tests.reference import regression, to_zarr
 
 
+@pytest.mark.slow
 def test_folds_that_do_not_fit_together_cost_no_more_than_apart(tmp_path):
     X, y = regression(80, 4000, active=20)
     stored, rows = to_zarr(tmp_path, X, (80, 500), compressors=None), np.arange(80)
@@ -36,6 +37,7 @@ def test_only_the_fits_that_outgrow_the_set_leave_it(tmp_path):
         assert fit.objective == pytest.approx(other.objective, rel=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["int8", "float32"])
 @pytest.mark.parametrize("standardize", [False, True])
 def test_a_gap_from_rounded_correlations_is_a_true_bound(tmp_path, dtype, standardize):

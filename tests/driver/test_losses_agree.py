@@ -53,6 +53,7 @@ def test_in_memory(loss, seed, shape, mix, strength, strategy, kept, flags):
     LossReference(A, b, penalty, positive=positive, **options).check(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 def test_covariates_beside_a_stored_matrix(tmp_path, client, loss):
     A, b = study(loss, 60, 12)
@@ -95,6 +96,7 @@ def test_without_the_compiled_routines(monkeypatch, loss):
     LossReference(A, b, penalty, **options).check(solve(A, b, penalty, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("positive", [False, True])
 def test_from_any_store_in_any_strategy(tmp_path, client, loss, positive):
@@ -118,6 +120,7 @@ def test_from_any_store_in_any_strategy(tmp_path, client, loss, positive):
             reference.check(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize(("l1", "l2"), [(2.0, 0.0), (0.3, 3.0), (0.0, 20.0)])
 @pytest.mark.parametrize("shape", [(60, 3000), (3000, 200)])
@@ -171,6 +174,7 @@ def test_least_squares_takes_an_offset_and_a_sign_in_every_strategy(
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_order", [False, True])
 def test_workers_start_from_their_first_rows_even_if_those_mislead(tmp_path, monkeypatch, in_order):
     monkeypatch.setattr("dask_ol2.data.tiling.BLOCK_BYTES", 8000)

@@ -8,7 +8,15 @@ from tests.driver.pinned import CASES, measure, pinned
 LEEWAY, SPARE_PASSES, SPARE_ITERATIONS = 1.3, 2, 20
 
 
-@pytest.mark.parametrize("name", CASES)
+def marked(name):
+    """The quick tier has the small matrices, and the cheapest single fits on the others."""
+    holder, loss, covariates, penalty, _, work = CASES[name]
+    is_cheap = work == "fit" and not covariates and (loss == "squared" or penalty == "lasso")
+    is_quick = holder in ("tall", "wide") or is_cheap
+    return pytest.param(name, marks=[] if is_quick else [pytest.mark.slow])
+
+
+@pytest.mark.parametrize("name", [marked(name) for name in CASES])
 def test_a_seeded_fit(name):
     (objective, passes, iterations), before = measure(name), pinned()[name]
     assert objective == pytest.approx(before[0], rel=2e-6)

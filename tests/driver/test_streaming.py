@@ -56,6 +56,7 @@ def test_n_passes_is_what_the_store_served(strategy, shape, chunks, l1, where, t
     assert (fit.n_passes == 1) == (strategy == "gram")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["kernel", "working_set", "matrix_free"])
 def test_data_that_fits_the_cluster_is_read_once(strategy, tmp_path, client):
     A, b = regression(30, 400)
@@ -104,6 +105,7 @@ def test_square_chunks_whose_bands_do_not_fit_still_work(strategy, tmp_path):
     assert_same_minimum(fit, A, b, penalty, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["csr", "csc"])
 @pytest.mark.parametrize("strategy", ["gram", "kernel", "working_set", "matrix_free"])
 @pytest.mark.filterwarnings("ignore::dask_ol2.DataWarning")
@@ -126,6 +128,7 @@ def test_a_working_set_that_outgrows_memory_hands_over(chunks, tmp_path):
     assert_same_minimum(fit, A, b, penalty)
 
 
+@pytest.mark.slow
 def test_a_path_is_handed_over_where_it_outgrows_memory(tmp_path):
     A, b = regression(300, 300, active=200)
     penalty, alphas = net(300, 1, 5), [300.0, 100.0, 5.0]

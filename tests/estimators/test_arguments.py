@@ -96,6 +96,7 @@ def test_missing_values_in_any_guise_are_refused_with_their_place():
             OrderedRidge().fit(given, Y)
 
 
+@pytest.mark.slow
 def test_a_stored_matrix_and_target_are_read_only_on_the_workers(client, tmp_path):
     here = os.getpid()
 

@@ -41,6 +41,7 @@ NAMES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.filterwarnings("ignore::UserWarning:sklearn")
 def test_every_estimator_passes_scikit_learns_checks(name):
@@ -62,6 +63,7 @@ def test_a_grid_search_over_a_pipeline_scores_as_with_elastic_net():
     assert_allclose(scores(ours), scores(ElasticNet(tol=1e-12)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_client_survives_cloning_and_copying_and_is_left_out_of_a_pickle(client):
     X, y = regression(30, 4)
     model = OrderedLasso(0.1, client=client).fit(X, y)
@@ -151,6 +153,7 @@ def test_a_failed_fit_leaves_the_last_one_whole():
     assert_array_equal(model.predict(X), before)
 
 
+@pytest.mark.slow
 def test_what_workers_import_brings_no_scikit_learn():
     modules = "dask_ol2.estimators.prediction, dask_ol2.fitting.search"
     code = f"import sys, {modules}; print('sklearn' in sys.modules)"

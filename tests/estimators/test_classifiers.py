@@ -31,6 +31,7 @@ def test_with_no_l1_weight_it_is_the_ridge_classifier(y):
     assert_array_equal(model.predict(X), expected.predict(X), strict=True)
 
 
+@pytest.mark.slow
 def test_the_leukemia_model_has_287_genes_and_no_test_error(data_folder):
     X, y = leukemia(data_folder)
     model = OrderedElasticNetClassifier(1 / len(y), l1_ratio=0.1, standardize=True, tol=1e-9)
@@ -61,6 +62,7 @@ def test_labels_of_any_type_come_back_as_they_were_given(classes):
         assert model.score(given, y) == pytest.approx(np.mean(expected == y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["gram", "kernel", "working_set", "matrix_free"])
 def test_one_versus_rest_is_a_regression_for_each_class(client, tmp_path, strategy):
     stored = to_zarr(tmp_path / "X", X, (45, 6))

@@ -59,6 +59,7 @@ def test_select_from_model_cuts_an_elastic_net_at_the_mean():
     assert selector.threshold_ == pytest.approx(np.abs(selector.estimator_.coef_).mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3])
 @pytest.mark.parametrize("intercept", [True, False])
 def test_bagging_with_a_rare_class_equals_that_of_logistic_regression(count, intercept):

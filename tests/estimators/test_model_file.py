@@ -149,6 +149,7 @@ def test_a_file_cut_anywhere_is_called_truncated(tmp_path):
             load_model(tmp_path / "m")
 
 
+@pytest.mark.slow
 def test_a_changed_byte_is_refused_or_changes_nothing(tmp_path):
     content, expected, refused = FORMAT_1.read_bytes(), public_state(load_model(FORMAT_1)), 0
     places = range(0, len(content), 7)

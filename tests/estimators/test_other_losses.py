@@ -144,6 +144,7 @@ def deviance(model, X, y, w):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", KINDS)
 @pytest.mark.parametrize("where", ["memory", "rows", "columns", "cluster"])
 def test_a_searchs_errors_are_those_of_refitting_each_fold(tmp_path, client, loss, where):
@@ -170,6 +171,7 @@ def test_a_searchs_errors_are_those_of_refitting_each_fold(tmp_path, client, los
         assert model.n_passes_ == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["logistic", "multinomial", "poisson"])
 def test_a_default_search_stops_early_in_any_units_and_beats_the_empty_model(loss):
     X, y = study(loss, 300, 20)

@@ -42,6 +42,7 @@ def test_sparse_stores_and_sparse_dask_arrays_are_predicted(model, tmp_path, lay
         assert_allclose(model.predict(given).compute(), by_hand(model, thin))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "chunks"), [((40_000, 250), (4000, 250)), ((50, 200_000), (50, 20_000))]
 )
@@ -123,6 +124,7 @@ def test_a_model_with_names_predicts_from_a_store_in_silence(model, tmp_path):
     assert_allclose(model.predict(to_zarr(tmp_path / "X", X, (20, 12))), by_hand(model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("y", [Y, Y + 1e9, np.full(60, 0.5)])
 def test_r_squared_out_of_core_is_scikit_learns(model, client, tmp_path, y):
     w, stored = np.arange(60.0), to_zarr(tmp_path / "y", y, (11,))

@@ -46,6 +46,7 @@ def test_a_constant_sequence_gives_scikit_learns_model(real, name, alpha, ours, 
         assert_allclose(model.coef_, expected.coef_, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_search_gives_the_grid_errors_and_model_of_elastic_net_cv(real):
     X, y = real["eye"]
     shared = {"alphas": 8, "l1_ratio": [0.2, 0.7], "cv": 3}

@@ -165,6 +165,7 @@ def files_for(study, folder, draw):
     return [folder / "rows.csv", "--header"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")  # of small searches, which is not at issue
 @settings(max_examples=EXAMPLES, phases=[Phase.generate])  # shrinking would take minutes
 @given(st.data(), st.integers(0, 2**16))

@@ -29,6 +29,7 @@ def table(seed, n=300, p=6):
     return X, X @ rng.choice([-1.0, 1.0], p) + 0.5 * rng.standard_normal(n)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     search=st.sampled_from(SEARCHES),

@@ -90,6 +90,7 @@ def test_invalid_alphas_are_named(alphas):
         solve_path(X, Y, OrderedPenalty(l1=BH), alphas=alphas)
 
 
+@pytest.mark.slow
 def test_in_memory_one_sparse_fit_takes_a_working_set_and_a_long_path_the_gram_matrix():
     A, b = regression(3000, 800)
     penalty = OrderedPenalty(300 * sequences.bh(800))

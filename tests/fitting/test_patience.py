@@ -38,6 +38,7 @@ def test_a_search_ends_after_so_many_alphas_with_no_gain(errors, earliest, neede
     assert Patience(3, earliest).needed(np.array(errors, dtype=float)) == needed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", [OrderedRidgeCV, OrderedLassoCV, OrderedElasticNetCV])
 @pytest.mark.parametrize("load", [eye, adult, ames])
 @pytest.mark.filterwarnings("ignore:The smallest alpha")
@@ -48,6 +49,7 @@ def test_on_public_data_it_picks_the_alpha_of_the_full_search(data_folder, load,
     assert_is_the_start_of(short, full, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", [OrderedRidgeCV, OrderedLassoCV, OrderedElasticNetCV])
 def test_on_38_patients_whose_curve_is_bumpy_it_picks_one_about_as_good(data_folder, search):
     short, full = (
@@ -111,6 +113,7 @@ def test_folds_taken_a_few_at_a_time_stop_where_they_would_together(tmp_path):
     assert_allclose(model.mse_path_, together.mse_path_, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_long_streaming_search_suggests_it_once(tmp_path):
     X, y = regression(200, 100)
     model = OrderedLassoCV(21, cv=2, eps=0.01, strategy="matrix_free", memory_limit="400KiB")

@@ -80,6 +80,7 @@ def test_sparse_data_with_no_intercept_gives_the_same_errors(strategy):
     assert_allclose(model.fit(sp.csr_array(X), y, w).mse_path_, expected, rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_whole_search_on_tall_data_reads_each_chunk_once(client, tmp_path):
     X, y, _ = data(200, 6)
     store = CountingStore(to_zarr(tmp_path / "X", X, (25, 6)), tmp_path / "log")
@@ -89,6 +90,7 @@ def test_a_whole_search_on_tall_data_reads_each_chunk_once(client, tmp_path):
     assert (model.n_passes_, model.strategy_) == (1, "gram")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("search", "plain", "strategy", "alphas"),
     [
@@ -212,6 +214,7 @@ class Phases(progress.Listener):
         self.seen[-1][2] += fits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [False, True])
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_progress_names_each_stage_and_counts_every_fit_once(tmp_path, strategy, stored):

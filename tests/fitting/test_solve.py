@@ -77,6 +77,7 @@ def awkward(name):
     return A, b
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize(
@@ -154,6 +155,7 @@ def test_inputs_are_left_as_they_were(strategy):
         Reference(matrix, b, net(6), **options).check(fit)
 
 
+@pytest.mark.slow
 def test_data_in_memory_needs_neither_dask_nor_zarr_nor_scikit_learn():
     program = (
         "import sys, dask_ol2 as d; d.solve([[1.], [2.]], [1., 3.], d.OrderedPenalty([1.]));"
@@ -225,6 +227,7 @@ def test_progress_goes_to_standard_error_only_when_asked_for(tmp_path, capsys):
     assert all(word in err for word in ("Pass 1", "iteration=", "gap="))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "square"), [((900, 5000), "kernel"), ((5000, 900), "gram")])
 def test_a_strong_ridge_in_memory_forms_no_square_and_a_weak_one_does(shape, square):
     A, b = regression(*shape)

@@ -12,6 +12,7 @@ from tests.formats.support import read
 TURNED = {"transpose": True}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "covariates", "options"),
     [

@@ -192,6 +192,7 @@ def test_urls_serve_as_input_output_and_scratch(tmp_path):
     memory.rm(root, recursive=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["raw_train.csv", "raw_test.csv"])
 def test_the_raw_leukemia_tables_read_as_pandas_does(data_folder, name):
     path = data_folder / "leukemia" / name
@@ -209,6 +210,7 @@ def test_the_eye_data_reads_as_numpy_does(data_folder):
     np.testing.assert_array_equal(np.column_stack([found.X, found.y]), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["leukemia/leu.bz2", "leukemia/leu.t.bz2", "adult/a1a.t.gz"])
 def test_the_public_libsvm_files_read_as_scikit_learn_does(data_folder, name):
     with (bz2 if name.endswith("bz2") else gzip).open(data_folder / name) as file:

@@ -89,6 +89,7 @@ def test_raw_has_genes_of_its_own(tmp_path, kind):
         read(path, layer="counts")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "values",
     [[False, True], ["1", "2"], ["01", "1"], pd.Categorical([3, 10]), [3, 10], [0.5, 1.5]],

@@ -290,6 +290,7 @@ def test_a_wide_table_is_stored_in_bands_of_columns(saved):
     assert found.layout[0] == 3
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_blocks")
 @settings(max_examples=25)
 @given(

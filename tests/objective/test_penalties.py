@@ -60,6 +60,7 @@ def test_each_dual_point_has_the_conjugate_that_cvxpy_finds(case):
         )
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.sampled_from([0.3, 1.0, 3.0]), st.sampled_from([0, 1, 50, 20_000]))
 def test_ruling_out_small_entries_leaves_the_dual_points_of_a_full_sort(seed, spread, tied):
     rng, lam = np.random.default_rng(seed), sequences.bh(20_000)

@@ -66,6 +66,7 @@ def test_a_fit_cut_short_has_a_true_gap_and_is_no_worse_than_the_empty_model(kin
             assert float(exact.objective(fit.coef, fit.intercept) / empty) <= 1 + 1e-12
 
 
+@pytest.mark.slow
 @unconverged
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("max_iter", [2, 7, 13, 1000])
@@ -87,6 +88,7 @@ def test_start_and_end_times_are_fitted_as_an_svd_ridge_fits_them(shape, strateg
     np.testing.assert_allclose(ours.predict(X), svd.predict(X), atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [OrderedRidge(), OrderedLasso(0.05), OrderedElasticNet(0.05)])
 def test_nearly_equal_columns_are_certified_on_a_cluster_in_three_passes(model, tmp_path, client):
     X, y = events(400, 8)

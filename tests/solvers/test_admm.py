@@ -55,6 +55,7 @@ def test_the_gap_never_understates_the_distance_from_the_minimum(seed, max_iter,
     assert actual - reference.solve()[2] <= (fit.gap + 1e-9) * actual
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "p"), [(52, 398), (22, 472), (94, 481)])
 @pytest.mark.parametrize("ties", ["oscar", "two largest"])
 def test_a_degenerate_fit_is_certified_and_not_taken_for_a_stall(n, p, ties):

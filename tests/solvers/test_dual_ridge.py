@@ -71,6 +71,7 @@ def test_a_plain_search_scores_as_scikit_learns_ridge(sparse, outlier):
     assert_allclose(model.mse_path_, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sequence", "most"), [("constant", 10), ("bh", 120)])
 @pytest.mark.filterwarnings("ignore:The search has read")
 def test_six_hundred_fits_share_a_few_passes(tmp_path, sequence, most):

@@ -35,6 +35,8 @@ from tests.cluster.rig import PATIENCE, Study, own_cluster
 from tests.reference import Reference, regression
 from tests.storage.bucket import KEY, SECRET, serving
 
+pytestmark = pytest.mark.slow
+
 A, B = regression(40, 4)
 PENALTY = OrderedPenalty(l1=[4.0, 3, 2, 1], l2=[2.0, 2, 1, 1])
 

@@ -159,6 +159,7 @@ def with_gap(values, *place):
     return values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CONTAINERS)
 def test_every_container_gives_the_same_model_and_the_same_refusals(kind, files):
     make, named, lazy = CONTAINERS[kind]
@@ -200,6 +201,7 @@ def test_every_container_gives_the_same_model_and_the_same_refusals(kind, files)
         search.fit(X, Y, groups=gappy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["h5py", "anndata csr", "anndata csc", "xarray backed", "dask COO"]
 )
@@ -312,6 +314,7 @@ def test_packed_hdf5_values_are_decoded(files):
         ridge().fit(A, b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["h5py", "csr", "xarray"])
 def test_a_matrix_in_a_file_is_never_loaded(kind, files):
     values = np.random.default_rng(0).random((60_000, 100))

@@ -42,6 +42,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["threads", "cluster"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_answer_does_not_depend_on_how_the_matrix_is_kept(

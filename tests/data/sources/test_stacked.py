@@ -95,6 +95,7 @@ def test_the_fit_is_that_of_the_joined_matrix(parts, expected, kind, strategy):
     assert strategy != "gram" or model.n_passes_ == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "strategy"),
     [("rows", "gram"), ("columns", "kernel"), ("stored csc", "working_set"), ("dask", "gram")],

@@ -1,4 +1,4 @@
-"""FreeColumns columns that are nearly dependent reach the minimum, and the gap says no less than is so."""
+"""Free columns that are nearly dependent reach the minimum, and the gap says no less than is so."""
 
 from fractions import Fraction
 
@@ -64,6 +64,7 @@ def test_columns_that_only_a_files_rounding_tells_apart_are_named():
         OrderedLasso(0.1, unpenalized=[1, 3, 4]).fit(A, b)
 
 
+@pytest.mark.slow
 def test_a_search_on_a_cluster_has_the_errors_of_one_with_centred_powers(tmp_path, client):
     A, b = study("squared", 200, 4)
     errors = []

@@ -55,6 +55,7 @@ def test_around_the_minimum(tmp_path_factory, loss, seed, mix, positive, stored)
     assert gaps[0] < 1e-2  # so the bound is not merely 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", HARD_KINDS)
 @pytest.mark.parametrize("seed", range(300, 306))
 @pytest.mark.filterwarnings("ignore::dask_ol2.ConvergenceWarning")
@@ -98,6 +99,7 @@ def ridge(loss, columns, strength=1.0):
     return OrderedPenalty(l2=np.full(columns * (3 if loss == "multinomial" else 1), strength))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES[1:])
 @pytest.mark.parametrize("kind", HARD_KINDS)
 @pytest.mark.filterwarnings("ignore::dask_ol2.ConvergenceWarning")

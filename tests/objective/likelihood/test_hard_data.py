@@ -29,6 +29,7 @@ def test_classes_that_the_penalised_columns_separate(fit, loss):
         assert reference.objective(found.coef, found.intercept) <= least * (1 + 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [False, True])
 def test_one_case_in_a_thousand_in_rows_sorted_by_class(tmp_path, stored):
     rng = np.random.default_rng(0)

@@ -85,6 +85,7 @@ def test_of_many_small_sites_just_those_that_lack_an_outcome_are_named(loss, see
     LossReference(A, b, penalty, loss, True, unpenalized=range(4, 16)).check(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [OrderedLogisticRegressionCV, OrderedPoissonRegressorCV])
 @pytest.mark.parametrize("stored", [False, True])
 def test_a_lone_case_has_no_say_when_it_is_held_out(tmp_path, client, kind, stored):
