@@ -90,7 +90,7 @@ def command(
             console.report(facts | {"coefficients": listed}, [], as_json)
             return
         _write_csv(place, columns, records)
-    # Neither table has a place for this that its readers would pass over.
+    # This goes in a note, since programs that read either table would trip over a comment.
     if meaning := summaries.sign(model, "weight" if scores else "coefficient"):
         console.note(f"In this table, {meaning}.")
     if place is not None:

@@ -79,7 +79,7 @@ def note(text: str) -> None:
 
 
 def warning(text: str) -> None:
-    """Unlike a note, it is given even with --quiet."""
+    """Print a warning. Unlike a note, it is given even with --quiet."""
     _tell("Warning", text, _meta(STORAGE_OPTIONS))
 
 
@@ -113,7 +113,7 @@ def counted(count: float, noun: str, plural: str | None = None) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """As strict JSON has it: no NumPy types, and null for what is not finite."""
+    """A value for strict JSON: no NumPy types, and null for what is not finite."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}

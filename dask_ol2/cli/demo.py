@@ -12,7 +12,7 @@ from dask_ol2.cli import console, flags, summaries
 from dask_ol2.cli.placement import Placement
 
 TRUE_FEATURES = 20
-#: More would take longer to start than they save.
+#: The demo's workers. More would take longer to start than they save.
 WORKERS = 2
 L1_RATIO = 0.9
 

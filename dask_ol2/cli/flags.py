@@ -25,7 +25,7 @@ PENALTY: dict[str, Any] = {
 
 
 class Number(click.FloatRange):
-    """Click's own range lets NaN and infinity through."""
+    """A finite number in a range. Click's own range lets NaN and infinity through."""
 
     name = "number"
 
@@ -113,7 +113,7 @@ def _quiet(ctx: click.Context, _: click.Parameter, value: bool) -> None:
     ctx.meta[console.QUIET] = value
 
 
-#: Several are files of genotypes, which stand side by side.
+#: The input. There may be several only if they are files of genotypes, which stand side by side.
 data = click.argument("data", nargs=-1, required=True)
 force = click.option("--force", is_flag=True, help="Replace the output if it exists.")
 reporting = together(

@@ -80,7 +80,7 @@ def _by_position(reading: ReadOptions, model: Any) -> ReadOptions:
 
 
 def _to_read(reading: ReadOptions, model: Any, covariates: list[int]) -> list[int]:
-    """Those with a coefficient. A covariate file that is given is joined even if none has one."""
+    """The covariates to read: those with a coefficient, or all if none has and a file is given."""
     used = used_features(model)
     needed = [k for k in covariates if used[k]]
     return needed if needed or reading.covariate_file is None else covariates
@@ -117,7 +117,7 @@ def _no_covariates() -> DataError:
 
 
 def check_places(model: Any, dataset: Dataset) -> None:
-    """Of a model that is read by position: the few columns that it names must be in place."""
+    """For a model that is read by position, check that its few named columns are in place."""
     if hasattr(model, "feature_names_in_"):
         return
     named = {name: k for k, name in enumerate(naming.column_names(model)) if name is not None}

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 FOLDS, PATIENCE = 5, 5
 #: Files are often sorted, so the folds are shuffled; always the same way, for a checkpoint's sake.
 FOLD_SEED = 0
-#: The estimators that serve every --penalty, by the loss. The squared one's is for classes.
+#: By loss, the estimator that serves every --penalty. That of the squared loss is used only for
+#: classes.
 BY_LOSS = {
     "squared": "OrderedElasticNetClassifier",
     "logistic": "OrderedLogisticRegression",

@@ -82,7 +82,7 @@ def warn_of_shared_columns(reading: ReadOptions) -> None:
 
 
 def warn_if_target_is_a_feature(dataset: "Dataset") -> None:
-    """As it can be where the two come from different files."""
+    """Warn if the target is also a feature, as it can be if they come from different files."""
     target = dataset.target_name
     if target is not None and target in dataset._preparation.columns(dataset.feature_names or ()):
         console.warning(

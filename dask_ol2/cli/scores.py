@@ -75,7 +75,7 @@ class DSquared:
 
 
 class Accuracy:
-    """With each class's recall. The data may have classes that the model lacks."""
+    """Accuracy, with each class's recall. The data may have classes that the model lacks."""
 
     def __init__(
         self, model_classes: list[Any], data_classes: list[str] | None, probabilities: bool

@@ -89,7 +89,7 @@ def loss_name(model: Any) -> str:
 
 
 def _largest(model: Any) -> list[Facts]:
-    """As `coef` ranks them. With many classes, each feature has its largest coefficient."""
+    """The largest coefficients, as `coef` ranks them. Of many classes, each feature's largest."""
     import numpy as np
 
     from dask_ol2.estimators.ranking import as_penalised
@@ -156,7 +156,7 @@ def _search_scores(model: Any) -> Facts:
 
 
 def model_facts(model: Any) -> Facts:
-    """Of an estimator, or of the outline of a saved one."""
+    """What `--json` says of an estimator, or of the outline of a saved one."""
     import numpy as np
 
     from dask_ol2.estimators.saved import errors_name, kind_of

@@ -11,10 +11,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-#: Freed memory is kept up to the first size, and a block is mapped by itself from the second on.
-#: What is kept cannot be spilled, so much more than this could pause a small worker.
+#: glibc's trim threshold (how much freed memory it keeps) and its mmap threshold (the size from
+#: which a block gets its own mapping). Kept memory cannot be spilled, so much more than this could
+#: pause a small worker.
 KEPT, MAPPED = 64 * 2**20, 32 * 2**20
-#: The same two on a worker that Dask has set up, and the numbers by which mallopt knows them.
+#: The two thresholds on a worker that Dask has set up, and their parameter numbers for mallopt.
 DASKS, PARAMETERS = (65536, 128 * 2**10), (-1, -3)
 
 _lock = threading.Lock()
@@ -23,7 +24,7 @@ _running: list[None] = []
 
 @functools.cache
 def _glibc() -> Any:
-    """None where there is another allocator, or the worker's owner has chosen a setting."""
+    """The C library. None if it is not glibc, or if the worker's owner has chosen thresholds."""
     chosen = os.environ.get("MALLOC_TRIM_THRESHOLD_"), os.environ.get("MALLOC_MMAP_THRESHOLD_")
     if chosen != (str(DASKS[0]), None) or os.name != "posix":
         return None

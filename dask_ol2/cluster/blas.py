@@ -25,7 +25,7 @@ def _libraries() -> list[Any]:
 
 @contextmanager
 def _at_most(threads: int) -> Iterator[None]:
-    """The setting is the whole process's: the least cap holds, until its user ends."""
+    """Cap BLAS's threads. The setting is process-wide, so of several caps the lowest holds."""
     with _lock:
         if not _caps:
             _before[:] = [library.get_num_threads() for library in _libraries()]
@@ -47,12 +47,12 @@ def _set(caps: list[int]) -> None:
 
 
 def is_capped_to_one() -> bool:
-    """Whether our own threads are using the cores."""
+    """Whether we have capped BLAS to one thread, as when our own threads use the cores."""
     return 1 in _caps
 
 
 def has_one_thread() -> bool:
-    """Whether by a cap of ours, or as a worker was started."""
+    """Whether BLAS has one thread, either by our cap or because the worker was started so."""
     return all(library.get_num_threads() == 1 for library in _libraries())
 
 

@@ -11,7 +11,8 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 PROCESS = Path("/proc/self")
-#: Past `memory.high` a process is all but stopped. `memory.low` and the soft limit bind nobody.
+#: A process above `memory.high` is throttled almost to a stop, so that counts as a limit.
+#: `memory.low` and the soft limit are not enforced, and do not count.
 MEMORY_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes")
 
 
@@ -43,7 +44,7 @@ def _folders(process: Path, controller: str) -> Iterator[Path]:
 
 
 def memory_limit(process: Path = PROCESS) -> float:
-    """In bytes. Infinite if there is none."""
+    """The lowest memory limit of the process's groups, in bytes. Infinite if there is none."""
     limits = [math.inf]
     for folder in _folders(process, "memory"):
         for name in MEMORY_FILES:

@@ -11,12 +11,13 @@ import dask
 from dask.utils import parse_timedelta
 from distributed import Client, Future
 
-#: No worker has this. A task that never runs is never timed, so Dask's guess of its length holds.
+#: A resource that no worker has, so a task that needs it waits for ever. Since it is never timed,
+#: Dask keeps its default estimate of the task's duration.
 RESOURCE = "ol2-never"
 
 
 def _tasks_for_a_thread() -> float:
-    """Dask adds a thread for each target duration of waiting work."""
+    """How many waiting tasks make Dask ask for one more thread."""
     target = parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
     guess = parse_timedelta(dask.config.get("distributed.scheduler.unknown-task-duration"))
     return max(1.0, target / guess) if guess else 1.0
@@ -28,7 +29,7 @@ class Demand:
         self._futures: list[Future] = []
 
     def raise_to(self, workers: int, threads: int) -> None:
-        """Just more work than one worker fewer would be given, if each has so many threads."""
+        """Submit just enough placeholder tasks for Dask to want `workers` of `threads` each."""
         wanted = math.floor((workers - 1) * threads * _tasks_for_a_thread()) + 1
         if (count := wanted - len(self._futures)) > 0:
             name = f"ol2_demand-{uuid.uuid4().hex}"

@@ -17,7 +17,7 @@ def _merge_all(merge: Merge, *parts: Any) -> Any:
 
 
 class Graph:
-    """Every key is fresh, so a store that was rewritten never meets a stale result.
+    """Builds a task graph. Keys are unique, so Dask never reuses a result from older data.
 
     `wrapper(function, *args)` runs each call. `pack` is applied to every value that it is given.
     """
@@ -61,7 +61,7 @@ class Graph:
         return keys
 
     def reduce(self, keys: list[Key], merge: Merge, fan_in: int) -> Key:
-        """Neighbours merge in order, whichever finishes first, so a rerun gives the same bits."""
+        """Merge in a fixed tree, whichever task finishes first, so a rerun gives the same bits."""
         while len(keys) > 1:
             groups, keys = [keys[k : k + fan_in] for k in range(0, len(keys), fan_in)], []
             for group in groups:

@@ -159,7 +159,7 @@ def _await_workers(client: Client, demand: Demand) -> dict[str, Any]:
 
 
 def survey(client: Client, limit: int | None, demand: Demand) -> tuple[Capacity, list[str]]:
-    """What the least of the workers can do, and their addresses."""
+    """The capacity of the smallest worker, and all the workers' addresses."""
     workers = _await_workers(client, demand)
     # A worker may report its host's memory, though a control group allows it less.
     allowed = _check_processes(client)

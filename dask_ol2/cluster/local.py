@@ -25,9 +25,10 @@ WORKER_ENVIRONMENT = {
     "MKL_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
 }
-#: Otherwise LocalCluster closes, for good, a nanny whose worker is down 15 s after a death.
+#: Without this, LocalCluster permanently closes a nanny whose worker has not restarted 15 s after
+#: it died.
 KEEP_NANNIES = {"distributed.deploy.lost-worker-timeout": "365d"}
-#: These serve only the dashboard, and would take a twentieth of the cores from the work.
+#: Turns off monitoring that serves only the dashboard, and takes a twentieth of the cores' time.
 NO_WATCHING = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",

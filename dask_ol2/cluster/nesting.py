@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def own_worker() -> "Worker | None":
-    """The worker whose task this thread runs. A process that has none imports nothing for it."""
+    """The worker whose task this thread is running, or None. It never imports `distributed`."""
     # Another thread may be halfway through importing it.
     get_worker = getattr(sys.modules.get("distributed"), "get_worker", None)
     try:
@@ -22,9 +22,10 @@ def own_worker() -> "Worker | None":
 
 
 def would_starve(client: "Client") -> bool:
-    """Whether this is a worker's own client, met in a thread that one of its tasks has started.
+    """Whether using `client` from this thread could deadlock.
 
-    Such a thread cannot secede, so that task may hold the only place where ours could run.
+    That is so for a worker's own client, in a thread that one of its tasks has started. Such a
+    thread cannot secede, so that task may occupy the only thread on which our tasks could run.
     """
     from distributed.utils import thread_state
 
@@ -33,7 +34,7 @@ def would_starve(client: "Client") -> bool:
 
 @contextmanager
 def seceded() -> Iterator[None]:
-    """Give the task's place among its worker's threads to the tasks that it waits for."""
+    """Free this task's slot in its worker's thread pool, for the tasks that it waits for."""
     from distributed import rejoin, secede
 
     try:

@@ -14,7 +14,7 @@ from distributed.protocol.pickle import dumps
 
 from dask_ol2.arrays import Array
 
-#: Enough for every dtype, and what the allocator gives.
+#: Bytes of alignment: enough for every dtype, and what the allocator gives to a copy.
 ALIGNMENT = 16
 
 

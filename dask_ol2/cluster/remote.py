@@ -35,7 +35,8 @@ T = TypeVar("T")
 #: Seconds between two looks at the cluster while a result is awaited.
 HEALTH_INTERVAL = 1.0
 
-#: A client has one handler for a topic, which serves all its fits.
+#: The progress listener of each running fit, by the fit's id. A client can have only one handler
+#: for a topic, so that handler looks the fit up here.
 _listeners: dict[str, progress.Listener] = {}
 _subscribed: "weakref.WeakSet[Client]" = weakref.WeakSet()
 #: The warning filters are the whole process's, and fits may run in several threads.
@@ -74,7 +75,8 @@ class Remote(Runner):
         self._wrapper = TaskWrapper(__version__, self._audience)
         self._demand = Demand(client)
         with ExitStack() as stack, self._explaining():
-            # For the whole fit, since threads of its own also wait, and they could not secede.
+            # Secede for the whole fit: the fit's helper threads also wait for tasks, and they
+            # cannot secede themselves.
             stack.enter_context(seceded())
             stack.callback(self._release)
             self.capacity, self._workers = health.survey(client, limit, self._demand)
@@ -138,7 +140,7 @@ class Remote(Runner):
         return list(map(unpacked, self._watched(self._client.gather, list(held))))
 
     def _watched(self, request: Callable[..., T], *args: Any) -> T:
-        """On a sick cluster a request waits for ever, so a thread waits while this one watches."""
+        """Make a request in a thread, and watch the cluster's health, lest it wait for ever."""
         outcome: concurrent.futures.Future[T] = concurrent.futures.Future()
 
         def wait() -> None:

@@ -1,4 +1,4 @@
-"""The interface through which strategies run tasks."""
+"""Tasks, and the `Runner` that runs them: inline, in threads or on a Dask cluster."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -19,6 +19,8 @@ Merge: TypeAlias = Callable[[Any, Any], Any]
 
 
 class Call(NamedTuple):
+    """One task: a function and its arguments."""
+
     function: Callable[..., Any]
     #: Plain values, `Shared` ones, held results and dask `Delayed` objects.
     args: tuple[Any, ...]
@@ -32,7 +34,8 @@ class Shared:
 
 
 class Runner(ABC):
-    #: As the fit found it. Whatever shapes the arithmetic goes by this, so a fault changes no bit.
+    #: The capacity when the fit began. Tile sizes and the order of sums depend only on this, so
+    #: losing a worker does not change a bit of the result.
     capacity: Capacity
     #: Whether calls run in the caller's process, on data that is already there.
     inline = False
@@ -44,7 +47,7 @@ class Runner(ABC):
 
     @property
     def client_capacity(self) -> Capacity:
-        """Of the caller's process. Without a cluster, it is the one worker."""
+        """The capacity of the caller's process, which without a cluster is the one worker."""
         return self.capacity
 
     @abstractmethod
@@ -56,7 +59,7 @@ class Runner(ABC):
         """Start the calls, and merge their results in a tree of fixed shape."""
 
     def roster(self) -> tuple[str, ...]:
-        """The workers as they are now. `spread` and `present` follow from then on."""
+        """Look up the workers that exist now. `spread` and `present` use this list from now on."""
         return ()
 
     def fetch(self, held: Sequence[Held]) -> list[Any]:
@@ -64,7 +67,7 @@ class Runner(ABC):
         return list(held)
 
     def run(self, label: str, function: Callable[..., Any], *args: Any) -> Any:
-        """One call beside the held results among its arguments. Only its result comes here."""
+        """Run one call where its held arguments are, and fetch its result."""
         return self.fetch(self.submit(label, [Call(function, args)]))[0]
 
     def compute(self, delayed: "Delayed") -> Any:

@@ -53,7 +53,7 @@ class _Relay(progress.Listener):
 class TaskWrapper:
     #: The client's version, for workers that joined after the cluster was checked.
     version: str
-    #: The fit that wants progress, if it does.
+    #: The id of the fit to which progress is reported, or None for no reports.
     audience: str | None
 
     def __call__(self, function: Any, *args: Any) -> Packed:

@@ -16,7 +16,8 @@ from dask_ol2.errors import DataError, MissingValueError
 
 #: Elements converted at a time, so that they are still in the cache when they are used.
 SLAB_ELEMENTS = 2**16
-#: OpenBLAS multiplies so many elements by so few vectors where they lie. More it copies first.
+#: OpenBLAS multiplies a matrix of up to this many elements by up to this many vectors in place.
+#: Beyond that, it first copies the matrix.
 THIN_ELEMENTS, FEW_VECTORS = 125_000, 8
 
 
@@ -51,7 +52,7 @@ def check_finite(block: Block, name: str, origin: tuple[int, int] = (0, 0)) -> N
 
 
 def check_sums(sums: Matrix, block: Block, name: str, origin: tuple[int, int]) -> None:
-    """Sums of a block's squares show whether it is finite, with no pass of their own."""
+    """Raise if a block is not finite, as its sums of squares show without another pass."""
     if not np.isfinite(sums).all():
         check_finite(block, name, origin)
         column = origin[1] + np.nonzero(~np.isfinite(sums))[-1][0]
@@ -80,7 +81,7 @@ def checked_weights(block: Block, top: int = 0) -> Vector:
 
 
 def shifted(block: Block, shift: Vector | None) -> Block:
-    """block − shift in float64. A sparse block fills only its shifted columns, all nearly full."""
+    """block − shift in float64. A sparse block stays sparse: only nearly full columns shift."""
     if isinstance(block, Calls):
         return block.decoded(block.tables(shift))
     if not sp.issparse(block):
@@ -179,19 +180,19 @@ def dense(block: Block) -> Matrix:
 
 
 def common_dtype(parts: Iterable[Any], sparse: bool) -> np.dtype[Any]:
-    """The least in which no part loses a digit that float64 keeps. SciPy has no float16."""
+    """The smallest dtype that holds all the parts as well as float64. SciPy has no float16."""
     dtype = np.result_type(*{part.dtype for part in parts})
     return np.dtype(np.float32) if sparse and dtype == np.float16 else dtype
 
 
 def converted(block: Block, dtype: np.dtype[Any], sparse: bool) -> Block:
-    """As a CSR or a dense array of this dtype, with no copy if it is one."""
+    """The block as a CSR or a dense array of this dtype, with no copy if it is one already."""
     block = block.astype(dtype, copy=False)
     return sp.csr_array(block) if sparse else block.toarray() if sp.issparse(block) else block
 
 
 def stack_rows(parts: list[Block]) -> Block:
-    """Dense blocks with sparse ones give whichever is smaller. Calls alone stay packed."""
+    """Stack blocks. A mix of dense and sparse gives the smaller form; genotypes stay packed."""
     if all(isinstance(part, Calls) and part.turned for part in parts):
         return Calls.joined(parts)
     parts = [np.asarray(part) if isinstance(part, Calls) else part for part in parts]

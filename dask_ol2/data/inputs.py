@@ -41,11 +41,11 @@ def is_out_of_core(value: object) -> bool:
 class TableRules(NamedTuple):
     """How a data frame is read."""
 
-    #: Its name where a cell is refused, if that is not the source's.
+    #: What an error about a bad cell calls the data frame, if not by the source's name.
     called: str | None = None
     #: Whether a column of text that reads as numbers counts as them with no warning.
     numerals: bool = True
-    #: Gives the array by which checkpoints know it.
+    #: Converts the data frame to the array whose fingerprint a checkpoint stores.
     plainly: Callable[[Any], Block] = np.asarray
 
 
@@ -127,7 +127,7 @@ def _memory_source(array: Block, name: str, ndim: int) -> Source:
 
 
 def _hdf5_source(node: Any, name: str, ndim: int) -> Source:
-    """A vector is loaded, so that a matrix in memory is still fitted where it is."""
+    """An HDF5 source. A vector is loaded, so that a matrix in memory is still fitted inline."""
     from dask_ol2.data.sources import hdf5
 
     hdf5.check_open(node, name)
@@ -171,9 +171,9 @@ def _zarr_source(node: Any, name: str, ndim: int) -> Source:
 
 
 def paired(given: Mapping[str, Any], client: OptionalClient) -> tuple[list[Any], int]:
-    """Inputs whose rows go together, by name, as they are to be read. Some may be None.
+    """The `given` inputs, with their rows sure to stay paired if Dask has shuffled them.
 
-    Also the passes over the first that it took to be sure of their order.
+    Some may be None. Also returns how many passes over the first input the check took.
     """
     if "dask.dataframe" not in sys.modules or not any(
         hasattr(type(value), "__dask_graph__") for value in given.values()

@@ -17,7 +17,7 @@ from dask_ol2.storage.tally import Tally
 
 
 def listed(values: Any) -> Array:
-    """`np.asarray`, which would make a label of a NaN in a list of text."""
+    """`np.asarray`, except that NaN in a list of text stays NaN, and does not become "nan"."""
     array = np.asarray(values)
     listed_text = array.dtype.kind == "U" and isinstance(values, list | tuple)
     if listed_text and not all(isinstance(value, str) for value in values):

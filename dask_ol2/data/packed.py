@@ -13,9 +13,10 @@ import numpy as np
 from dask_ol2 import native
 from dask_ol2.arrays import Array, Indices, Mask, Matrix, Vector
 
-#: What a dataset calls such a matrix.
+#: The encoding-type of such a matrix in a stored dataset.
 ENCODING = "packed_calls"
-#: What each code counts. A missing call counts its variant's fill besides.
+#: The allele count of each two-bit code, and the code of a missing call. That counts 0 here, and
+#: its variant's fill is added separately.
 VALUES, MISSING = np.array([2.0, 0.0, 1.0, 0.0]), 1
 #: The code of 0, 1 and 2 alleles, and of a missing call.
 CODES = np.array([3, 2, 0, MISSING], np.uint8)
@@ -24,9 +25,9 @@ CODES = np.array([3, 2, 0, MISSING], np.uint8)
 MANY_VECTORS, FEW_VECTORS = 12, 4
 #: The variants and the bytes of each that are decoded at a time, so as to stay in the cache.
 SLAB_VARIANTS, SLAB_BYTES = 256, 128
-#: The most that single precision can add to an entry of Aᵀu, over the norms of its two vectors.
+#: A bound on the error that single precision adds to an entry aᵀu of Aᵀu, as a share of ‖a‖·‖u‖.
 SINGLE_ERROR = (4 * SLAB_BYTES + 3) * 2.0**-24
-#: So small a pool of columns is solved sooner as float64, by a factor.
+#: A pool of columns up to this size is unpacked to float64, in which it is solved much faster.
 UNPACKED_BYTES = 2**23
 
 _IN_A_BYTE = (np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3).astype(np.uint8)
@@ -37,7 +38,7 @@ def width_of(samples: int) -> int:
 
 
 def pack(codes: Array) -> Array:
-    """From one code a byte, of shape (variants, samples)."""
+    """Pack codes of shape (variants, samples), one in each byte, into four to a byte."""
     count, samples = codes.shape
     padded = np.zeros((count, 4 * width_of(samples)), np.uint8)
     padded[:, :samples] = codes
@@ -62,7 +63,7 @@ def summed(first: Array, second: Array) -> Array:
 
 
 def _aligned(count: int, length: int) -> Matrix:
-    """Zeros, in which no four neighbours cross a line of the cache."""
+    """Zeros aligned to 32 bytes, so that no group of four crosses a cache line."""
     buffer = np.zeros(count * length + 4)
     return buffer[-buffer.ctypes.data % 32 // 8 :][: count * length].reshape(count, length)
 
@@ -79,7 +80,7 @@ def _unpacked(codes: Array, samples: Indices) -> Iterator[tuple[slice, Array]]:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Calls:
-    """Samples × variants or, if it is `turned`, the other way. NumPy sees it as float64."""
+    """A block of samples × variants, or its transpose if `turned`. NumPy sees it as float64."""
 
     codes: Array  # (variants, bytes)
     samples: int
@@ -104,7 +105,7 @@ class Calls:
 
     @staticmethod
     def joined(parts: Sequence["Calls"]) -> "Calls":
-        """With the variants of them all."""
+        """One block with the variants of all the parts, which must have the same samples."""
         codes, fills = zip(*((part.codes, part.fills) for part in parts), strict=True)
         return replace(parts[0], codes=np.concatenate(codes), fills=np.concatenate(fills))
 
@@ -157,13 +158,13 @@ class Calls:
         return Calls(chosen, count, self.fills)
 
     def tables(self, shift: Vector | None = None) -> Matrix:
-        """What each variant's four codes stand for."""
+        """The value of each variant's four codes, less its shift. Shape (variants, 4)."""
         tables = np.tile(VALUES, (len(self.codes), 1))
         tables[:, MISSING] = self.fills
         return tables if shift is None else tables - shift[:, None]
 
     def _decoded(self, tables: Matrix, variants: slice, part: slice, buffer: Array) -> Array:
-        """Some bytes of some variants, as rows."""
+        """Decode the bytes `part` of some variants into `buffer`, with a row for each variant."""
         codes, tables = self.codes[variants], tables[variants]
         out = buffer[: len(codes) * 4 * (part.stop - part.start)]
         out = out.reshape(len(codes), 4 * (part.stop - part.start))
@@ -187,7 +188,7 @@ class Calls:
         return self.decoded(self.tables()).astype(dtype, copy=False)
 
     def slabs(self, tables: Matrix, dtype: Any) -> Iterator[tuple[slice, slice, Array]]:
-        """The variants, the samples, and those values as rows. Each lasts until the next."""
+        """Decode piece by piece: (variants, samples, values). Each overwrites the one before."""
         count, width = self.codes.shape
         step = SLAB_VARIANTS * max(1, SLAB_BYTES // width)
         buffer = np.empty(4 * min(step, count) * min(width, SLAB_BYTES), dtype)
@@ -212,7 +213,7 @@ class Calls:
         return out[:, : self.samples]
 
     def backward(self, vectors: Matrix, shift: Vector | None = None, power: int = 1) -> Matrix:
-        """(A − shift)ᵀ·u for each row u, with its entries to a power. Shape (k, variants)."""
+        """(A − shift)ᵀ·u for each row u, with A − shift raised to `power`. Shape (k, variants)."""
         if not native.routines or len(vectors) > MANY_VECTORS:
             return self._by_slabs(vectors, self.tables(shift) ** power)
         padded = _aligned(len(vectors), 4 * self.codes.shape[1])
@@ -226,7 +227,7 @@ class Calls:
         return out
 
     def rough_backward(self, shift: Vector | None, vectors: Matrix) -> Matrix:
-        """The same to within `SINGLE_ERROR`, in half the time."""
+        """`backward` to within `SINGLE_ERROR`, in single precision and half the time."""
         if len(vectors) <= FEW_VECTORS:
             return self.backward(vectors, shift)
         sizes = np.abs(vectors).max(axis=1, keepdims=True).clip(np.finfo(float).tiny)

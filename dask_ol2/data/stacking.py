@@ -110,7 +110,7 @@ def _is_vector(part: Any) -> bool:
 
 
 def _refuse_shuffled(part: Any, name: str) -> None:
-    """A part is planned on its own, and so might get an order of rows that nothing else has."""
+    """Refuse a shuffled Dask part: it is optimised alone, so its rows may not match the others."""
     from dask_ol2.data.sources.lazy import dask_frame, shuffles
 
     planned = dask_frame.planned(part) if kinds.is_dask_frame(part) else part

@@ -14,14 +14,15 @@ from dask_ol2.data.stored import column_sums
 from dask_ol2.errors import DataError
 from dask_ol2.native.tuning import SHIFT_BELOW
 
-#: A column is constant if its standard deviation is at most this share of its mean: what a few
-#: operations leave, as between 0.3 and 0.1 + 0.2. Single precision has no digits to spare for more.
+#: A column is constant if its standard deviation is at most this share of its mean. That is the
+#: rounding of a few operations, as between 0.3 and 0.1 + 0.2. For single precision it is one unit
+#: of rounding, since more would hide true variation.
 RESOLUTION, SINGLE_RESOLUTION = 8 * EPSILON, float(np.finfo(np.float32).eps)
 
 
 @dataclass(frozen=True)
 class Spread:
-    """For each of k weightings of the rows: their total (k,), and by column (k, p) the rest."""
+    """For each of k weightings of the rows: the total weight (k,), means and scatters (k, p)."""
 
     weight: Vector
     mean: Matrix

@@ -1,4 +1,4 @@
-"""A dense or sparse block as the compiled routines take it: where it lies, in its own dtype."""
+"""Describes a dense or sparse block to the compiled routines, with no copy or conversion."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ _TYPES = frozenset(map(np.dtype, ["f8", "f4", "i1", "u1", "?", "i4", "i8"]))
 
 
 def stored(block: Block) -> tuple[Any, ...] | None:
-    """None if they cannot read it."""
+    """(shape, is by columns, values, indices, indptr), or None if the routines cannot read it."""
     if native.routines is None or block.dtype not in _TYPES or not min(block.shape) > 0:
         return None
     if isinstance(block, np.ndarray):
@@ -29,7 +29,10 @@ def stored(block: Block) -> tuple[Any, ...] | None:
 
 
 def column_sums(block: Block, vectors: Matrix, squared: bool) -> tuple[Matrix, Any] | None:
-    """vectors @ block and, if `squared`, vectors[0] @ block². It takes one vector, or then two."""
+    """vectors @ block and, if `squared`, vectors[0] @ block², by the compiled routine.
+
+    None unless it can read the block, and there is one vector, or two with `squared`.
+    """
     if len(vectors) != 1 + squared or (matrix := stored(block)) is None:
         return None
     products = np.zeros((len(vectors), block.shape[1]))

@@ -10,9 +10,10 @@ import numpy as np
 from dask_ol2.arrays import Indices
 from dask_ol2.data.sources.base import BLOCK_BYTES, Source, Span
 
-#: A piece of a dask array is in memory whole. Larger ones make fewer tasks.
+#: The size of a piece of a dask array, which is in memory whole. Larger ones make fewer tasks.
 COMPUTED_BYTES = 8 * BLOCK_BYTES
-#: Dask computes several such pieces before their tasks run, and copies each to join its chunks.
+#: Memory is allowed for this many such pieces: Dask computes several before their tasks run, and
+#: copies each to join its chunks.
 COMPUTED_AHEAD = 6
 
 
@@ -56,9 +57,10 @@ class Tiling:
     axis: int
     bands: Cuts
     across: Cuts
-    #: The largest tile.
+    #: The size of the largest tile.
     tile_bytes: int
-    #: How many times each chunk is read in going through the tiles. Above 1 is against the grain.
+    #: How many times each stored chunk is read in going through the tiles. It is above 1 if the
+    #: tiles cut through chunks, as bands of rows do in a store that is chunked by columns.
     passes: int = 1
     #: Runs of bands that are cut from one read, and so belong to one piece.
     runs: Cuts | None = None

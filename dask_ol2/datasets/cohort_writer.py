@@ -17,7 +17,7 @@ from dask_ol2.storage.tally import Tally
 
 
 def write_cohort(draft: Draft, cohort: Cohort, beside: Dataset | None) -> None:
-    """All its samples are kept. `beside` is what was joined to some of them."""
+    """Write all the cohort's samples. `beside` has the target and covariates joined to some."""
     source, (n, p), tally = cohort.X, cohort.X.shape, Tally()
     draft.subgroup("X", {"encoding-type": ENCODING, "shape": [n, p]})
     chunks = min(p, max(1, CHUNK_BYTES // width_of(n))), width_of(n)

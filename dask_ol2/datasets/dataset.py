@@ -23,7 +23,7 @@ from dask_ol2.storage.probing import is_zip, zipped_root
 from dask_ol2.storage.tally import Tally
 
 MEMBERS = ("X", "y", "sample_weight", "feature_names", "row_labels", "offset", "feature_means")
-#: In a group from other software, these names may mean anything.
+#: Members that are read only from our own datasets: elsewhere these names may mean anything.
 _OUR_OWN = MEMBERS[-2:]
 
 
@@ -153,7 +153,7 @@ def open_dataset(
 
 
 def of_cohort(cohort: Cohort, beside: Dataset | None = None) -> Dataset:
-    """`beside` has the numbers of the samples that take part, and then their covariates."""
+    """A cohort as a dataset. `beside` has the numbers of the samples to keep, then covariates."""
     names = list(cohort.names or cohort.variants.names())
     if beside is None and cohort.group is not None:
         beside = _of_group(cohort.group, Location(cohort.name), BESIDE)

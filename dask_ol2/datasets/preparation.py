@@ -7,7 +7,8 @@ from typing import Any, Self
 
 #: The level of a text column's missing cells.
 GAP = "NA"
-#: Such as 250.0. It is a level of its own only beside another spelling of its number.
+#: A whole number with a decimal point, such as 250.0. It is the level 250, unless its column also
+#: has another spelling of that number.
 WHOLE_WITH_POINT = re.compile(r"(-?\d+)\.0+")
 
 
@@ -16,7 +17,7 @@ class Join:
     """How a second file's rows were matched. The counts are whole once the data has been read."""
 
     file: str
-    #: None for by position.
+    #: The column that was matched on. None if the rows were matched by position.
     key: str | None
     matched: int = 0
     rows: int = 0
@@ -24,7 +25,7 @@ class Join:
 
 @dataclass(frozen=True)
 class Preparation:
-    """Its columns are the file's: one of text stands for all its indicators."""
+    """How a file's columns became features. A text column's name stands for all its indicators."""
 
     levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
     covariates: Sequence[str] = ()
@@ -36,7 +37,8 @@ class Preparation:
     has_index: bool = False
     fills_means: bool = False
     joins: Sequence[Join] = ()
-    #: Of genotypes: how many samples the files have; whether cases were "1/2" or "0/1"; how many.
+    #: For genotypes: the number of samples in the files, whether controls and cases were written
+    #: "1/2" or "0/1", and the number of cases.
     cohort_size: int = 0
     cases: str | None = None
     n_cases: int = 0

@@ -279,7 +279,7 @@ def _computed(collection: Any) -> Any:
 
 
 def _holds_numbers(y: Any) -> bool:
-    """As far as can be told without reading it."""
+    """Whether a target is numeric, as far as can be told without reading it."""
     if hasattr(y, "dtype"):
         return getattr(y.dtype, "kind", "O") not in "USTO"
     return is_out_of_core(y)

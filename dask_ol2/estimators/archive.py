@@ -62,7 +62,7 @@ class Archive:
         return name in self._zip.namelist()
 
     def read(self, name: str) -> bytes:
-        """It is checked against its CRC."""
+        """A member's bytes, checked against its CRC."""
         if name not in self:
             raise ValueError(f"it has no {name}")
         if self._zip.getinfo(name).compress_type != zipfile.ZIP_STORED:
@@ -70,7 +70,7 @@ class Archive:
         return self._zip.read(name)
 
     def array(self, name: str, shape: tuple[int | None, ...] | None, kinds: str = "f") -> Any:
-        """None in `shape` stands for any length, and None for `shape` for any shape."""
+        """A stored array. None within `shape` allows any length, and `shape=None` any shape."""
         content = self.read(f"{name}.npy")
         stream = io.BytesIO(content)
         if npy.read_magic(stream) != (1, 0):

@@ -33,7 +33,7 @@ from dask_ol2.genotypes.variants import Placed
 from dask_ol2.storage.tally import Tally
 
 NO_WEIGHT = "The rows to be scored have no weight: sample_weight is zero for all."
-#: These are used as they are, and need not wait for scikit-learn's checks.
+#: Arrays of these types are used as they are, which saves the time of scikit-learn's checks.
 _PLAIN = (np.ndarray, sp.csr_array, sp.csc_array, sp.csr_matrix, sp.csc_matrix)
 
 
@@ -43,16 +43,17 @@ class Described:
 
     matrix: Any
     names: Sequence[str] | None
-    #: Given apart, since genotypes that were read into memory are a plain array.
+    #: The variants come separately, since genotypes that were read into memory are a plain array.
     variants: Placed | None = None
 
 
 class ColumnNames(NamedTuple):
     """What a container, such as a data frame, calls its columns."""
 
-    #: Where all are strings.
+    #: The column names, if all the labels are strings.
     names: Any = None
-    #: Otherwise, as text. scikit-learn ignores these, and so would not notice another order.
+    #: Otherwise the labels, as text. scikit-learn ignores such labels, and so would not notice
+    #: columns in another order.
     labels: list[str] | None = None
     #: Where only some parts of an `hstack` name theirs: the names, and None for the rest.
     some: list[str | None] | None = None
@@ -125,7 +126,7 @@ def _checked_array(X: Any) -> Block:
     return check_array(X, accept_sparse=True, ensure_all_finite=False, input_name="X")
 
 
-#: Text that reads as numbers, such as postcodes, may be no feature.
+#: In X, a text column that reads as numbers gets a warning: it may be codes, such as postcodes.
 _FEATURES = TableRules("X", numerals=False, plainly=_checked_array)
 
 
@@ -141,7 +142,7 @@ def _is_array_like(values: Any) -> bool:
 
 
 def _without_objects(X: Any) -> Any:
-    """scikit-learn would not say where a cell is that is no number."""
+    """Convert objects to numbers here, since scikit-learn's error would not locate a bad cell."""
     if isinstance(X, list | tuple):
         X = np.asarray(X)
     if isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "OUST":

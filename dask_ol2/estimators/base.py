@@ -149,7 +149,7 @@ class Model(BaseEstimator):
         return training
 
     def _keep_data(self, training: Training) -> None:
-        """Called only once a fit has succeeded, so that one that fails changes nothing."""
+        """Record the data's shape and names. Call it last, so a failed fit changes nothing."""
         self.n_samples_seen_, self.n_features_in_ = training.inputs.matrix.shape
         self.target_name_ = training.target_name
         self.id_name_: str | None = None  # the command line's column of row labels
@@ -180,7 +180,7 @@ class Model(BaseEstimator):
         self._feature_means, self.feature_std_ = features
 
     def _keep_fills(self, training: Training) -> None:
-        """What a missing call counted as, for each variant that now has a coefficient."""
+        """Record what a missing genotype call counted as, for each variant with a coefficient."""
         inputs = training.inputs
         if placed := with_fills(self.coef_, inputs.matrix, inputs.weights is not None):
             self._variants = placed
@@ -198,7 +198,7 @@ class Model(BaseEstimator):
         return matched(X, wanted, self.coef_, self._feature_means)
 
     def _checked(self, X: Any) -> Any:
-        """Rows to predict for. Genotypes are matched to the model's variants."""
+        """X, checked against the fit's columns, with genotypes matched to the model's variants."""
         try:
             rows, _ = self._matched(X)
             self._check_names(rows)
@@ -281,7 +281,7 @@ class Model(BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        """A client is a live connection, which cannot be pickled."""
+        """The state without the client, which is a live connection and cannot be pickled."""
         return {**super().__getstate__(), "client": None}
 
     def __copy__(self) -> Self:

@@ -23,9 +23,10 @@ class Scores(NamedTuple):
     """R², D² or accuracy."""
 
     model: float
-    #: Of a regression on the covariates alone, if any; of a classifier, the commonest class's.
+    #: The baseline. For a regressor it is the score of the covariates alone, or of no features. For
+    #: a classifier it is the accuracy of always predicting the commonest class.
     trivial: float
-    #: Of a classifier that has covariates: their accuracy alone.
+    #: For a classifier with covariates, the accuracy of the covariates alone.
     covariates: float | None = None
 
 
@@ -38,15 +39,15 @@ class HeldOut:
     has_intercept: bool
 
     def scores(self, search: Search) -> Scores | None:
-        """None for a constant target, and for a classifier whose folds' models were not kept."""
+        """The scores. None for a constant target, or a classifier that kept no fold models."""
         if search.fold_models is not None:
             return self._accuracy(search.fold_models, search.covariate_models)
         if self.training.target.classes is not None or not search.variance:
             return None
         form, spread = self.training.form, search.variance
         if form.free.size and not form.loss.is_quadratic:
-            # The search's own figure is what the covariates leave, so they would seem to explain
-            # nothing. D² is a share of the whole, as R² is.
+            # `search.variance` is the deviance left after fitting the covariates, against which
+            # they would seem to explain nothing. D² is a share of the whole deviance, as R² is.
             spread = self._null_deviance()
         if not spread:
             return None
@@ -69,7 +70,7 @@ class HeldOut:
         return total_deviance(counts, offsets, weights) / float(weights.sum())
 
     def _accuracy(self, models: FoldModels, covariate_models: FoldModels | None) -> Scores:
-        """Each is a mean over the folds. Together they take one pass."""
+        """The held-out accuracies, each a mean over the folds. Together they take one pass."""
         codes, weights = self.training.target.codes, self._vector(self.training.inputs.weights, 1.0)
         kinds = [models] if covariate_models is None else [models, covariate_models]
         guesses = self._guesses(FoldModels(*map(np.concatenate, zip(*kinds, strict=True))))
@@ -85,7 +86,7 @@ class HeldOut:
         return Scores(*np.mean(by_fold, axis=0).tolist())
 
     def _guesses(self, models: FoldModels) -> Array:
-        """Of shape (rows, models)."""
+        """The class that each model predicts for each row. Shape (rows, models)."""
         coefs, intercepts = models
         stacked = coefs.reshape(-1, coefs.shape[2])
         scores = scores_of(self.training.inputs.matrix, stacked, self.memory_limit)

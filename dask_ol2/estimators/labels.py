@@ -84,7 +84,7 @@ def positions_among(classes: Any, labels: Any) -> Indices:
 
 
 def _as_text(label: Any) -> Any:
-    """h5py gives text as bytes."""
+    """A label, decoded if it is bytes, which is how h5py gives text."""
     return label.decode(errors="surrogateescape") if isinstance(label, bytes) else label
 
 

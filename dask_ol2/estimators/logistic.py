@@ -32,17 +32,18 @@ from dask_ol2.storage.tally import Tally
 #: given this share of the total weight, and so about this probability. A smaller share would be
 #: lost in rounding, and a larger one would move the objective by more than a tight `tol`.
 TRACE = 1e-12
-#: A class counts as having no weight below this share, which a trace stays above in any fold.
+#: A class counts as having no weight below this share. One that was given `TRACE` stays above it in
+#: any fold.
 WEIGHTLESS = TRACE / 50
 
 
 def _weightless(codes: Indices, weights: Vector) -> Mask:
-    """For each class."""
+    """Whether each class has next to no weight."""
     return np.asarray(np.bincount(codes, weights) < WEIGHTLESS * weights.sum())
 
 
 def _with_traces(codes: Indices, weights: Vector, weightless: Mask) -> Vector:
-    """The weights, with a trace spread over the rows of each of those classes."""
+    """The weights, with the share `TRACE` spread over the rows of each weightless class."""
     traces = weightless * TRACE * weights.sum() / np.bincount(codes)
     return np.asarray(weights + traces[codes])
 

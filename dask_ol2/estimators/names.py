@@ -10,7 +10,7 @@ from typing import Any
 from dask_ol2 import checks
 from dask_ol2.genotypes.variants import Placed
 
-#: The label of a column that has none, beside others that do.
+#: The label of an unlabelled column, in an `hstack` whose other columns have labels.
 UNLABELLED = ""
 
 
@@ -21,7 +21,7 @@ def _lists_names(unpenalized: Any) -> bool:
 def with_variants(
     names: Sequence[str | None] | None, placed: Placed | None, p: int
 ) -> list[str | None]:
-    """A name or None for each of p columns. A variant yields its name to a column that has it."""
+    """A name or None for each of p columns. A variant gets no name that another column has."""
     found: list[str | None] = [None] * p if names is None else list(names)
     if placed is not None and None in found[placed.columns]:
         taken = set(found)
@@ -76,6 +76,6 @@ def covariates(model: Any) -> list[int]:
 
 
 def has_offset(model: Any) -> bool:
-    """Whether it was fitted with one. Release 0.2 recorded that only on the command line."""
+    """Whether the model was fitted with an offset. Release 0.2 recorded only the command's."""
     named = getattr(getattr(model, "_preparation", None), "offset", None)
     return named is not None or getattr(model, "_has_offset", False)

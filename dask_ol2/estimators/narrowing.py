@@ -13,7 +13,7 @@ from dask_ol2.genotypes.variants import Placed
 
 
 def used_features(model: Any) -> Mask:
-    """Those with a coefficient, for any class."""
+    """Which features have a non-zero coefficient, for any class."""
     return np.asarray(np.atleast_2d(model.coef_).any(axis=0))
 
 

@@ -36,7 +36,7 @@ _OFFSET_FORGOTTEN = (
 
 
 def _is_called_by_a_scorer() -> bool:
-    """A scorer cannot pass an offset to `predict`. Any other caller without one asks for rates."""
+    """Whether a scikit-learn scorer is calling. It cannot pass an offset, though it needs one."""
     callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
     return any(module in _SCORERS for module in callers)
 

@@ -28,7 +28,7 @@ TASK_BYTES = 8 * BLOCK_BYTES
 
 
 class Place(NamedTuple):
-    """The matrix that a source is a part of, and its first column there, for checking it."""
+    """Where a source lies in the whole matrix, so that an error can name a bad cell's column."""
 
     name: str
     left: int = 0

@@ -19,7 +19,7 @@ from dask_ol2.storage.location import Location
 _KINDS = re.compile(
     "Ordered(Ridge|Lasso|ElasticNet|ElasticNetClassifier|LogisticRegression|PoissonRegressor)(CV)?"
 )
-#: These belong to where a fit ran, and may hold credentials.
+#: Parameters that describe where a fit ran. They may hold credentials.
 NEVER_SAVED = ("client", "checkpoint", "storage_options")
 #: Fitted attributes, less their underscore, and their types.
 FIGURES = {
@@ -41,12 +41,12 @@ class Saved(NamedTuple):
     #: The name of the estimator's class.
     kind: str
     parameters: dict[str, Any]
-    #: Its other attributes, but for the plan, the history and the path of coefficients.
+    #: The fitted attributes, except for the plan, the history and the path of coefficients.
     fitted: dict[str, Any]
 
 
 def kind_of(model: Any) -> str:
-    """Of an estimator, or of its outline."""
+    """The class name of an estimator, or of the one that an `outline` describes."""
     return str(getattr(model, "kind", type(model).__name__))
 
 
@@ -55,7 +55,7 @@ def loss_name(kind: str) -> str:
 
 
 def errors_name(kind: str) -> str:
-    """Of a search's test errors."""
+    """The name of the attribute that holds a search's test errors, less its underscore."""
     return "mse_path" if loss_name(kind) == "squared" else "deviance_path"
 
 

@@ -1,7 +1,7 @@
 """Fitting with alpha, q and l1_ratio chosen by cross-validation."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import product
 from numbers import Integral
@@ -228,7 +228,7 @@ class CrossValidated(Model):
         router.validate_metadata(method="fit", params=params)
         return dict(router.route_params(caller="fit", params=params)["splitter"]["split"])
 
-    def _splits(self, X: Any, training: Training, routed: dict[str, Any]) -> list[Split]:
+    def _splits(self, X: Any, training: Training, routed: dict[str, Any]) -> Sequence[Split]:
         y, groups = training.y, training.groups
         (n, p), target, access = training.inputs.matrix.shape, training.target, self._access()
         splitter = _splitter(self.cv, target.classes is not None, groups is not None)

@@ -28,16 +28,16 @@ from dask_ol2.storage.location import Location, PathLike
 
 #: Options for a text table that also hold for a second file, even if the data is one too.
 _SHARED = ("encoding", "decimal", "thousands")
-#: Those that genotypes take for themselves. Others may suit their second files.
+#: The options that apply to genotypes themselves. Others may apply to their second files.
 _OF_COHORTS = {"target", "target_file", "covariate_file", "join", "missing", "id", *LISTS}
 _GENOTYPES = Format("genotypes", (), bool, zarr_store.read)
 
-#: Several are files of genotypes, side by side.
+#: One input, or several files of genotypes that stand side by side.
 Paths: TypeAlias = PathLike | Sequence[PathLike]
 
 
 def _is_plink(source: Input) -> bool:
-    """Genome browsers have a text table that ends in .bed too."""
+    """Whether this is a PLINK set, and not the genome browsers' text table that is also .bed."""
     members = plink.members(source.location)
     if not members or source.options.format:
         return False
@@ -45,7 +45,7 @@ def _is_plink(source: Input) -> bool:
 
 
 class _Job:
-    """An input and its second files, all found and suited by the options."""
+    """An input and its second files (target, covariates), each with its format and options."""
 
     def __init__(
         self, path: Paths, options: ReadOptions, storage: Mapping[str, Any] | None
@@ -235,7 +235,7 @@ def holds_genotypes(
 
 
 def _in_place(job: _Job) -> Dataset | None:
-    """Its notes are given only if it succeeds, as a conversion would repeat them."""
+    """Try to use a store in place. Notes wait for success, as a conversion would repeat them."""
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always", DataWarning)
         dataset = job.in_place()

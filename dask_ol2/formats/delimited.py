@@ -40,9 +40,9 @@ from dask_ol2.formats.text.numbers import (
 
 #: Past so many columns, pyarrow's parser spends more on setting up each than on its cells.
 NARROW_COLUMNS = 2500
-#: Each holds a block. More would outrun the one thread that writes.
+#: The parsing threads, each of which holds a block. More would outrun the one thread that writes.
 PARSERS = min(3, os.cpu_count() or 1)
-#: Of a table whose rows are the features. They are held in memory.
+#: The most rows of text in a table whose rows are the features. They are held in memory.
 MAX_TEXT_ROWS = 1000
 
 

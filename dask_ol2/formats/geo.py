@@ -63,7 +63,7 @@ def _table(source: Input, blocks: Iterator[Lines]) -> Iterator[Lines]:
 
 
 def _facts(source: Input, about: list[tuple[int, str]], count: int) -> dict[str, list[str | None]]:
-    """By name. A sample's characteristics are each "name: value", in an order of its own."""
+    """Each sample's facts, by name. Characteristics are "name: value", in any order."""
     facts: dict[str, list[str | None]] = {}
     for number, line in about:
         try:

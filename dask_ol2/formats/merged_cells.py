@@ -14,7 +14,7 @@ _TABLE = "urn:oasis:names:tc:opendocument:xmlns:table:1.0 "
 
 
 def ranges(sheet: Any, content: io.BytesIO) -> list[Range]:
-    """Of one of calamine's sheets, in the workbook `content`."""
+    """The merged ranges of one of calamine's sheets, in the workbook `content`."""
     if (found := sheet.merged_cell_ranges) is not None:
         return list(found)
     if not zipfile.is_zipfile(content):

@@ -67,7 +67,7 @@ class PandasFacts:
 
 
 def vector_length(columns: Iterable[pa.Array]) -> int:
-    """That of the first list in a column, which is given in parts. 0 if it has none."""
+    """The length of the first list in a column, which is given in parts. 0 if it has none."""
     filled = (column.drop_null() for column in columns)
     return next((len(column[0]) for column in filled if len(column)), 0)
 

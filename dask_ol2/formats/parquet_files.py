@@ -54,7 +54,7 @@ class _File:
 
 
 def _index_ranges(source: Input, facts: PandasFacts, rows: int, alone: bool) -> dict[str, range]:
-    """Those that label the rows. `alone` is whether the table has only this file."""
+    """The range indexes that label the rows. `alone` is whether the table has only this file."""
     options = source.options
     joins = bool(options.files or source.of_covariates or options.features == ())
     found = {}
@@ -115,7 +115,7 @@ class Files:
         return _File(name, path, rows, kinds | dict.fromkeys(ranges, pa.int64()), ranges)
 
     def _to_spread(self, names: list[str]) -> dict[str, list[str]]:
-        """Lists that are to be no features stay whole, and so may have any length."""
+        """The list columns to expand into features. Others stay whole, and may have any length."""
         source, options = self._source, self._source.options
         vectors = [name for name in names if is_vector(self._files[0].kinds[name])]
         if not vectors:

@@ -28,7 +28,7 @@ class Listing(NamedTuple):
 
 
 def visible(paths: Sequence[str]) -> list[str]:
-    """Without what writers hide from readers, such as _SUCCESS."""
+    """The paths without those that writers hide from readers, such as _SUCCESS."""
     return [path for path in paths if not re.search(r"(^|/)(\.|_[^=/]*(/|$))", path)]
 
 

@@ -82,7 +82,7 @@ def _rows(source: Input, cohort: Cohort, second: Second) -> tuple[Indices, Join,
 
 
 def _check(second: Second, rows: Indices, title: str, values: Any) -> None:
-    """Here, so that a fault is put down to the file that has it."""
+    """Refuse an empty or infinite column now, while the error can still name its own file."""
     rows = rows[rows >= 0]
     if absent(values[rows]).all():
         raise second.source.error(f"{title} has no value for any of the samples.")
@@ -95,7 +95,7 @@ def _parted(names: Sequence[str]) -> list[str]:
 
 
 def _categories(cells: Iterable[str | None]) -> Any:
-    """As they are spelt, with None for a gap."""
+    """A column's categories as they are spelt, with None for a gap."""
     return np.array([None if level_of(cell) in _NO_CATEGORY else cell for cell in cells], object)
 
 
@@ -129,7 +129,7 @@ def _target(source: Input, cohort: Cohort, second: Second | None) -> tuple[Any, 
 def _covariates(
     source: Input, cohort: Cohort, second: Second | None
 ) -> tuple[dict[str, Any], list[Join]]:
-    """By name: numbers, or text as objects."""
+    """The covariates by name, as numbers or as text, and the joins that gave them."""
     options, columns, joins = source.options, {}, []
     if second is not None:
         rows, join, pairs = _rows(source, cohort, second)

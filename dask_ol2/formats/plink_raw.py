@@ -21,7 +21,7 @@ def recognises(source: Input) -> bool:
 
 
 def without_gap_codes(table: Table, in_columns: bool) -> Table:
-    """With NaN for PLINK's −9, in the target and perhaps in all the columns."""
+    """The table with NaN for PLINK's −9: in the target and, with `in_columns`, in all columns."""
 
     def mended(values: Any) -> Any:
         is_numeric = isinstance(values, np.ndarray) and values.dtype != object

@@ -10,7 +10,7 @@ from dask_ol2.storage.location import Location
 
 
 class Seekable:
-    """One that is behind HTTP is first copied to a nameless file in `folder`."""
+    """A file for random access. One behind HTTP is first copied to a nameless file in `folder`."""
 
     def __init__(self, location: Location, folder: str | None) -> None:
         self._location, self._copy = location, None

@@ -67,7 +67,7 @@ def _unreadable(source: Input, cause: str) -> DataError:
 
 
 def _actions(source: Input, log: Location, names: Sequence[str]) -> Iterator[dict[str, Any]]:
-    """Those of the last whole checkpoint, and then of each later commit."""
+    """The log's actions: those of the last whole checkpoint, and then of each later commit."""
     commits = {int(found[1]): name for name in names if (found := _COMMIT.fullmatch(name))}
     checkpoints: dict[tuple[int, int], list[str]] = {}
     for found in filter(None, map(_CHECKPOINT.fullmatch, names)):

@@ -34,5 +34,5 @@ _KINDS = {
 
 
 def kind_of(head: bytes) -> str | None:
-    """What follows "it is"."""
+    """The format that these first bytes show, as words to follow "it is". None if unknown."""
     return next((kind for start, kind in _KINDS.items() if re.match(start, head, re.S)), None)

@@ -19,7 +19,7 @@ from dask_ol2.formats.text.numbers import is_number
 
 #: A sheet is held whole, as the rectangle from A1 to its last filled cell.
 MAX_CELLS = 20_000_000
-#: Of the file, and of what it unpacks to.
+#: The largest size of the file, and of what it unpacks to.
 MAX_BYTES = 2**30
 
 _ZIP, _OLE = b"PK\3\4", b"\xd0\xcf\x11\xe0"

@@ -7,14 +7,14 @@ _COMPLEMENTS = {"A": "T", "T": "A", "C": "G", "G": "C", "": ""}
 
 
 class Alleles(NamedTuple):
-    """In capitals. One that a file does not name is empty."""
+    """A variant's two alleles, in capitals. One that a file does not name is empty."""
 
     counted: str
     other: str
 
     @classmethod
     def of(cls, counted: str, other: str) -> "Alleles":
-        """Without the bases at the end that a VCF adds to both, for a longer allele's sake."""
+        """The pair without the shared trailing bases that a VCF adds for a longer third allele."""
         counted, other = counted.upper(), other.upper()
         spare, shortest = 0, min(len(counted), len(other))
         while spare < shortest - 1 and counted[-1 - spare] == other[-1 - spare]:
@@ -31,7 +31,7 @@ class Alleles(NamedTuple):
 
     @property
     def has_mirror(self) -> bool:
-        """C>CAG is an insertion and CAG>C a deletion: two variants, with the same two alleles."""
+        """Whether swapping the alleles gives another variant: C>CAG inserts, and CAG>C deletes."""
         shorter, longer = sorted(self, key=len)
         return 0 < len(shorter) < len(longer) and longer.startswith(shorter)
 
@@ -41,12 +41,12 @@ class Reading(NamedTuple):
 
     #: Whether it counts the other allele.
     swapped: bool
-    #: Whether both name an allele that agrees. Otherwise it is only not ruled out.
+    #: Whether both files name an allele that agrees. If not, the match is merely possible.
     is_named: bool
 
 
 class Readings(NamedTuple):
-    """If the two are on the same strand, and if they are on opposite ones. None for no match."""
+    """The match if both files use the same strand, and if they use opposite ones. None if none."""
 
     same: Reading | None
     opposite: Reading | None
@@ -54,7 +54,7 @@ class Readings(NamedTuple):
 
 @lru_cache(4096)
 def readings(wanted: Alleles, found: Alleles) -> Readings:
-    """Only single bases are tried on the opposite strand, where an indel has another anchor."""
+    """How `found` can match `wanted`. Indels are not flipped: their anchor base would differ."""
     opposite = None
     if wanted.is_snp and found.is_snp:
         opposite = _reading(wanted, Alleles(*map(_COMPLEMENTS.__getitem__, found)))
@@ -62,7 +62,7 @@ def readings(wanted: Alleles, found: Alleles) -> Readings:
 
 
 def _reading(wanted: Alleles, found: Alleles) -> Reading | None:
-    """A file does not name an allele that none of its samples has."""
+    """How the alleles agree, if they do. A file may leave one unnamed, if no sample has it."""
     for swapped, sides in (False, found), (True, found[::-1]):
         pairs = [(a, b) for a, b in zip(wanted, sides, strict=True) if a and b]
         if pairs and all(a == b for a, b in pairs):

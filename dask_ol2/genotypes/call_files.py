@@ -1,4 +1,4 @@
-"""Where calls are kept. Each kind gives a run of variants, packed, for all its samples."""
+"""The kinds of storage for genotype calls. Each reads a run of variants, packed."""
 
 import hashlib
 import os
@@ -22,6 +22,8 @@ BED_HEADER_BYTES = 3
 
 @dataclass(frozen=True, repr=False)
 class CallFile(ABC):
+    """The calls of `samples` samples at `count` variants, in one file or array."""
+
     samples: int
     count: int
 
@@ -54,7 +56,7 @@ class CallFile(ABC):
         return self.read(first, last + 1, tally)[wanted - first]
 
     def undoubled(self) -> "CallFile":
-        """With its haploid calls as release 0.2.0 read them."""
+        """The same file, with haploid calls counted as release 0.2.0 counted them."""
         return self
 
     @abstractmethod
@@ -80,7 +82,7 @@ class BedFile(CallFile):
     place: Location
     #: What its storage said of its version, when it was opened.
     version: Any
-    #: The file's rows that are no variants of ours, in order.
+    #: The sorted rows of the .bed that are left out, since their position is negative.
     skipped: tuple[int, ...] = ()
 
     @property
@@ -181,7 +183,7 @@ class AlleleCalls(StoredCalls):
         return replace(self, doubles=False)
 
     def fingerprint(self) -> str:
-        """A checkpoint of release 0.2.0 does not fit calls that count otherwise now."""
+        """The array's fingerprint, changed where release 0.2.0 counted its calls otherwise."""
         return super().fingerprint() + " doubled" * (self.doubles and self.may_be_haploid)
 
     def read(self, start: int, stop: int, tally: Tally) -> Array:
@@ -208,7 +210,7 @@ class AlleleCalls(StoredCalls):
 
 
 def _codes(calls: Array, alleles: Indices, doubles: bool) -> Array:
-    """A call with either allele missing is missing."""
+    """Two-bit codes from allele numbers. A call with either allele missing is missing."""
     is_counted = calls > 0
     for row in alleles.nonzero()[0].tolist():
         is_counted[row] = calls[row] == alleles[row]

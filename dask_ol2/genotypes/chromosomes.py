@@ -46,7 +46,7 @@ def number_of(key: str) -> int | None:
 
 
 def autosome_count(*files: Sites) -> int | None:
-    """Of the species that these files are from. None if it is not human, and they do not tell.
+    """The species' number of autosomes. None if it is not human, and the files do not tell.
 
     No file says so outright, and 23 is X in people but an autosome in cattle.
     """
@@ -80,7 +80,7 @@ def _may_be_human(file: Sites) -> bool:
 
 
 def lettered(name: str, autosomes: int | None) -> str:
-    """Its key, with X, Y, XY or MT for the number that stands for one."""
+    """A chromosome's key, with X, Y, XY or MT in place of the number that stands for one."""
     key = chromosome_key(name)
     number = number_of(key)
     if autosomes is not None and number is not None and 0 < number - autosomes <= len(LETTERED):

@@ -1,4 +1,4 @@
-"""Calls, with who the samples are."""
+"""A cohort: its genotypes, and its samples' ids and phenotypes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -68,7 +68,7 @@ class Cohort:
         return np.array(words, object) if found and all(map(is_category, found)) else None
 
     def phenotypes(self) -> Vector:
-        """NaN where one is missing, and for categories."""
+        """The phenotypes as numbers: NaN for a missing one, and all NaN for categories."""
         values = np.full(len(self.samples.ids), np.nan)
         if self.categories() is not None:
             return values

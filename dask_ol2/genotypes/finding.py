@@ -32,7 +32,8 @@ class Match(NamedTuple):
     flipped: bool = False
     #: Whether its own alleles fit both strands, and count oppositely on the two.
     ambiguous: bool = False
-    #: Of an absent one: whether its site is there with other alleles, or as its mirrored indel.
+    #: For an absent variant: whether its site is there with other alleles, and whether it is there
+    #: as an indel with the alleles in the other order.
     clashes: bool = False
     mirrored: bool = False
 
@@ -50,7 +51,10 @@ class _Candidate(NamedTuple):
 
 
 class _Habits(NamedTuple):
-    """What the cohort's variants show together, which decides where one alone cannot."""
+    """Whether the cohort as a whole is on the opposite strand, and counts the other allele.
+
+    This decides for a variant whose own alleles fit either way.
+    """
 
     is_opposite: bool
     swaps_all: bool
@@ -59,8 +63,9 @@ class _Habits(NamedTuple):
 def find(
     wanted: Variants, which: Sequence[int], cohort: Variants, separable: Sequence[bool]
 ) -> list[Match]:
-    """By position, or by id on the same chromosome; always with alleles that agree.
+    """Find the variants `which` of `wanted` in a cohort.
 
+    They match by position, or by id on the same chromosome, and their alleles must agree.
     `separable` tells the cohort's columns whose alternate alleles can be counted one by one.
     """
     finder = _Finder(wanted, which, cohort, separable)
@@ -89,7 +94,7 @@ class _Finder:
         self._taken: set[tuple[int, int]] = set()
 
     def _columns(self, k: int) -> list[int]:
-        """Those at the variant's site, or with its id."""
+        """The cohort's columns at variant k's site, or with its id."""
         wanted, cohort = self.wanted, self._cohort
         own, position = self._keys[wanted.chromosomes[k]], wanted.positions[k]
 
@@ -116,7 +121,7 @@ class _Finder:
         return not is_a_site and self._id_counts[name] == 1 == len(self._near[name])
 
     def _candidates(self, k: int, counted: str) -> Iterator[_Candidate]:
-        """For one of the variant's counted alleles."""
+        """The cohort's columns that could give one of variant k's counted alleles."""
         own = Alleles.of(counted, self.wanted.other[k])
         for j in self._columns(k):
             alternates = self._cohort.counted[j].split(",")
@@ -197,7 +202,7 @@ def _on_its_strand(candidate: _Candidate, habits: _Habits) -> Match | None:
 
 
 def _habits(candidates: Iterator[list[_Candidate]]) -> _Habits:
-    """From the variants that have one candidate, whose alleles fit one strand better."""
+    """The cohort's strand and allele order, by a vote of the variants with one candidate."""
     strands: Counter[bool] = Counter()
     hints: Counter[bool] = Counter()
     orders = set()

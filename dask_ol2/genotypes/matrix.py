@@ -27,9 +27,13 @@ ALL_MISSING = 0b01010101
 
 
 class Picks(NamedTuple):
-    """A model's variants, each as a row of terms to sum. With none, every call is missing."""
+    """Which of a cohort's columns give each of a model's variants.
 
-    #: −1 where there is no term.
+    Each variant has a row of terms, whose counts are summed. With no term, all its calls are
+    missing.
+    """
+
+    #: Each term's column in the cohort, or −1 for no term.
     columns: Indices
     swapped: Mask
     alleles: Indices
@@ -65,7 +69,8 @@ class GenotypeReader:
     files: Sequence[CallFile]
     #: The samples that take part, as bits. None for all.
     kept: Array | None
-    #: From column `left` on. None for all the variants, with their own means.
+    #: The picks for the columns from `left` on. None reads the files' own variants, and fills
+    #: missing calls with their own means.
     picks: Picks | None = None
     left: int = 0
     #: Whether to ask after each read if the files have changed. A fit asks once, at its end.
@@ -85,7 +90,7 @@ class GenotypeReader:
         return np.full((columns.size, width), ALL_MISSING, np.uint8) if out is None else out
 
     def _picked(self, picks: Picks, tally: Tally) -> Array:
-        """The terms are read together, since those of one variant mostly share a chunk."""
+        """The picked variants' codes. All terms are read at once, as they mostly share chunks."""
         is_read = picks.columns >= 0
         is_read[:, 0] = True
         codes = np.array(self._codes(picks.columns[is_read], picks.alleles[is_read], tally))
@@ -112,7 +117,7 @@ class GenotypeReader:
     def blocks(self, spans: Sequence[Span], tally: Tally, ahead: int = 0) -> Iterator[Block]:
         def read(span: Span) -> tuple[Calls, int]:
             (rows, columns), parts = span, []
-            # Of a band of rows, whole variants are read all the same, for their means.
+            # Even for a band of rows, whole variants are read, since their means fill the gaps.
             step = max(file.step for file in self.files)
             step *= max(1, 2 * BLOCK_BYTES // (step * width_of(self.files[0].samples)))
             for left in range(columns.start, columns.stop, step):
@@ -129,7 +134,7 @@ class GenotypeReader:
 
 
 class Genotypes(Source):
-    """What a dataset of genotypes has for its matrix. A column counts one allele of a variant."""
+    """The matrix of a dataset of genotypes. A column counts one allele of a variant."""
 
     dtype = np.dtype(np.float64)
     packed = True
@@ -178,7 +183,7 @@ class Genotypes(Source):
         return np.concatenate([reader.calls(part, Tally()).fills for part in parts])
 
     def of_samples(self, rows: Indices) -> "Genotypes":
-        """`rows` are among the files' samples, in order."""
+        """The genotypes of some samples. `rows` are sorted positions among the files' samples."""
         kept = np.isin(np.arange(self.files[0].samples), rows)
         return Genotypes(self.files, self.variants, None if kept.all() else kept, self.picks)
 
@@ -186,7 +191,7 @@ class Genotypes(Source):
         return Genotypes(self.files, variants, self._kept, picks)
 
     def only(self, used: Mask) -> tuple[Source, Indices | slice]:
-        """For predictions, which may be computed long after the files were opened."""
+        """A source for predictions. They may be computed much later, so it checks for changes."""
         if self.picks is None:
             return Genotypes(self.files, self.variants, self._kept, is_wary=True), slice(None)
         columns = used.nonzero()[0] if used.any() else np.arange(1)

@@ -47,7 +47,7 @@ def _start(place: Location) -> tuple[list[str], _Line, Iterator[_Line]]:
 
 
 def _rows(place: Location, lines: Iterator[_Line], width: int) -> Iterator[_Line]:
-    """Cells beyond the width are allowed, and mean nothing."""
+    """The lines that are not comments, checked to have `width` cells. Further cells are ignored."""
     first_of_length: dict[int, int] = {}
     for line in lines:
         if line.cells[0].startswith("#"):
@@ -76,7 +76,7 @@ def _rows(place: Location, lines: Iterator[_Line], width: int) -> Iterator[_Line
 
 
 def read_variants(bim: Location) -> tuple[Variants, list[int]]:
-    """And the rows that PLINK leaves out, from 0: those with a negative position."""
+    """The variants, and the rows (from 0) that PLINK leaves out for a negative position."""
     names, first, lines = _start(bim)
     needed = [name for name in _BIM if name != "CM"]
     if names[:1] != ["CHROM"] or not set(needed) <= set(names):
@@ -115,7 +115,7 @@ def read_variants(bim: Location) -> tuple[Variants, list[int]]:
 
 
 def _fam_places(names: Sequence[str]) -> list[int | None]:
-    """Of the family, id, sex and phenotype. PLINK 2 goes by a header that begins #FID or #IID."""
+    """The columns of family, id, sex and phenotype. PLINK 2 allows a header: #FID or #IID."""
     is_header = names[:1] == ["IID"] or names[:2] == ["FID", "IID"]
     if not is_header or (len(names) >= len(PEDIGREE) and names[4] == SEX):
         return [0, 1, 4, 5]

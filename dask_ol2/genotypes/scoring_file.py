@@ -15,7 +15,7 @@ _HALVED = "Y", "MT"
 
 
 def _cell(text: str) -> str:
-    """PLINK knows no quoting, so a cell can hold no space, nor open a spreadsheet's quotes."""
+    """Text made safe for a cell. PLINK has no quoting, so no space or leading quote may stay."""
     if text == "-":  # that allele is no formula
         return text
     text = re.sub(r"[\x00-\x20]", "_", text or ".")
@@ -79,7 +79,7 @@ class ScoringFile:
             yield f"The species is not human, so give plink2 --chr-set {self._autosomes}."
 
     def id_caveats(self) -> Iterator[str]:
-        """plink2 finds a variant by its id alone."""
+        """Caveats about ids, by which alone plink2 finds a variant."""
         variants, ids = self._variants, self._variants.ids
         counts = Counter(ids)
         if not self._used:

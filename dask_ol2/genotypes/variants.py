@@ -26,7 +26,10 @@ class Haploids(StrEnum):
 
 @dataclass(frozen=True, repr=False)
 class Variants:
-    """Unknown text is empty, and an unknown position is 0. Alleles may be lists with commas."""
+    """Each variant's id, site, counted allele and other allele.
+
+    Unknown text is empty, and an unknown position is 0. Alleles may be lists with commas.
+    """
 
     ids: Sequence[str]
     chromosomes: Sequence[str]
@@ -41,7 +44,7 @@ class Variants:
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        """One part that was counted by format has the others counted so too."""
+        """The parts' variants in order. If any has haploids `BY_FORMAT`, so has the result."""
         lists: Any = {k: list(chain(*(getattr(part, k) for part in parts))) for k in LISTS}
         haploids = max((part.haploids for part in parts), key=list(Haploids).index)
         return cls(**lists, haploids=haploids)
@@ -66,7 +69,7 @@ class Variants:
         return f"{self.chromosomes[k]}:{self.positions[k]}:{other}:{counted}"
 
     def described(self, k: int) -> str:
-        """For a message."""
+        """Variant k's id and place, for a message."""
         return f"{self.ids[k] or 'no id'} at {self.place(k)}"
 
     def names(self) -> list[str]:
@@ -95,7 +98,7 @@ class Placed(NamedTuple):
 
     @property
     def version(self) -> int:
-        """The least format of model file that holds it."""
+        """The lowest version of the model file format that can hold these variants."""
         return 3 if self.variants.haploids is Haploids.DOUBLED else 2
 
     def packed(self) -> dict[str, Any]:

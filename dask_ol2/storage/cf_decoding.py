@@ -14,16 +14,16 @@ from dask_ol2.errors import DataError
 class Decoding:
     """Turns stored numbers into those that they stand for, with NaN for a missing one."""
 
-    #: What the stored bits are. `_Unsigned` may make it differ from the array's own dtype.
+    #: The dtype that the stored bits are read as. `_Unsigned` may make it differ from the array's.
     stored: np.dtype[Any]
-    #: That of the result.
+    #: The dtype of the decoded values.
     dtype: np.dtype[Any]
     missing: tuple[float, ...]
     scale: float
     offset: float
 
     def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
-        """A new array: `values` is left as it is."""
+        """The decoded values, as a new array."""
         values = values.astype(self.stored, copy=False)
         decoded = values.astype(self.dtype)
         for value in self.missing:
@@ -81,7 +81,7 @@ def _single(attributes: Mapping[str, Any], name: str, place: str) -> Any:
 
 
 def _as_stored(mark: float, dtype: np.dtype[Any], stored: np.dtype[Any]) -> float | None:
-    """The stored number that a mark stands for. None for NaN, and for what cannot be stored."""
+    """A missing-value marker as it is stored. None for NaN, and for one that cannot be stored."""
     if dtype.kind == "f":
         fits = abs(mark) <= float(np.finfo(dtype).max) or np.isinf(mark)
         return float(dtype.type(mark)) if fits else None
@@ -92,7 +92,7 @@ def _as_stored(mark: float, dtype: np.dtype[Any], stored: np.dtype[Any]) -> floa
 
 
 def _float_dtype(stored: np.dtype[Any], scale: Any, offset: Any) -> np.dtype[Any]:
-    """xarray's choice, so that a store gives the same numbers here as through it."""
+    """The decoded dtype that xarray would choose, so that both give the same numbers."""
     if scale is None and offset is None:
         small = np.dtype(np.float32 if stored.itemsize <= 2 else np.float64)
         return stored if stored.kind == "f" else small

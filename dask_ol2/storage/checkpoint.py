@@ -26,14 +26,15 @@ QUOTED_LENGTH = 24
 @dataclass(frozen=True)
 class Checkpoint:
     location: Location
-    #: A digest of the identity. A task of an earlier fit may write here after the folder is reused.
+    #: A digest of the fit's identity, which every entry carries. It exposes an entry that a task of
+    #: an earlier fit wrote after the folder was reused.
     owner: str
     prefix: str = ""
     #: Whether it was begun by a release that knew none of the `later` keys.
     is_older: bool = False
 
     def within(self, name: str) -> Self:
-        """The same folder, for work whose entries must not be taken for another's."""
+        """The same folder, with a prefix that keeps one piece of work's entries apart."""
         return replace(self, prefix=f"{self.prefix}{name}-")
 
     @classmethod

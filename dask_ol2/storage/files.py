@@ -11,7 +11,7 @@ from dask_ol2.storage.retries import retried
 
 
 class _Fetched:
-    """A file of fsspec's. After a failure, the next call opens it again."""
+    """A remote file, read through fsspec. After a failure, the next call opens it again."""
 
     def __init__(self, location: Location) -> None:
         self._location = location

@@ -18,7 +18,7 @@ SKIP_BYTES = 2**20
 
 
 class HttpStream:
-    """After a failure, the next call takes up where the last good one ended."""
+    """A download in order. After a failure, the next read resumes where the last good one ended."""
 
     def __init__(self, filesystem: Any, url: str, place: str) -> None:
         self._filesystem, self._url, self._place = filesystem, url, place

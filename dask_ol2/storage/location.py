@@ -23,7 +23,7 @@ ONE_REQUEST_BYTES = 8 * 2**20
 
 #: What a listing may say of a file that changes when it is rewritten, the most telling first.
 _STAMPS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
-#: What installs the driver of a protocol.
+#: The package that provides each protocol's fsspec driver.
 _DRIVERS = {"s3": "s3fs", "s3a": "s3fs", "http": "aiohttp", "https": "aiohttp"}
 #: Protocols that are another name for the same storage.
 _ALIASES = {"s3a": "s3", "gs": "gcs", "az": "abfs", "abfss": "abfs", "https": "http"}
@@ -119,7 +119,7 @@ class Location:
         return self.request("reach", _http_info if self.is_http else lambda fs, path: fs.info(path))
 
     def names(self) -> list[str]:
-        """What is directly in a folder. The key by which an S3 console makes one is not."""
+        """The names directly in a folder, but for the key by which an S3 console marks one."""
         return self.request("list", lambda fs, path: _within(fs, path, fs.ls(path, detail=False)))
 
     def files(self) -> list[str]:
@@ -135,7 +135,8 @@ class Location:
         """Whether `other` is this or lies within it, by whatever names the two are given."""
         outer, inner = self._unchained(), other._unchained()
         if outer.is_local and inner.is_local:
-            # By its real path, and by the links that lead to it, which are lost with their folder.
+            # Try both the real path and the given one: a link inside a folder is lost when that
+            # folder is replaced.
             starts = {inner.url, os.path.realpath(inner.url)}
             return any(_is_same(outer.url, path) for start in starts for path in _upward(start))
         parts = outer._parts()
@@ -211,7 +212,7 @@ def _upward(path: str) -> Iterator[str]:
 
 
 def _is_same(first: str, second: str) -> bool:
-    """Only the file system knows whether it tells letter cases apart, or is mounted twice."""
+    """Whether two paths name one file, even by another letter case or a second mount."""
     with suppress(OSError):
         return os.path.samefile(first, second)
     return os.path.normcase(os.path.realpath(first)) == os.path.normcase(os.path.realpath(second))

@@ -17,7 +17,7 @@ _LISTING = re.compile(rb"(\xef\xbb\xbf)?\s*([<\[{]|$)")
 
 
 def kind_of(location: Location) -> Literal["file", "folder"] | None:
-    """None if it is neither: absent, or a local pipe or device. A refusal is raised."""
+    """What is at a location. None if nothing is, or a pipe or device. Denied access is raised."""
     if location.is_local:
         path = location.url
         return "file" if os.path.isfile(path) else "folder" if os.path.isdir(path) else None
@@ -63,7 +63,7 @@ def zipped_root(location: Location) -> Location | None:
 
 
 def _is_metadata(location: Location) -> bool:
-    """Some sites answer every path with a page, so the content decides."""
+    """Whether this is a JSON file. Some sites answer every path with a page, so it is read."""
     try:
         return read_start(location, _START_BYTES).lstrip().startswith(b"{")
     except (FileNotFoundError, PermissionError):

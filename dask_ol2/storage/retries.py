@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 #: Seconds before the second try, and the most between two. The pause doubles in between.
 FIRST_PAUSE, LONGEST_PAUSE = 0.1, 8.0
-#: The storage's considered answers, and mistakes in the request.
+#: Errors that another try would not cure: the storage's definite answers, and bad requests.
 _FINAL = (
     FileNotFoundError,
     FileExistsError,
@@ -25,16 +25,16 @@ _FINAL = (
     TypeError,
     ValueError,
 )
-#: botocore's, by name, since it need not be installed.
+#: More such errors, from botocore. They go by name, since it need not be installed.
 _FINAL_NAMES = {"NoCredentialsError", "PartialCredentialsError", "ParamValidationError"}
 #: The statuses from 300 to 499 that ask for another try. So do those from 500 on, but for 501.
 _PASSING_STATUSES = (307, 408, 409, 425, 429)
-#: S3 sends these with status 400.
+#: S3's codes for transient failures, which it sends with status 400.
 _PASSING_CODES = ("RequestTimeout", "IncompleteBody", "BadDigest", "Throttling", "SlowDown")
 
 
 def _s3_answer(error: BaseException) -> Mapping[str, Any]:
-    """s3fs raises a plain OSError, whose cause holds the answer."""
+    """S3's response, if there is one. s3fs raises a plain OSError, whose cause holds it."""
     answers = (getattr(link, "response", None) for link in (error, error.__cause__))
     return next((answer for answer in answers if isinstance(answer, Mapping)), {})
 

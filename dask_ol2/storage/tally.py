@@ -8,7 +8,7 @@ from dask_ol2.errors import DataWarning, warn
 
 @dataclass
 class Tally:
-    """What a read met."""
+    """How much was read, and which chunks were absent."""
 
     #: Stored elements fetched. A chunk counts whole, however little of it was wanted.
     elements: int = 0

@@ -77,6 +77,7 @@ def test_ids_that_repeat_across_families_are_told_apart(run):
 
 
 @pytest.mark.parametrize("where", ["", "--workers 1"])
+@pytest.mark.slow
 def test_covariates_of_numbers_and_text_are_free_and_remembered(run, where):
     age, site = np.linspace(20, 70, N), np.resize(["x", "y", "z"], N)
     y = Y + 0.1 * age + (site == "z")

@@ -61,6 +61,7 @@ def test_haploid_and_multi_allelic_calls_count_their_other_alleles(data_folder):
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
 @pytest.mark.parametrize("chunks", [(7, 6), (20, 23), (1, 1), (3, 8)])
+@pytest.mark.slow
 def test_vcf_zarr_in_any_chunks_and_its_copy_have_the_same_calls(zarr_format, chunks):
     path = vcz("c.vcz", COUNTS, chunks, zarr_format)
     shutil.make_archive("c.vcz", "zip", ".", "c.vcz")
@@ -175,6 +176,7 @@ def test_a_set_that_changes_after_it_was_opened_is_refused():
 
 @pytest.mark.parametrize("ranges", [True, False])
 @pytest.mark.parametrize("name", ["c.bed", "c.vcz"])
+@pytest.mark.slow
 def test_workers_read_them_by_url(tmp_path, client, name, ranges):
     bed("c.bed", COUNTS), vcz("c.vcz", COUNTS)
     expected = OrderedLasso(0.05, tol=1e-10).fit(imputed(COUNTS), trait(COUNTS))

@@ -90,6 +90,7 @@ def test_a_lasso_is_scikit_learns_even_where_products_alone_are_slow(tmp_path, a
 
 
 @pytest.mark.parametrize("free", [0, 2])
+@pytest.mark.slow
 def test_a_search_on_a_cluster_is_that_in_memory(tmp_path, client, free):
     counts, Z = drawn(120, 400), np.random.default_rng(1).normal(size=(120, free))
     X, y = open_dataset(vcz(tmp_path / "c.vcz", counts, (50, 64))).X, trait(counts) + Z.sum(axis=1)

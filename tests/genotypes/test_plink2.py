@@ -66,6 +66,7 @@ def sums():
 
 
 @pytest.mark.parametrize(("seed", "spelling"), [(0, "MT"), (1, "26"), (2, "chrM")])
+@pytest.mark.slow
 def test_a_drawn_cohort_has_the_same_calls_and_scores_in_every_file(run, plink2, seed, spelling):
     imported(plink2, seed, ["1", "22", "X", "Y", "XY", "MT"], spelling=spelling, gaps=0.05)
     plink2("--bfile c --export A --out c")
@@ -240,6 +241,7 @@ def reproduced(run, plink2, prefix, training, covariates, part_of_covariates):
     return ours, sums() + rest.to_numpy() + model.intercept_
 
 
+@pytest.mark.slow
 def test_plink2_reproduces_the_mice_with_sex_as_a_covariate(run, plink2, data_folder):
     folder = data_folder / "genotypes" / "mice"
     traits = folder / "pheno.txt"

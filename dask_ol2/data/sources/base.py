@@ -20,7 +20,7 @@ BLOCK_BYTES = 8 * 2**20
 
 
 class Reader(Protocol):
-    """Travels to a worker, and reads there."""
+    """Reads blocks of a source. It is pickled and sent to the worker that reads them."""
 
     def blocks(self, spans: Sequence[Span], tally: Tally, ahead: int = 0) -> Iterator[Block]:
         """The block at each span, in its stored dtype, reading up to `ahead` of them early."""
@@ -33,7 +33,7 @@ class Slicing(NamedTuple):
     size: int
     #: How many times each chunk is then read.
     passes: int
-    #: Whether that holds only if one task takes all the slices of a band.
+    #: Whether `passes` is reached only if one task takes all the slices of a band.
     together: bool = False
 
 
@@ -73,23 +73,23 @@ class Source(ABC):
 
     @property
     def stored_bytes(self) -> int:
-        """Of all its tiles, if none crosses a seam."""
+        """The size of all its tiles, with each part of an `hstack` in its own format."""
         return self.nbytes
 
     def column_bytes(self, without: Indices | None = None) -> int:
-        """The size of a column that is gathered with others, none of them among `without`."""
+        """The bytes that one gathered column takes, if none of those in `without` is gathered."""
         return -(-self.nbytes // self.shape[1])
 
     def take(self, columns: Indices, tally: Tally) -> Block | None:
-        """Some columns, which are in order, as rows. None if that would take a pass."""
+        """The given sorted columns, as rows. None if reading them would take a whole pass."""
         return None
 
     def only(self, used: Mask) -> tuple["Source", Indices | slice]:
-        """A source with at least these columns, and which it has."""
+        """A source that has at least the `used` columns, and their positions in this one."""
         return self, slice(None)
 
     def seams(self, axis: int) -> Sequence[int]:
-        """The edges at which a tile should end, since its parts meet there."""
+        """Where two parts of an `hstack` meet. A tile should end there, or it must be copied."""
         return ()
 
     @abstractmethod
@@ -106,7 +106,7 @@ class Source(ABC):
         return -(-self.nbytes * int(np.diff(self.edges(axis)).max()) // self.shape[axis])
 
     def sliced(self, axis: int, count: int) -> Slicing:
-        """For bands that are too large, and are each cut into `count`."""
+        """The cost of cutting each band into `count` slices, because a whole one is too large."""
         passes = 1 if self.resident or self.computed else count
         return Slicing(-(-max(1, self.band_bytes(axis)) // count), passes)
 
@@ -119,7 +119,7 @@ class Source(ABC):
         """Text that changes when the data does."""
 
     def holds(self, place: Location) -> bool:
-        """Whether `place` is within it. To replace it whole takes the user's word."""
+        """Whether `place` lies inside its store. The store itself may be overwritten on request."""
         return False
 
     def check_unchanged(self) -> None:  # noqa: B027

@@ -15,7 +15,7 @@ _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.ti
 
 
 class CellError(DataError, TypeError):
-    """scikit-learn's conventions want a TypeError of an object that is no number."""
+    """A cell that is neither a number nor text. scikit-learn expects a TypeError for it."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _cell(values: NDArray[Any], position: int) -> BadCell:
 
 
 def checked(found: Any, name: str, origin: tuple[int, int] = (0, 0)) -> Any:
-    """What a conversion gave, unless that is a bad cell. `origin` is its place in the whole."""
+    """Return converted values, or raise for a `BadCell`. `origin` is their place in the whole."""
     if isinstance(found, BadCell):
         raise found.moved(*origin).error(name)
     return found

@@ -25,7 +25,10 @@ def check_indptr(indptr: Indices, lines: int, stored: int, where: str) -> None:
 
 
 class Bands:
-    """`read` gives the data and the indices in a range. `where` names the indices in an error."""
+    """Reads bands of a CSR or CSC matrix.
+
+    `read` gives the data and the indices in a range. `where` names the indices in an error.
+    """
 
     def __init__(
         self,
@@ -37,7 +40,7 @@ class Bands:
         self._shape, self._axis, self._read, self._where = shape, axis, read, where
 
     def block(self, indptr: Indices, across: slice, step: int) -> Block:
-        """The lines that `indptr` covers. If only part of each is wanted, `step` entries a time."""
+        """The rows (or columns) that `indptr` covers, cut to `across`, `step` entries at a time."""
         if length(across) == self._shape[1 - self._axis]:
             block = self._band(indptr)
         else:

@@ -14,7 +14,8 @@ from dask_ol2.data.sources.stacked import StackedSource
 from dask_ol2.data.sources.tables import labels_of
 from dask_ol2.errors import DataError
 
-#: What is near to a container, but is none: the library, the class and the cure.
+#: Types that users may take for a matrix, but that cannot be read as one: the library, the class,
+#: and the advice to give.
 _NEAR_MISSES = (
     (
         "polars",
@@ -81,7 +82,7 @@ def as_block(chunk: Any) -> Block:
 
 
 def is_sparse(chunk: Any) -> bool:
-    """Whether `as_block` of it is."""
+    """Whether `as_block` gives a sparse matrix for this chunk."""
     if kinds.is_pydata_sparse(chunk):
         return bool(chunk.ndim == 2 and chunk.fill_value == 0)
     return bool(sp.issparse(chunk))

@@ -53,7 +53,7 @@ def _decoding(dataset: Any) -> Decoding | None:
 
 
 def load_whole(dataset: Any) -> Any:
-    """For vectors. One that decoding would not change keeps its dtype."""
+    """Read a whole vector. If CF decoding would not change its values, it keeps its dtype."""
     stored, decoding = read(dataset), _decoding(dataset)
     decoded = decoding(stored) if decoding else stored
     return stored if decoding is None or np.array_equal(decoded, stored) else decoded
@@ -102,7 +102,7 @@ class SparseReader:
 
 @dataclass(frozen=True, repr=False)
 class PathlessReader:
-    """Streams in this process. Another could not open the file, so it is sent the values."""
+    """Reads a file that has no path. Workers cannot open it, so pickling sends the values."""
 
     reader: DenseReader | SparseReader
     span: Span
@@ -153,7 +153,7 @@ class DenseHdf5Source(Hdf5Source):
         return int(self._chunks[0] * self._chunks[1] * self.dtype.itemsize)
 
     def fingerprint(self) -> str:
-        """That of the same array in memory, unless decoding changes it. It takes a pass."""
+        """The fingerprint of the same array in memory, unless decoding changes it. Takes a pass."""
         digest, decoding = hashlib.sha256(f"{self.shape}{self._stored}".encode()), self._decoding
         rows = max(1, BLOCK_BYTES * self.shape[0] // self.nbytes)
         edges = regular_edges(self.shape[0], rows - rows % min(rows, self._chunks[0])).tolist()
@@ -202,7 +202,7 @@ class SparseHdf5Source(Hdf5Source):
         return self.chunk_bytes if axis == self._axis else self.nbytes
 
     def fingerprint(self) -> str:
-        """It takes a pass."""
+        """A digest of the three stored arrays, which takes a pass."""
         digest = hashlib.sha256(f"{self.shape}{self.dtype}{self._axis}".encode())
         for part in self._parts:
             for a, b in pairwise(regular_edges(part.size, BLOCK_BYTES // part.dtype.itemsize)):

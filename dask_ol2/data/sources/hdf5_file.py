@@ -62,7 +62,7 @@ class Address:
 
 
 def address_of(node: Any) -> Address | None:
-    """None if no path leads to it: it is in a file object, or was moved or deleted since."""
+    """Where workers can open the node. None if its file is a file object, moved or deleted."""
     file = node.file
     if file.driver != "sec2" or node.name is None:
         return None
@@ -80,7 +80,7 @@ def address_of(node: Any) -> Address | None:
 
 @dataclass(frozen=True, repr=False)
 class Handle:
-    """Reads through the user's own object here, and arrives elsewhere as its address."""
+    """The user's open h5py object. It is pickled as its `Address`, for workers to open."""
 
     node: Any
     address: Address | None

@@ -16,7 +16,7 @@ from dask_ol2.storage.tally import Tally
 
 
 def within(span: Span, place: slice) -> Span | None:
-    """What a part has of a span, in its own columns. `place` is its columns in the whole."""
+    """The overlap of a span with the part at the columns `place`, in that part's own columns."""
     shared = slice(max(span[1].start, place.start), min(span[1].stop, place.stop))
     return (span[0], relative(shared, place.start)) if length(shared) > 0 else None
 
@@ -25,11 +25,12 @@ def within(span: Span, place: slice) -> Span | None:
 class Share:
     """How one part is read."""
 
-    #: Its columns in the whole matrix.
+    #: The part's columns in the whole matrix.
     place: slice
     #: The edges of its own bands of rows, as far as they are needed.
     edges: Indices
-    #: A band is kept for the blocks that it serves if it is at most this many times as tall.
+    #: A stored band is read once and kept for all the blocks that are cut from it, if it is at most
+    #: this many times as tall as a block.
     reach: float
 
     def keeps(self, height: float) -> bool:
@@ -60,7 +61,7 @@ def _by_bands(
 @dataclass(frozen=True, repr=False)
 class JoiningReader:
     shares: Sequence[Share]
-    #: Of the whole matrix, and of a block that spans several parts.
+    #: The whole matrix's width, and the dtype and format of a block that spans several parts.
     width: int
     dtype: np.dtype[Any]
     sparse: bool

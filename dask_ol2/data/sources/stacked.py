@@ -1,8 +1,8 @@
 """Matrices side by side, as one source.
 
-A tile of some columns never crosses a seam, so it is as its part stores it. A band of rows is
-joined, and may then be far larger than what was read: it is cut from stored bands that are kept
-meanwhile, so no chunk is read again for that.
+A seam is where two parts meet. A tile of columns never crosses one, so it keeps its part's format.
+A band of rows has to be joined from all the parts, and may then be far larger than what was read.
+It is cut from stored bands that are kept in memory meanwhile, so no chunk is read twice.
 """
 
 import hashlib
@@ -25,8 +25,8 @@ from dask_ol2.storage.tally import Tally
 
 #: A stored band of rows this small is always kept while it is needed, as one chunk would be.
 SMALL_BAND = BLOCK_BYTES // 8
-#: A stored part whose edges are not followed may be read again by each task, and so counts as
-#: this many times its size.
+#: In choosing the part whose chunks set the bands of rows, a stored part counts as this many times
+#: its size: if its chunks are cut, each task may read them again.
 STORED_WEIGHT = 16
 
 
@@ -43,7 +43,7 @@ def _with_readers(joining: JoiningReader, *readers: Reader) -> JoiningReader:
 
 
 class StackedSource(Source):
-    """What `hstack` returns. `labels` has, by position, those of the columns that have one."""
+    """What `hstack` returns. `labels` maps a column's position to its label, if it has one."""
 
     def __init__(self, parts: Sequence[Source], labels: Mapping[int, Any], name: str) -> None:
         self._parts, self.labels, self.name = tuple(parts), labels, name
@@ -84,7 +84,7 @@ class StackedSource(Source):
 
     @property
     def nbytes(self) -> int:
-        """When it is joined, as bands of rows and gathered columns are."""
+        """Its size with all parts in one format, as in bands of rows and gathered columns."""
         return sum(map(self._joined_bytes, self.parts))
 
     @property
@@ -115,7 +115,7 @@ class StackedSource(Source):
         return blocks.stack_rows(found)
 
     def _column_edges(self, part: Source) -> Indices:
-        """A part in memory is cut so finely that the stored ones decide whether a band fits."""
+        """A part's column edges. One in memory gets bands no larger than the stored parts have."""
         stored = [other.band_bytes(1) for other in self.parts if _is_stored(other)]
         if not (part.resident and stored and part.band_bytes(1) > max(stored)):
             return part.edges(1)
@@ -141,7 +141,7 @@ class StackedSource(Source):
 
     @property
     def chunk_bytes(self) -> int:
-        """Of a chunk, of a cell between the edges, or of the bands that are always kept."""
+        """The largest of: a chunk, a cell of the grid of edges, and the bands always kept."""
         share = _widest(self.edges(0)) / self.shape[0]
         others = (part for part in self.parts if part is not self._leader or part.resident)
         cells = [math.ceil(self._column_band(part) * share) for part in others]
@@ -167,7 +167,8 @@ class StackedSource(Source):
 
     def sliced(self, axis: int, count: int) -> Slicing:
         size, height = -(-self.band_bytes(axis) // count), _widest(self.edges(0)) / count
-        # A task that takes all the slices of a band is handed Dask's share of them at once.
+        # A task that takes all the slices of a band gets the Dask parts of that band all at once,
+        # so those must be small.
         lazy = sum(part.nbytes for part in self.parts if part.computed)
         together = not axis and _is_stored(self._leader) and lazy * count <= self.nbytes
         kept = again = 0

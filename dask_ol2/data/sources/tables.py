@@ -37,7 +37,7 @@ def values_of(column: Any) -> NDArray[Any]:
 
 
 def column_numbers(column: Any, numerals: bool = True) -> NDArray[Any] | BadCell:
-    """Without `numerals`, a column whose type is text is bad even if it reads as numbers."""
+    """A column as numbers. Without `numerals`, a text column is bad even if it reads as them."""
     if is_a(column, "polars", "Series") and str(column.dtype) in ("Int128", "UInt128"):
         column = column.cast(float)  # NumPy has neither
     values = values_of(column)
@@ -83,14 +83,14 @@ def _sparse(columns: list[Any], shape: tuple[int, int]) -> Block:
 
 
 class TableSource(MemorySource):
-    """`plainly` gives the array that NumPy or scikit-learn makes of the same table."""
+    """A data frame in memory. `plainly` gives the array that NumPy or scikit-learn makes of it."""
 
     def __init__(self, array: Block, name: str, plainly: Callable[[], Block]) -> None:
         super().__init__(array, name)
         self._plainly = plainly
 
     def plain(self) -> MemorySource:
-        """In that array's dtype and format, if it can be made and has the right values."""
+        """The table as `plainly` converts it, if that succeeds and gives the same values."""
         with suppress(Exception):  # each library has errors of its own
             array = self._plainly()
             plain = MemorySource(array.astype(float) if array.dtype == object else array, self.name)
@@ -99,5 +99,5 @@ class TableSource(MemorySource):
         return MemorySource(self.array, self.name)
 
     def fingerprint(self) -> str:
-        """Stored checkpoints know a table by its plain array."""
+        """The plain array's fingerprint, which is what existing checkpoints have stored."""
         return self.plain().fingerprint()

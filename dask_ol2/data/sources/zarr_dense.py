@@ -124,7 +124,7 @@ class DenseReader:
 class ZarrSource(Source):
     """What dense and sparse stores share."""
 
-    #: Whether its values are other than those that are stored.
+    #: Whether CF attributes, such as scale_factor, change the stored values as they are read.
     decoded = False
 
     def __init__(self, node: stores.Node, name: str) -> None:

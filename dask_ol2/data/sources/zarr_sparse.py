@@ -18,7 +18,7 @@ from dask_ol2.storage.tally import Tally
 
 #: AnnData's name for each layout, by the axis that indptr runs along.
 ENCODINGS = ("csr_matrix", "csc_matrix")
-#: The most non-zeros in the least band that is read. Smaller chunks make smaller bands.
+#: The non-zeros in the smallest band that is read, unless the store's chunks are smaller.
 BAND_ELEMENTS = BLOCK_BYTES // 32
 
 

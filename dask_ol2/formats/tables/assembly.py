@@ -66,7 +66,7 @@ class _MatrixWriter:
         self._spool: Any = new_spool(draft.scratch, first.dtype, self._sparse)
         self._stored = 0
         self._appender: Any = None
-        #: With so many rows it is tall, and fills a chunk.
+        #: Once it has this many rows, the matrix is known to be tall, and fills a chunk.
         self._enough = max(self._width, BLOCK_BYTES // (self._width * first.dtype.itemsize))
         if rows is not None and rows >= self._width:
             self._start(rows, 0, max(1, first.size * rows // first.shape[0]))

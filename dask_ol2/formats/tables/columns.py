@@ -30,7 +30,7 @@ def folded(name: str) -> str:
 
 
 def list_name(name: str) -> str:
-    """That of the column of lists which a feature such as pcs[3] comes from, or else ""."""
+    """The name of the list column that a feature such as pcs[3] comes from, or else ""."""
     stem, _, position = name.rpartition("[")
     return stem if position[:-1].isdigit() and position.endswith("]") else ""
 
@@ -96,7 +96,7 @@ class Names:
         return found
 
     def each(self, names: Iterable[str], flag: str) -> Iterator[int]:
-        """The places of those that are here. Any other must be in the other file.
+        """The places of the named columns. A name that is not here must be in the other file.
 
         The name of a column of lists stands for all its elements.
         """
@@ -180,7 +180,7 @@ class _Header:
         )
 
     def described(self, chosen: Selection, spare: Iterable[int], **facts: Any) -> Selection:
-        """With the names of what it has chosen. `spare` columns may serve as keys."""
+        """The selection, with its columns' names filled in. `spare` columns may serve as keys."""
         options, names, labels = self.source.options, self.names, chosen.labels
         spare = [k for k in dict.fromkeys(spare) if k not in (labels, chosen.target)]
         asked = self.places(options.join)

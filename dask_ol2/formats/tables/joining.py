@@ -73,7 +73,7 @@ class Second:
 
     @property
     def columns(self) -> list[str]:
-        """Those that a flag may have meant."""
+        """The file's columns that a flag may have named: those kept, and those dropped."""
         return [*(self.table.names or ()), *self.table.preparation.dropped]
 
     def has_ids(self, labels: Sequence[str]) -> bool:
@@ -181,7 +181,7 @@ class _Matcher:
         self._inexact: dict[int, str] = {}
 
     def rows(self, batch: Batch) -> Indices:
-        """−1 where there is none."""
+        """Each row's partner in the second file, or −1 where there is none."""
         top, count = self.join.rows, batch.X.shape[0]
         rows = self._by_key(batch, top) if self.pairs else self._by_position(batch, top)
         self.join.rows, self.join.matched = top + count, self.join.matched + int((rows >= 0).sum())
@@ -296,7 +296,7 @@ class _Matcher:
 
 
 def _taken(second: Second, rows: Indices, lacking: Mask) -> Batch:
-    """Checked here, so that a fault is put down to the file that has it."""
+    """Some rows of the second file, checked now, while an error can still name that file."""
     X, target = second.X[rows], None if second.target is None else second.target[rows]
     present = rows[~lacking]
     Screen(second.source, second.table.numeric_names).kept(

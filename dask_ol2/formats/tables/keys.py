@@ -94,7 +94,7 @@ class Key:
         return next((pair for pair in pairs if pair[0] != pair[1]), None)
 
     def find(self, labels: Sequence[str]) -> Indices:
-        """Each one's row, or −1. 3b finds the row of 3B, unless 3B is among the labels too."""
+        """Each label's row, or −1. 3b finds the row of 3B, unless 3B is among the labels too."""
         rows = np.array([self._rows.get(label, -1) for label in labels], np.intp)
         taken = set(rows.tolist())
         for k in (rows < 0).nonzero()[0].tolist():

@@ -36,7 +36,7 @@ def _spelling(cell: str | None) -> str:
 
 
 def level_of(cell: str | None) -> str:
-    """As it is whichever format held it: a code of 20 may have been saved as 20.0."""
+    """A cell's level, the same in every format: a code of 20 may have been saved as 20.0."""
     cell = _spelling(cell)
     whole = WHOLE_WITH_POINT.fullmatch(cell)
     return GAP if cell in MISSING_CELLS else whole[1] if whole else cell

@@ -72,7 +72,7 @@ class Matrix:
     _texts: Set[int] = frozenset()
 
     def _options(self, source: Input) -> ReadOptions:
-        """Less what is already settled."""
+        """The input's options, without those that the matrix itself already satisfies."""
         options, p = source.options, self.shape[1]
         own = folded(options.target or "") == folded(self.target_name or "y")
         if self.target is not None and (own or not options.target_required):
@@ -104,7 +104,7 @@ class Matrix:
             )
 
     def resolved(self, source: Input) -> tuple["Matrix", Selection | None]:
-        """With the vectors that the flags name beside it. None if there is nothing to choose."""
+        """The matrix with the vectors that flags name, and the choice of columns, if any."""
         self._check_shape(source)
         options, p = self._options(source), self.shape[1]
         if options.features == () and options.target is None and self.target is not None:
@@ -185,7 +185,7 @@ class Matrix:
         return matrix.chosen_table(source, chosen)
 
     def chosen_table(self, source: Input, chosen: Selection | None) -> Table:
-        """Of a matrix that has been resolved."""
+        """The chosen columns as a table. The matrix must come from `resolved`."""
         batches = self._batches(chosen, "sample" if source.options.transpose else "row")
         table = Table(batches, None, rows=self.shape[0])
         if chosen is not None:

@@ -71,7 +71,7 @@ class _Spreader:
 
 
 def _one_ahead(bands: Iterator[Block]) -> Iterator[Block]:
-    """The next is made while this one is written."""
+    """The same bands, with the next one made in a thread while this one is written."""
     with ThreadPoolExecutor(1, thread_name_prefix="dask-ol2-prepare") as pool:
         coming = pool.submit(next, bands, None)
         while (band := coming.result()) is not None:
@@ -108,7 +108,7 @@ class Preparer:
         return np.array([by_name.get(name, np.nan) for name in names])
 
     def bands(self, parts: Iterable[tuple[Batch, Mask]]) -> Iterator[Block]:
-        """Of the rows that each mask keeps. Levels, and a file's own means, need them all first."""
+        """Bands of the rows that the masks keep. Levels and means may need all the rows first."""
         source, table = self._source, self._table
         means = Means(self._known_means()) if source.options.missing == "mean" else None
         spreads = bool(self._levels) or list(self._order) != list(table.names or ())

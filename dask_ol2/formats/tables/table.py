@@ -85,14 +85,14 @@ class Input:
             warn(f"{self.location}{self.part}: {message}", DataWarning)
 
     def forget_notes(self) -> None:
-        """Each is given only once, until this is called."""
+        """Let notes be given again. Until this is called, each is given only once."""
         self._known.pop("told", None)
 
     def alert(self, message: str) -> None:
         warn(f"{self.location}{self.part}: {message}", GuessWarning)
 
     def library(self, module: str, kind: str, extra: str) -> Any:
-        """One that is needed only for this kind of file."""
+        """Import an optional library that only this kind of file needs."""
         try:
             return importlib.import_module(module)
         except ImportError:
@@ -181,7 +181,7 @@ class Batch:
 @dataclass(frozen=True)
 class Table:
     batches: Iterator[Batch]
-    #: Of the columns that are to be features, those of text too.
+    #: The names of the columns that are to be features, including the text ones.
     names: Sequence[str] | None
     target_name: str | None = None
     #: The number of rows, if it is known beforehand. It always is for a sparse table.

@@ -20,7 +20,7 @@ HELD_BLOCKS = 3
 def text_columns_of(
     source: Input, layout: Layout, columns: list[int], blocks: Iterator[Lines]
 ) -> tuple[set[int], Iterator[Lines] | None]:
-    """Those with more words than numbers, and the same blocks again if they were held."""
+    """The columns with more words than numbers, and the same blocks again if they were held."""
     texts: set[int] = set()
     undecided, held, count = np.array(columns, np.intp), [], 0
 

@@ -295,7 +295,7 @@ def _names(source: Input, header: Row, data: list[Row]) -> list[str]:
 
 
 def _taken(blocks: list[Lines]) -> Iterator[Lines]:
-    """Each in turn, and no longer held."""
+    """Yield each block and drop it from the list, so that its memory can be freed."""
     while blocks:
         yield blocks.pop(0)
 

@@ -40,7 +40,7 @@ class CheckedArray:
         array = portable(array)
         refuse_pickle(array)
         self._decoding = zarr_decoding(array) if decode else None
-        #: That of the values that it gives.
+        #: The dtype of the values that it gives, after any decoding.
         self.dtype = self._decoding.dtype if self._decoding else array.dtype
         self._original, self._tally = array, tally
         self._store = WatchedStore(array.store)
@@ -92,7 +92,7 @@ class CheckedArray:
         return DataError(f"Cannot read {place}: a chunk is corrupt ({cause})")
 
     def _check_same_copy(self) -> None:
-        """Another host may have other data at the same path."""
+        """Raise unless this host has the same dataset at the path as the one that opened it."""
         mark: Any = self._original.attrs[MARK]
         identifier = mark.get("id") if isinstance(mark, Mapping) else None
         if not identifier or (key := (describe(self._original), identifier)) in _confirmed:
@@ -113,7 +113,7 @@ class CheckedArray:
         self._tally.absent.add(f"{describe(self._original)}/{chunk}")
 
     def _check_visible(self) -> None:
-        """From a host that lacks the store, every chunk looks absent."""
+        """Raise if this host cannot see the store, in which case every chunk would look absent."""
         if self._seen:
             return
         try:

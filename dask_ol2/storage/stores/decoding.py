@@ -28,7 +28,10 @@ def zarr_decoding(array: "zarr.Array[Any]") -> Decoding | None:
 
 
 def _fill_value_is_missing(array: "zarr.Array[Any]") -> bool:
-    """Elsewhere it only stands for chunks that were never written, and is most often 0."""
+    """Whether the fill value marks missing data, as it does for xarray and netCDF.
+
+    In other stores it only stands for chunks that were never written, and is most often 0.
+    """
     if array.fill_value is None:
         return False
     names = {name.lower() for name in array.attrs}

@@ -21,7 +21,7 @@ Node: TypeAlias = "zarr.Array[Any] | zarr.Group"
 
 #: The attribute that marks a group or an array as written by this package.
 MARK = "dask_ol2"
-#: The latest that can be read. A dataset is written in the lowest that holds it.
+#: The latest dataset format that can be read. A dataset is written in the lowest that holds it.
 FORMAT_VERSION = 3
 
 

@@ -66,7 +66,7 @@ class UrlStore(FsspecStore):
     async def fetch(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        """The storage's own answer."""
+        """Fetch a key with retries, but with no handling of ignored ranges or of refusals."""
         return await retried_async(partial(super().get, key, prototype, byte_range))
 
     async def get(
@@ -75,7 +75,7 @@ class UrlStore(FsspecStore):
         try:
             return (await fetch_part(partial(self.fetch, key, prototype), byte_range))[0]
         except Exception as error:
-            # Never a chunk, which zarr would fill in.
+            # A refusal may count as absence for metadata only: zarr would silently fill in a chunk.
             optional = self.read_only and key.rpartition("/")[2] in _METADATA
             if optional and is_refusal(error) and await self._refuses_absent(prototype):
                 return None

@@ -140,7 +140,7 @@ def _rewrapped(wrapper: WrapperStore[Any], inner: Store) -> Store:
 
 
 def _refuse_writing_archive(filesystem: Any) -> None:
-    """fsspec, too, opens a zip file again in its first mode wherever it is unpickled."""
+    """Refuse a zip file that fsspec has open for writing: unpickling reopens it in that mode."""
     if "zip" in filesystem.protocol and (mode := getattr(filesystem, "mode", "r")) != "r":
         raise DataError(
             f"The zarr store is in a zip file that fsspec opened with mode={mode!r}, so reading "

@@ -22,7 +22,7 @@ class WatchedStore(ReadOnlyStore):
     def __init__(self, store: Store) -> None:
         super().__init__(store)
         self.absent: list[str] = []
-        #: What remote storage raised, as against the codecs.
+        #: The errors that remote storage raised, to tell them from those of the codecs.
         self.failures: list[Exception] = []
         self._inner = innermost(store)
         self._shards: dict[str, Buffer] = {}

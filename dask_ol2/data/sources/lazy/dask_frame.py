@@ -29,13 +29,13 @@ from dask_ol2.data.sources.tables import column_numbers, table_numbers, values_o
 
 @dataclass(frozen=True, repr=False)
 class Partitions:
-    """A frame whose tasks are settled, so that Dask does not plan it afresh at each use."""
+    """A Dask frame with its task graph fixed, so that it is not optimised anew at each use."""
 
     graph: Graph
     keys: list[Key]
     #: The shape of one row.
     row: tuple[int, ...]
-    #: Of its first column.
+    #: The dtype of its first column.
     dtype: Any
 
     def __dask_graph__(self) -> Graph:
@@ -51,7 +51,7 @@ def _partitions(plan: Any, graph: Graph | None = None) -> Partitions:
 
 
 def planned_together(frames: Sequence[Any]) -> list[Partitions]:
-    """Planned apart, selections from one frame would each get a shuffle of their own."""
+    """Optimise frames as one graph. Apart, each selection from a frame gets its own shuffle."""
     plans, graph = collections_to_expr(list(frames)).optimize().operands, {}
     for plan in plans:
         graph.update(plan.__dask_graph__())
@@ -63,7 +63,7 @@ def planned(frame: Any) -> Partitions:
 
 
 def planned_as_partitioned(frame: Any) -> Partitions:
-    """With the partitions that the frame reports, which Dask's tuning may join."""
+    """The frame with the partitions that it reports. Dask's optimiser might otherwise join some."""
     tuned = planned(frame)
     if len(tuned.keys) == frame.npartitions:
         return tuned
@@ -87,7 +87,7 @@ def _chunk(partition: Any, name: str, top: int) -> Matrix:
 def frame_source(
     frame: Any, name: str, client: OptionalClient, called: str, numerals: bool
 ) -> DaskSource:
-    """It takes a pass to count the rows. `called` is its name where a cell is refused."""
+    """A Dask frame as a source. Counting its rows takes a pass. Errors name it as `called`."""
     parts = planned(frame)
     graph, keys = shuffles.steadied(parts.graph, parts.keys)
     survey = shuffles.of_each(partial(_survey, numerals=numerals), graph, keys)

@@ -18,7 +18,7 @@ _WRAPPERS = ("dask", "xarray", "functools")
 
 
 class _Search(cloudpickle.Pickler):
-    """Meets all that would travel with a graph, and copies none of its data."""
+    """Finds a writable ZipStore by pickling a graph, without copying the graph's data."""
 
     def __init__(self) -> None:
         super().__init__(io.BytesIO())
@@ -67,7 +67,7 @@ def _with_portable_arrays(graph: Any) -> Any:
 
 
 def read_only(graph: Any) -> Any:
-    """The graph itself, if it holds no such store."""
+    """The graph with each writable ZipStore made read-only: the same graph, if it has none."""
     if "zarr" not in sys.modules or _writable_zip(graph) is None:
         return graph
     graph = _with_portable_arrays(graph)

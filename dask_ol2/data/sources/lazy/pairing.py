@@ -48,7 +48,7 @@ def _digest(rows: Any) -> str:
 
 
 def _is_sorted(value: Any, client: OptionalClient) -> bool:
-    """Whether later steps fix the order, whichever the shuffles give. It takes two passes."""
+    """Whether the rows' order is independent of the shuffles' order. It takes two passes."""
     tasks = _tasks(value)
     first, second = (
         shuffles.compute(shuffles.of_each(_digest, *variant), client)
@@ -58,7 +58,7 @@ def _is_sorted(value: Any, client: OptionalClient) -> bool:
 
 
 def _heights(value: Any, client: OptionalClient) -> tuple[int, ...]:
-    """Of the shuffled partitions. It takes a pass."""
+    """The sorted row counts of the shuffled partitions. It takes a pass."""
     graph, _ = _tasks(value)
     heights = shuffles.of_each(len, graph, shuffles.outputs_in(graph))
     return tuple(sorted(shuffles.compute(heights, client)))

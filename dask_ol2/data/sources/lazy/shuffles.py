@@ -45,16 +45,16 @@ def name_of(key: Key) -> str:
 
 
 def _tasks(graph: Graph) -> dict[Key, Task]:
-    """Without data, such as the partitions of a persisted shuffle."""
+    """The graph's tasks, without its data nodes, such as the partitions of a persisted shuffle."""
     return {k: t for k, t in convert_legacy_graph(graph).items() if isinstance(t, Task)}
 
 
 class Shuffles(NamedTuple):
-    #: Those of the same name are the same tasks.
+    #: The names of the shuffles' output tasks. Shuffles with the same name are the same shuffle.
     names: frozenset[str] = frozenset()
     #: The method and the number of partitions of each.
     layout: tuple[tuple[str, int], ...] = ()
-    #: Whether one deals the rows by quantiles, which Dask estimates from a random sample.
+    #: Whether a shuffle partitions the rows by quantiles, which Dask estimates from a sample.
     sampled: bool = False
     #: Whether their order can depend on timing, as on disk, or on the columns that are selected.
     #: Dask joins Parquet files into fewer partitions the fewer columns it reads, and after a merge
@@ -153,7 +153,7 @@ def disturbed(graph: Graph, keys: list[Key]) -> tuple[Graph, list[Key]]:
 def _rewritten(
     graph: Graph, keys: list[Key], changed: Mapping[Key, Task], mark: str
 ) -> tuple[Graph, list[Key]]:
-    """All that follows a changed task is renamed, or a cluster could answer with the original."""
+    """Replace tasks, and rename all that depend on them, so no cached result is reused."""
     nodes = {**convert_legacy_graph(graph), **changed}
     followers = reverse_dict({key: node.dependencies for key, node in nodes.items()})
     names: dict[Key, Key] = {}
