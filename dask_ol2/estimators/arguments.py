@@ -103,11 +103,9 @@ def checked_as_stack(X: Any, fitted: Any) -> bool:
 
 def columns_of(X: Any) -> ColumnNames:
     if isinstance(X, Described):
-        return (
-            columns_of(X.matrix)
-            if X.names is None
-            else ColumnNames(np.array(X.names, dtype=object))
-        )
+        if X.names is None:
+            return columns_of(X.matrix)
+        return ColumnNames(np.array(X.names, dtype=object))
     if isinstance(X, Source) and (labels := column_labels(X)):
         names = [label if isinstance(label, str) else None for label in labels]
         if None not in names:
