@@ -68,7 +68,7 @@ class PackedGram:
 
     def roughly(self, vector: Vector) -> Vector:
         """To about six digits, where the processor can do that faster."""
-        if not (native.routines and native.routines.has_shuffles()):
+        if not (native.routines and native.routines.has_avx2()):
             return self.exactly(vector)
         size, shares = float(np.abs(vector).max()) or 1.0, self._strips
         unit, out = vector / size, np.empty((len(shares), vector.size))

@@ -1,6 +1,7 @@
 """The routines that are written in C. Without a compiler, the package installs without them.
 
-Each caller then takes a slower way in NumPy, and gives the same answer.
+Each caller then takes a slower way in NumPy, and gives the same answer. `tuning.py` holds the
+constants that the two ways share, and `native.h` describes the routines.
 """
 
 from importlib import import_module

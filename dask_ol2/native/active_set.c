@@ -1,13 +1,16 @@
 /* An exact active-set method for models with few tie clusters.
  *
- * Write x as a non-negative sum of atoms. With weights by rank, atom t holds the signs of the
- * t + 1 largest coefficients, and its height is the step down to the next magnitude. With weights
- * by feature, atom t is feature t with its sign. Either way the objective is a quadratic in the
- * heights, so this is non-negative least squares: a new atom splits a cluster or admits features,
- * and a height that falls to zero merges two clusters or expels one. Each such change costs one
- * update of a Cholesky factor, which is too little work to pay for the NumPy calls it would take.
+ * With weights by rank, the features are put in order of magnitude, and a cluster is known by its
+ * last place t. Its direction holds the signs of the t + 1 largest coefficients, and its height is
+ * the step down to the next magnitude. With weights by feature, each feature in the model is a
+ * cluster, whose direction is its sign and whose height is its magnitude.
  *
- * Rounding may leave x short of the minimum. The caller certifies it, and trusts nothing here.
+ * Either way x is the sum of heights times directions, and the objective is a quadratic in the
+ * heights. So this is non-negative least squares: a new direction splits a cluster or admits
+ * features, and a height that falls to zero merges two clusters or expels one. Each such change
+ * costs one update of a Cholesky factor, too little work to pay for NumPy's calls.
+ *
+ * Rounding may leave x short of the minimum, so the caller certifies the result itself.
  */
 
 #include <math.h>
@@ -16,40 +19,42 @@
 
 #include "rows.h"
 
-/* A round that gains less than this share of all before it has met the rounding. */
+/* It stops once a round gains less than this share of all the gain so far: that is rounding. */
 #define NO_GAIN 1e-24
-/* A round admits this many atoms, and one more for every so many that there are. Most of a larger
- * batch would leave again at once. */
-enum { LEAST_BATCH = 5, ATOMS_PER_NEWCOMER = 14 };
+/* A round adds LEAST_BATCH clusters, and one more for every CLUSTERS_PER_ADDED that there are. Most
+ * of a larger batch would leave again at once. */
+enum { LEAST_BATCH = 5, CLUSTERS_PER_ADDED = 14 };
 
 typedef struct {
     ptrdiff_t place;
-    /* The height now, and the one that y reflects. */
-    double height, settled;
-    /* The signed sum of its features' rows of G, or else of its root √H(BᵀS − QᵀUᵀ). */
+    /* The height now, and the one that the correlations were last updated for. */
+    double height, applied;
+    /* G times its direction or, with no Gram matrix, G's root √H(BᵀS − QᵀUᵀ) times it. */
     double *image;
-} Atom;
+} Cluster;
 
 typedef struct {
     Problem p;
-    ptrdiff_t most_atoms, most_rounds;
+    ptrdiff_t most_clusters, most_rounds;
     /* By feature. */
-    double *y, *sign;
-    /* By place, which is the rank or the feature itself. */
+    double *correlation, *sign;
+    /* By place, which is the rank or the feature itself. `excess` is minus the objective's
+     * derivative in the height of a cluster that ends there. */
     ptrdiff_t *feature;
-    Atom **atom_at;
-    double *level, *l2_sums, *pull, *products;
+    Cluster **cluster_at;
+    double *magnitude, *l2_sums, *excess, *products;
     Entry *entries;
-    /* In the order of the factor. The atoms beyond `count` are spare. */
-    Atom **atoms;
+    /* In the order of the factor's columns. Those beyond `count` are spare. */
+    Cluster **clusters;
     ptrdiff_t count;
-    /* R, upper triangular and by rows, with RᵀR the atoms' Hessian; and R⁻ᵀ times their pulls. */
-    double *factor, *half, *step;
-    /* The rows, summed with the change in x that y does not reflect yet. */
+    /* R, upper triangular and by rows, with RᵀR the heights' Hessian; R⁻ᵀ times the clusters'
+     * excesses; and the Newton step in the heights. */
+    double *factor, *forward, *step;
+    /* The image of the change in x that the correlations do not reflect yet. */
     double *change;
-    /* √H, and an atom's share of U. */
-    double *roots, *less;
-} Walk;
+    /* √H, and scratch for Uᵀ times a direction. */
+    double *roots, *downdate;
+} ActiveSet;
 
 /* Shell's sort, largest first: quick on the short, nearly sorted runs that it gets. */
 static void sort(Entry *entries, ptrdiff_t n)
@@ -65,338 +70,343 @@ static void sort(Entry *entries, ptrdiff_t n)
     }
 }
 
-/* From a value for each place to a value for each atom. */
-static void sum_by_atom(const Walk *w, double *values, ptrdiff_t n)
+/* Turn each place's value into that of a cluster that ends there: by rank, a running sum. */
+static void sum_by_cluster(const ActiveSet *s, double *values, ptrdiff_t n)
 {
-    for (ptrdiff_t t = 1; w->p.by_rank && t < n; t++)
+    for (ptrdiff_t t = 1; s->p.by_rank && t < n; t++)
         values[t] += values[t - 1];
 }
 
-/* One past the last place that an atom covers. */
-static ptrdiff_t support(const Walk *w, ptrdiff_t atoms)
+/* One past the last place that the first so many clusters cover. */
+static ptrdiff_t support(const ActiveSet *s, ptrdiff_t clusters)
 {
     ptrdiff_t end = 0;
-    for (ptrdiff_t i = 0; i < atoms; i++)
-        end = w->atoms[i]->place < end ? end : w->atoms[i]->place + 1;
+    for (ptrdiff_t i = 0; i < clusters; i++)
+        end = s->clusters[i]->place < end ? end : s->clusters[i]->place + 1;
     return end;
 }
 
-static double *factor_row(const Walk *w, ptrdiff_t i)
+static double *factor_row(const ActiveSet *s, ptrdiff_t i)
 {
-    return w->factor + i * w->most_atoms;
+    return s->factor + i * s->most_clusters;
 }
 
 /* Overwrite v with R⁻ᵀv. */
-static void solve_forward(const Walk *w, double *v)
+static void solve_forward(const ActiveSet *s, double *v)
 {
-    for (ptrdiff_t i = 0; i < w->count; i++) {
-        const double *row = factor_row(w, i);
+    for (ptrdiff_t i = 0; i < s->count; i++) {
+        const double *row = factor_row(s, i);
         v[i] /= row[i];
-        add_scaled(v + i + 1, -v[i], row + i + 1, w->count - i - 1);
+        add_scaled(v + i + 1, -v[i], row + i + 1, s->count - i - 1);
     }
 }
 
-/* The Newton step, R⁻¹ times `half`. */
-static void find_step(Walk *w)
+/* The Newton step, R⁻¹ times `forward`. */
+static void find_step(ActiveSet *s)
 {
-    for (ptrdiff_t i = w->count - 1; i >= 0; i--) {
-        const double *row = factor_row(w, i);
-        w->step[i] = (w->half[i] - dot(row + i + 1, w->step + i + 1, w->count - i - 1)) / row[i];
+    for (ptrdiff_t i = s->count - 1; i >= 0; i--) {
+        const double *row = factor_row(s, i);
+        s->step[i] = (s->forward[i] - dot(row + i + 1, s->step + i + 1, s->count - i - 1)) / row[i];
     }
 }
 
-static void weigh(const Walk *w, double *restrict vector)
+static void weigh(const ActiveSet *s, double *restrict vector)
 {
-    for (ptrdiff_t i = 0; w->p.weights && i < w->p.width; i++)
-        vector[i] *= w->roots[i];
+    for (ptrdiff_t i = 0; s->p.weights && i < s->p.width; i++)
+        vector[i] *= s->roots[i];
 }
 
-/* Sum the rows that an atom has beyond the next smaller one's, and add that one's sum. */
-static void make_image(const Walk *w, Atom *atom)
+/* Sum the rows of the cluster's own features. By rank, add the image of the cluster above it. */
+static void make_image(const ActiveSet *s, Cluster *cluster)
 {
-    const Problem *p = &w->p;
-    ptrdiff_t first = atom->place;
-    while (p->by_rank && first > 0 && !w->atom_at[first - 1])
+    const Problem *p = &s->p;
+    ptrdiff_t first = cluster->place;
+    while (p->by_rank && first > 0 && !s->cluster_at[first - 1])
         first--;
-    memset(atom->image, 0, p->width * sizeof(double));
-    memset(w->less, 0, p->rank * sizeof(double));
-    for (ptrdiff_t t = first; t <= atom->place; t++) {
-        ptrdiff_t j = w->feature[t];
-        add_row(p, j, w->sign[j], NULL, atom->image);
-        for (ptrdiff_t k = 0; k < p->rank; k++)
-            w->less[k] += w->sign[j] * p->less[j * p->rank + k];
+    memset(cluster->image, 0, p->width * sizeof(double));
+    memset(s->downdate, 0, p->n_free * sizeof(double));
+    for (ptrdiff_t t = first; t <= cluster->place; t++) {
+        ptrdiff_t j = s->feature[t];
+        add_row(p, j, s->sign[j], NULL, cluster->image);
+        for (ptrdiff_t k = 0; k < p->n_free; k++)
+            s->downdate[k] += s->sign[j] * p->downdate[j * p->n_free + k];
     }
-    for (ptrdiff_t k = 0; k < p->rank; k++)
-        add_scaled(atom->image, -w->less[k], p->basis + k * p->width, p->width);
-    weigh(w, atom->image);
+    for (ptrdiff_t k = 0; k < p->n_free; k++)
+        add_scaled(cluster->image, -s->downdate[k], p->basis + k * p->width, p->width);
+    weigh(s, cluster->image);
     if (p->by_rank && first > 0)
-        add_scaled(atom->image, 1, w->atom_at[first - 1]->image, p->width);
+        add_scaled(cluster->image, 1, s->cluster_at[first - 1]->image, p->width);
 }
 
-/* The Hessian's entries between the last atom and each of the first `n`. */
-static void hessian_column(Walk *w, ptrdiff_t n, double *column)
+/* The Hessian's entries between the last of the first `n` clusters and each of them. */
+static void hessian_column(ActiveSet *s, ptrdiff_t n, double *column)
 {
-    const Atom *last = w->atoms[n - 1];
-    if (w->p.is_gram) {
-        ptrdiff_t reach = support(w, n);
-        for (ptrdiff_t t = 0; t < reach; t++)
-            w->products[t] = w->sign[w->feature[t]] * last->image[w->feature[t]];
-        sum_by_atom(w, w->products, reach);
+    const Cluster *last = s->clusters[n - 1];
+    if (s->p.is_gram) {
+        ptrdiff_t stop = support(s, n);
+        for (ptrdiff_t t = 0; t < stop; t++)
+            s->products[t] = s->sign[s->feature[t]] * last->image[s->feature[t]];
+        sum_by_cluster(s, s->products, stop);
     }
     for (ptrdiff_t i = 0; i < n; i++) {
-        const Atom *atom = w->atoms[i];
-        column[i] = w->p.is_gram ? w->products[atom->place]
-                                 : dot(atom->image, last->image, w->p.width);
-        if (w->p.by_rank || atom == last)
-            column[i] += w->l2_sums[atom->place < last->place ? atom->place : last->place];
+        const Cluster *cluster = s->clusters[i];
+        column[i] = s->p.is_gram ? s->products[cluster->place]
+                                 : dot(cluster->image, last->image, s->p.width);
+        if (s->p.by_rank || cluster == last)
+            column[i] += s->l2_sums[cluster->place < last->place ? cluster->place : last->place];
     }
 }
 
-/* Returns whether the new atom is independent of the others. */
-static bool add_atom(Walk *w, ptrdiff_t place, double height)
+/* Returns whether the new cluster's image is linearly independent of the others'. */
+static bool add_cluster(ActiveSet *s, ptrdiff_t place, double height)
 {
-    ptrdiff_t k = w->count;
-    Atom *atom = w->atoms[k];
-    double *column = w->step;
-    atom->place = place;
-    atom->height = atom->settled = height;
-    make_image(w, atom);
-    hessian_column(w, k + 1, column);
-    solve_forward(w, column);
+    ptrdiff_t k = s->count;
+    Cluster *cluster = s->clusters[k];
+    double *column = s->step;
+    cluster->place = place;
+    cluster->height = cluster->applied = height;
+    make_image(s, cluster);
+    hessian_column(s, k + 1, column);
+    solve_forward(s, column);
     for (ptrdiff_t i = 0; i < k; i++)
-        factor_row(w, i)[k] = column[i];
+        factor_row(s, i)[k] = column[i];
     double rest = column[k] - dot(column, column, k), least = tuning.DAMPING * column[k] + 1e-150;
-    factor_row(w, k)[k] = sqrt(fmax(rest, 0) + fabs(least));
-    w->atom_at[place] = atom;
-    w->count++;
+    factor_row(s, k)[k] = sqrt(fmax(rest, 0) + fabs(least));
+    s->cluster_at[place] = cluster;
+    s->count++;
     return rest > 10 * least;
 }
 
 /* Delete column j of the factor, and rotate the rows below it back into a triangle. */
-static void drop_atom(Walk *w, ptrdiff_t j)
+static void drop_cluster(ActiveSet *s, ptrdiff_t j)
 {
-    Atom *atom = w->atoms[j];
-    ptrdiff_t k = --w->count;
-    if (atom->settled != 0)
-        add_scaled(w->change, -atom->settled, atom->image, w->p.width);
-    w->atom_at[atom->place] = NULL;
-    memmove(w->atoms + j, w->atoms + j + 1, (k - j) * sizeof(Atom *));
-    w->atoms[k] = atom;
+    Cluster *cluster = s->clusters[j];
+    ptrdiff_t k = --s->count;
+    if (cluster->applied != 0)
+        add_scaled(s->change, -cluster->applied, cluster->image, s->p.width);
+    s->cluster_at[cluster->place] = NULL;
+    memmove(s->clusters + j, s->clusters + j + 1, (k - j) * sizeof(Cluster *));
+    s->clusters[k] = cluster;
     for (ptrdiff_t i = 0; i <= j && j < k; i++)
-        memmove(factor_row(w, i) + j, factor_row(w, i) + j + 1, (k - j) * sizeof(double));
+        memmove(factor_row(s, i) + j, factor_row(s, i) + j + 1, (k - j) * sizeof(double));
     for (ptrdiff_t i = j; i < k; i++) {
-        double *restrict upper = factor_row(w, i), *lower = factor_row(w, i + 1);
+        double *restrict upper = factor_row(s, i), *lower = factor_row(s, i + 1);
         double norm = sqrt(upper[i] * upper[i] + lower[i + 1] * lower[i + 1]);
-        double c = upper[i] / norm, s = lower[i + 1] / norm, above = w->half[i];
+        double cosine = upper[i] / norm, sine = lower[i + 1] / norm, above = s->forward[i];
         for (ptrdiff_t t = i; t < k; t++) {
             double a = upper[t], b = lower[t + 1];
-            upper[t] = c * a + s * b;
-            lower[t] = c * b - s * a;
+            upper[t] = cosine * a + sine * b;
+            lower[t] = cosine * b - sine * a;
         }
-        w->half[i] = c * above + s * w->half[i + 1];
-        w->half[i + 1] = c * w->half[i + 1] - s * above;
+        s->forward[i] = cosine * above + sine * s->forward[i + 1];
+        s->forward[i + 1] = cosine * s->forward[i + 1] - sine * above;
     }
 }
 
-/* Minimise over the atoms' heights, dropping each that reaches zero. Returns what that gained. */
-static double find_heights(Walk *w)
+/* Minimise over the heights, and drop each cluster whose height reaches zero. Returns the gain. */
+static double find_heights(ActiveSet *s)
 {
     double gain = 0;
-    for (ptrdiff_t i = 0; i < w->count; i++)
-        w->half[i] = w->pull[w->atoms[i]->place];
-    solve_forward(w, w->half);
+    for (ptrdiff_t i = 0; i < s->count; i++)
+        s->forward[i] = s->excess[s->clusters[i]->place];
+    solve_forward(s, s->forward);
     for (ptrdiff_t blocking = 0; blocking >= 0;) {
         double length = 1;
-        find_step(w);
+        find_step(s);
         blocking = -1;
-        for (ptrdiff_t i = w->count - 1; i >= 0; i--)
-            if (w->atoms[i]->height + length * w->step[i] < 0)
-                length = -w->atoms[blocking = i]->height / w->step[i];
-        gain += length * (1 - length / 2) * dot(w->half, w->half, w->count);
-        for (ptrdiff_t i = 0; i < w->count; i++) {
-            double height = w->atoms[i]->height + length * w->step[i];
-            w->atoms[i]->height = height > 0 ? height : 0;
-            w->half[i] *= 1 - length;
+        for (ptrdiff_t i = s->count - 1; i >= 0; i--)
+            if (s->clusters[i]->height + length * s->step[i] < 0)
+                length = -s->clusters[blocking = i]->height / s->step[i];
+        gain += length * (1 - length / 2) * dot(s->forward, s->forward, s->count);
+        for (ptrdiff_t i = 0; i < s->count; i++) {
+            double height = s->clusters[i]->height + length * s->step[i];
+            s->clusters[i]->height = height > 0 ? height : 0;
+            s->forward[i] *= 1 - length;
         }
         if (blocking >= 0)
-            drop_atom(w, blocking);
+            drop_cluster(s, blocking);
     }
     return gain;
 }
 
-/* Bring y up to date with the heights. */
-static void settle(Walk *w)
+/* Bring the correlations up to date with the heights. */
+static void update_correlations(ActiveSet *s)
 {
-    ptrdiff_t width = w->p.width;
-    for (ptrdiff_t i = 0; i < w->count; i++) {
-        Atom *atom = w->atoms[i];
-        add_scaled(w->change, atom->height - atom->settled, atom->image, width);
-        atom->settled = atom->height;
+    ptrdiff_t width = s->p.width;
+    for (ptrdiff_t i = 0; i < s->count; i++) {
+        Cluster *cluster = s->clusters[i];
+        add_scaled(s->change, cluster->height - cluster->applied, cluster->image, width);
+        cluster->applied = cluster->height;
     }
-    weigh(w, w->change);
-    for (ptrdiff_t j = 0; j < w->p.size; j++)
-        w->y[j] -= w->p.is_gram ? w->change[j] : dot_row(&w->p, j, w->change);
-    memset(w->change, 0, width * sizeof(double));
+    weigh(s, s->change);
+    for (ptrdiff_t j = 0; j < s->p.size; j++)
+        s->correlation[j] -= s->p.is_gram ? s->change[j] : dot_row(&s->p, j, s->change);
+    memset(s->change, 0, width * sizeof(double));
 }
 
-static void find_levels(Walk *w)
+static void find_magnitudes(ActiveSet *s)
 {
     double below = 0;
-    for (ptrdiff_t t = w->p.size - 1; t >= 0; t--) {
-        w->level[t] = below + (w->atom_at[t] ? w->atom_at[t]->height : 0);
-        below = w->p.by_rank ? w->level[t] : 0;
+    for (ptrdiff_t t = s->p.size - 1; t >= 0; t--) {
+        s->magnitude[t] = below + (s->cluster_at[t] ? s->cluster_at[t]->height : 0);
+        below = s->p.by_rank ? s->magnitude[t] : 0;
     }
 }
 
 /* Give a run of places to the features of its entries, by falling key. */
-static void rank_entries(Walk *w, ptrdiff_t start, ptrdiff_t end)
+static void rank_entries(ActiveSet *s, ptrdiff_t start, ptrdiff_t end)
 {
-    sort(w->entries + start, end - start);
+    sort(s->entries + start, end - start);
     for (ptrdiff_t t = start; t < end; t++)
-        w->feature[t] = w->entries[t].index;
+        s->feature[t] = s->entries[t].index;
 }
 
-/* Order each tie, and the zeros, by their pull. Returns how many places could gain from an atom. */
-static ptrdiff_t rank_ties(Walk *w)
+/* Order the features of each cluster, and the zeros, by their signed correlations. Returns how many
+ * places are worth trying as the end of a new cluster. */
+static ptrdiff_t rank_ties(ActiveSet *s)
 {
-    ptrdiff_t size = w->p.size, start = 0, reach;
+    ptrdiff_t size = s->p.size, start = 0, stop;
     for (ptrdiff_t t = 0; t < size; t++) {
-        ptrdiff_t j = w->feature[t];
-        w->entries[t] = (Entry){w->sign[j] * w->y[j], j};
-        if (w->atom_at[t]) {
-            rank_entries(w, start, t + 1);
+        ptrdiff_t j = s->feature[t];
+        s->entries[t] = (Entry){s->sign[j] * s->correlation[j], j};
+        if (s->cluster_at[t]) {
+            rank_entries(s, start, t + 1);
             start = t + 1;
         }
     }
-    /* A zero whose pull is below the weight of the last rank that it could take stays zero. */
-    for (ptrdiff_t end = size;; end = reach) {
-        for (ptrdiff_t t = reach = start; t < end; t++) {
-            Entry entry = w->entries[t];
-            if (entry.key > w->p.l1[end - 1]) {
-                w->feature[t] = w->feature[reach];
-                w->feature[reach] = entry.index;
-                w->entries[reach++] = entry;
+    /* A zero stays zero if its correlation is below the weight of the last rank that it could take.
+     * Ruling those out shortens the list, and so raises that weight: repeat while it helps. */
+    for (ptrdiff_t end = size;; end = stop) {
+        for (ptrdiff_t t = stop = start; t < end; t++) {
+            Entry entry = s->entries[t];
+            if (entry.key > s->p.l1[end - 1]) {
+                s->feature[t] = s->feature[stop];
+                s->feature[stop] = entry.index;
+                s->entries[stop++] = entry;
             }
         }
-        if (4 * (reach - start) >= 3 * (end - start))
+        if (4 * (stop - start) >= 3 * (end - start))
             break;
     }
-    rank_entries(w, start, reach);
-    return reach;
+    rank_entries(s, start, stop);
+    return stop;
 }
 
-/* List the atoms that should enter, strongest first: by rank, only the best of each tie. Sets each
- * atom's pull, and whether all of those are balanced. */
-static ptrdiff_t find_newcomers(Walk *w, bool *balanced)
+/* List the places where a new cluster would lower the objective, steepest first. By rank, that is
+ * only the best split of each cluster and of the zeros. It also sets `excess`, and says whether the
+ * present heights are stationary to within the tolerance. */
+static ptrdiff_t find_violators(ActiveSet *s, bool *is_stationary)
 {
-    for (ptrdiff_t t = w->p.by_rank ? support(w, w->count) : 0; t < w->p.size; t++)
-        if (!w->atom_at[t])
-            w->sign[w->feature[t]] = w->y[w->feature[t]] < 0 ? -1 : 1;
-    ptrdiff_t reach = w->p.by_rank ? rank_ties(w) : w->p.size, found = 0;
-    double pull = 0, slack = 0; /* summed from the start of the tie */
+    for (ptrdiff_t t = s->p.by_rank ? support(s, s->count) : 0; t < s->p.size; t++)
+        if (!s->cluster_at[t])
+            s->sign[s->feature[t]] = s->correlation[s->feature[t]] < 0 ? -1 : 1;
+    ptrdiff_t stop = s->p.by_rank ? rank_ties(s) : s->p.size, found = 0;
+    double excess = 0, slack = 0; /* summed from the start of the cluster */
     bool listed = false;
-    *balanced = true;
-    for (ptrdiff_t t = 0; t < reach; t++) {
-        double weight = w->p.l1[t] + w->p.l2[t] * w->level[t];
-        w->pull[t] = w->sign[w->feature[t]] * w->y[w->feature[t]] - weight;
-        pull += w->pull[t];
-        slack += 0.5 * w->p.tol * weight;
-        if (w->atom_at[t]) {
-            *balanced &= fabs(pull) <= slack;
-        } else if (pull > slack && (!listed || pull > w->entries[found - 1].key)) {
+    *is_stationary = true;
+    for (ptrdiff_t t = 0; t < stop; t++) {
+        double weight = s->p.l1[t] + s->p.l2[t] * s->magnitude[t];
+        s->excess[t] = s->sign[s->feature[t]] * s->correlation[s->feature[t]] - weight;
+        excess += s->excess[t];
+        slack += 0.5 * s->p.tol * weight;
+        if (s->cluster_at[t]) {
+            *is_stationary &= fabs(excess) <= slack;
+        } else if (excess > slack && (!listed || excess > s->entries[found - 1].key)) {
             found += !listed;
-            w->entries[found - 1] = (Entry){pull, t};
+            s->entries[found - 1] = (Entry){excess, t};
             listed = true;
         }
-        if (w->atom_at[t] || !w->p.by_rank)
-            pull = slack = 0, listed = false;
+        if (s->cluster_at[t] || !s->p.by_rank)
+            excess = slack = 0, listed = false;
     }
-    sum_by_atom(w, w->pull, reach);
-    sort(w->entries, found);
+    sum_by_cluster(s, s->excess, stop);
+    sort(s->entries, found);
     return found;
 }
 
-/* Express x in atoms. False if it has too many. */
-static bool begin(Walk *w, const double *x)
+/* Express x in clusters. False if it has too many. */
+static bool begin(ActiveSet *s, const double *x)
 {
-    ptrdiff_t size = w->p.size, nonzeros = 0, zeros = size, count = 0;
+    ptrdiff_t size = s->p.size, nonzeros = 0, zeros = size, count = 0;
     for (ptrdiff_t j = 0; j < size; j++) {
-        ptrdiff_t t = !w->p.by_rank ? j : x[j] != 0 ? nonzeros++ : --zeros;
-        w->entries[t] = (Entry){fabs(x[j]), w->feature[t] = j};
+        ptrdiff_t t = !s->p.by_rank ? j : x[j] != 0 ? nonzeros++ : --zeros;
+        s->entries[t] = (Entry){fabs(x[j]), s->feature[t] = j};
     }
-    rank_entries(w, 0, nonzeros);
+    rank_entries(s, 0, nonzeros);
     for (ptrdiff_t t = 0; t < size; t++) {
-        double below = w->p.by_rank && t + 1 < size ? w->entries[t + 1].key : 0;
-        w->sign[t] = x[t] < 0 ? -1 : 1;
-        w->level[t] = w->entries[t].key - below;
-        w->l2_sums[t] = w->p.l2[t];
-        count += w->level[t] > 0;
+        double below = s->p.by_rank && t + 1 < size ? s->entries[t + 1].key : 0;
+        s->sign[t] = x[t] < 0 ? -1 : 1;
+        s->magnitude[t] = s->entries[t].key - below;
+        s->l2_sums[t] = s->p.l2[t];
+        count += s->magnitude[t] > 0;
     }
-    sum_by_atom(w, w->l2_sums, size);
-    for (ptrdiff_t t = 0; t < size && count <= w->most_atoms; t++)
-        if (w->level[t] > 0)
-            add_atom(w, t, w->level[t]);
-    return count <= w->most_atoms;
+    sum_by_cluster(s, s->l2_sums, size);
+    for (ptrdiff_t t = 0; t < size && count <= s->most_clusters; t++)
+        if (s->magnitude[t] > 0)
+            add_cluster(s, t, s->magnitude[t]);
+    return count <= s->most_clusters;
 }
 
-WIDE_REGISTERS static ptrdiff_t walk(Walk *w, double *x)
+WIDE_REGISTERS static ptrdiff_t run_rounds(ActiveSet *s, double *x)
 {
     ptrdiff_t rounds = 0;
     double gain = 1, gained = 0;
-    for (ptrdiff_t i = 0; w->p.weights && i < w->p.width; i++)
-        w->roots[i] = sqrt(w->p.weights[i]);
-    if (!begin(w, x))
+    for (ptrdiff_t i = 0; s->p.weights && i < s->p.width; i++)
+        s->roots[i] = sqrt(s->p.weights[i]);
+    if (!begin(s, x))
         return 0;
-    for (find_levels(w); rounds < w->most_rounds && gain > NO_GAIN * gained; rounds++) {
-        bool balanced;
-        ptrdiff_t found = find_newcomers(w, &balanced), room = w->most_atoms - w->count;
-        if (found ? !room : balanced)
+    for (find_magnitudes(s); rounds < s->most_rounds && gain > NO_GAIN * gained; rounds++) {
+        bool is_stationary;
+        ptrdiff_t found = find_violators(s, &is_stationary), room = s->most_clusters - s->count;
+        if (found ? !room : is_stationary)
             break;
-        ptrdiff_t batch = LEAST_BATCH + w->count / ATOMS_PER_NEWCOMER;
+        ptrdiff_t batch = LEAST_BATCH + s->count / CLUSTERS_PER_ADDED;
         for (ptrdiff_t i = 0; i < found && i < batch && i < room; i++)
-            if (!add_atom(w, w->entries[i].index, 0))
+            if (!add_cluster(s, s->entries[i].index, 0))
                 break;
-        gained += gain = find_heights(w);
-        settle(w);
-        find_levels(w);
+        gained += gain = find_heights(s);
+        update_correlations(s);
+        find_magnitudes(s);
     }
-    if (!isfinite(gained + dot(w->level, w->level, w->p.size)))
+    if (!isfinite(gained + dot(s->magnitude, s->magnitude, s->p.size)))
         return 0;
-    for (ptrdiff_t t = 0; t < w->p.size; t++)
-        x[w->feature[t]] = w->sign[w->feature[t]] * w->level[t] + 0.0; /* no −0 */
+    for (ptrdiff_t t = 0; t < s->p.size; t++)
+        x[s->feature[t]] = s->sign[s->feature[t]] * s->magnitude[t] + 0.0; /* no −0 */
     return rounds;
 }
 
 /* Lay the arrays out from `memory`, or only measure them if it is NULL. Returns their bytes. */
-static size_t plan_memory(Walk *w, char *memory)
+static size_t plan_memory(ActiveSet *s, char *memory)
 {
-    size_t size = w->p.size, width = w->p.width, most = w->most_atoms, used = 0;
-    Atom *atoms;
+    size_t size = s->p.size, width = s->p.width, most = s->most_clusters, used = 0;
+    Cluster *clusters;
     double *images;
-    TAKE(w->factor, most * most), TAKE(images, most * width), TAKE(w->change, width);
-    TAKE(w->half, most), TAKE(w->step, most), TAKE(w->sign, size), TAKE(w->level, size);
-    TAKE(w->l2_sums, size), TAKE(w->pull, size), TAKE(w->products, size);
-    TAKE(w->entries, size), TAKE(atoms, most), TAKE(w->atoms, most), TAKE(w->atom_at, size);
-    TAKE(w->feature, size), TAKE(w->roots, width), TAKE(w->less, w->p.rank);
+    TAKE(s->factor, most * most), TAKE(images, most * width), TAKE(s->change, width);
+    TAKE(s->forward, most), TAKE(s->step, most), TAKE(s->sign, size), TAKE(s->magnitude, size);
+    TAKE(s->l2_sums, size), TAKE(s->excess, size), TAKE(s->products, size);
+    TAKE(s->entries, size), TAKE(clusters, most), TAKE(s->clusters, most);
+    TAKE(s->cluster_at, size), TAKE(s->feature, size);
+    TAKE(s->roots, width), TAKE(s->downdate, s->p.n_free);
     if (memory) {
-        memset(w->change, 0, width * sizeof(double));
+        memset(s->change, 0, width * sizeof(double));
         for (size_t t = 0; t < size; t++)
-            w->atom_at[t] = NULL;
+            s->cluster_at[t] = NULL;
         for (size_t i = 0; i < most; i++)
-            (w->atoms[i] = atoms + i)->image = images + i * width;
+            (s->clusters[i] = clusters + i)->image = images + i * width;
     }
     return used;
 }
 
-ptrdiff_t walk_active_set(const Problem *problem, ptrdiff_t most_rounds, double *x, double *y)
+ptrdiff_t solve_active_set(const Problem *problem, ptrdiff_t most_rounds, double *x,
+                           double *correlation)
 {
-    Walk w = {.p = *problem, .most_rounds = most_rounds, .y = y};
-    w.most_atoms = problem->size < tuning.MOST_CLUSTERS ? problem->size : tuning.MOST_CLUSTERS;
-    char *memory = malloc(plan_memory(&w, NULL));
+    ActiveSet s = {.p = *problem, .most_rounds = most_rounds, .correlation = correlation};
+    s.most_clusters = problem->size < tuning.MOST_CLUSTERS ? problem->size : tuning.MOST_CLUSTERS;
+    char *memory = malloc(plan_memory(&s, NULL));
     if (!memory)
         return NO_MEMORY;
-    plan_memory(&w, memory);
-    ptrdiff_t rounds = walk(&w, x);
+    plan_memory(&s, memory);
+    ptrdiff_t rounds = run_rounds(&s, x);
     free(memory);
     return rounds;
 }

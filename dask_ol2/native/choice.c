@@ -1,8 +1,9 @@
 /* The choice among the compiled methods, by the progress that each has made for its work.
  *
- * Descent on the columns goes first. If that is slow they are squared, and descent goes on with
- * cheaper steps. If that is slow too, the active set takes over or, for a large model, the caller.
- * Descent breaks ties, so from a start with large ones the active set goes first, on the columns.
+ * Descent on the columns goes first. If that is slow their Gram matrix is formed, and descent goes
+ * on with cheaper steps. If that is slow too, the active-set method takes over or, for a large
+ * model, the caller. Descent breaks ties, so from a start with large tie clusters the active-set
+ * method goes first, on the columns.
  */
 
 #include <math.h>
@@ -10,25 +11,27 @@
 
 #include "rows.h"
 
-/* A dense square's cost for each of size² × width. The caller's BLAS does a larger one better. */
-#define SQUARE_COST 1.4
-enum { MOST_SQUARED = 700 };
-/* With this many columns for each row, a set is not squared. */
+/* A dense Gram matrix costs this times size² × width. Beyond LARGEST_GRAM columns, the caller's
+ * BLAS forms it faster. */
+#define GRAM_COST 1.4
+enum { LARGEST_GRAM = 700 };
+/* With more columns than this for each row, steps on a Gram matrix would be no cheaper. */
 #define WIDE 1.5
-/* So few dense columns, or so cheap a square, are squared at once. */
+/* The Gram matrix is formed at once if it costs less than this, or is of so few dense columns. */
 #define SLIGHT_COST 3e6
 enum { FEW_COLUMNS = 24 };
-/* So is a set up to this many times as large as one that needed it. */
+/* It is also formed at once for a set up to this many times as large as one that needed it. */
 #define ALIKE 1.2
 /* At a tight tolerance the active-set method, which is exact, finishes a model with this few
  * features. With weights by feature it also goes first from such a start. */
 enum { FEW_ACTIVE = 48 };
-/* With so many features to a cluster, the columns are too alike for descent, which breaks ties. */
+/* With this many features to a cluster on average, the columns are too alike for descent. */
 enum { LARGE_TIE = 8 };
-/* After this many rounds the active set is gaining too slowly. */
+/* After this many rounds the active-set method is gaining too slowly. */
 enum { MOST_ROUNDS = 250 };
 
-/* Three rows by three, in stretches that stay in the cache. The last rows may be repeated. */
+/* Add a 3 × 3 tile of BHBᵀ, summed over `n` entries from `top` on, which stay in the cache. At B's
+ * end a row is repeated to fill the tile, and its products are dropped. */
 static inline void add_tile(const Problem *p, const double *weighted, ptrdiff_t i, ptrdiff_t j,
                             ptrdiff_t top, ptrdiff_t n, double *gram)
 {
@@ -51,7 +54,7 @@ static inline void add_tile(const Problem *p, const double *weighted, ptrdiff_t 
 }
 
 /* The lower triangle of BHBᵀ. */
-WIDE_REGISTERS static void square_dense(const Problem *p, double *gram)
+WIDE_REGISTERS static void gram_of_dense(const Problem *p, double *gram)
 {
     enum { STRETCH = 384 };
     double weighted[3 * STRETCH];
@@ -68,8 +71,8 @@ WIDE_REGISTERS static void square_dense(const Problem *p, double *gram)
         }
 }
 
-/* From √H·Bᵀ, by rows. */
-static int square_sparse(const Problem *p, double *gram)
+/* BHBᵀ, from a CSR copy of √H·Bᵀ. */
+static int gram_of_sparse(const Problem *p, double *gram)
 {
     ptrdiff_t stored = p->starts[p->size];
     int64_t *starts = calloc(p->width + 2 + stored, sizeof *starts);
@@ -78,52 +81,54 @@ static int square_sparse(const Problem *p, double *gram)
     if (starts && values) {
         int64_t *columns = starts + p->width + 2;
         for (ptrdiff_t k = 0; k < stored; k++)
-            starts[p->places[k] + 2]++;
+            starts[p->indices[k] + 2]++;
         for (ptrdiff_t i = 2; i <= p->width; i++)
             starts[i] += starts[i - 1];
         for (ptrdiff_t j = 0; j < p->size; j++)
             for (ptrdiff_t k = p->starts[j]; k < p->starts[j + 1]; k++) {
-                ptrdiff_t row = p->places[k], to = starts[row + 1]++;
+                ptrdiff_t row = p->indices[k], to = starts[row + 1]++;
                 values[to] = p->rows[k] * (p->weights ? sqrt(p->weights[row]) : 1);
                 columns[to] = j;
             }
-        SparseRows turned = {p->width, p->size, stored, values, columns, starts, true};
-        result = sparse_gram(&turned, gram);
+        SparseRows transposed = {p->width, p->size, stored, values, columns, starts, true};
+        result = sparse_gram(&transposed, gram);
     }
     free(starts), free(values);
     return result;
 }
 
 /* G, to be freed. NULL if there is no memory. */
-static double *square(const Problem *p)
+static double *form_gram(const Problem *p)
 {
     double *gram = calloc(p->size * p->size, sizeof *gram);
-    if (!gram || (p->starts && square_sparse(p, gram))) {
+    if (!gram || (p->starts && gram_of_sparse(p, gram))) {
         free(gram);
         return NULL;
     }
     if (!p->starts)
-        square_dense(p, gram);
+        gram_of_dense(p, gram);
     for (ptrdiff_t i = 0; i < p->size; i++)
         for (ptrdiff_t j = 0; j <= i; j++) {
-            double *entry = gram + i * p->size + j, less = 0;
+            double *entry = gram + i * p->size + j, downdate = 0;
             double whole = *entry * scale_of(p, i) * scale_of(p, j);
-            for (ptrdiff_t k = 0; k < p->rank; k++)
-                less += p->less[i * p->rank + k] * p->less[j * p->rank + k];
-            *entry = gram[j * p->size + i] = j < i ? whole - less : diagonal_less(whole, less);
+            for (ptrdiff_t k = 0; k < p->n_free; k++)
+                downdate += p->downdate[i * p->n_free + k] * p->downdate[j * p->n_free + k];
+            *entry = j < i ? whole - downdate : downdated_diagonal(whole, downdate);
+            gram[j * p->size + i] = *entry;
         }
     return gram;
 }
 
-static double square_cost(const Problem *p)
+static double gram_cost(const Problem *p)
 {
     double size = p->size, stored = p->starts ? p->starts[p->size] : 0;
     if (p->starts)
         return SPARSE_COST * (stored * (8 + 0.6 * stored / p->width) + 4 * size * size + p->width);
-    return SQUARE_COST * size * size * (p->width + 60);
+    return GRAM_COST * size * size * (p->width + 60);
 }
 
-/* Whether it has so few rows that the active set has room for any model without l2 weights. */
+/* Whether the problem is wide, and has so few rows that the active-set method has room for any
+ * model without l2 weights. */
 static bool is_short(const Problem *p)
 {
     return p->size > WIDE * p->width && p->width <= tuning.MOST_CLUSTERS;
@@ -133,7 +138,7 @@ typedef struct {
     ptrdiff_t active, clusters;
 } Model;
 
-/* It stops once there are too many for the active set. */
+/* How many distinct magnitudes x has besides zero. It stops counting once past MOST_CLUSTERS. */
 static ptrdiff_t count_magnitudes(const double *x, ptrdiff_t size)
 {
     uint64_t seen[CLUSTER_SLOTS] = {0}, key;
@@ -158,30 +163,33 @@ static Model count_ties(const Problem *p, const double *x)
     return (Model){active, p->by_rank && active ? count_magnitudes(x, p->size) : active};
 }
 
-/* Each atom is dense, so on long sparse columns it would cost more than they do. */
+/* Whether the model's ties are large enough to favour the active-set method. That keeps a dense
+ * vector for each cluster, which would cost more than long sparse columns do. */
 static bool is_tied(const Problem *p, Model model)
 {
-    bool are_large = model.clusters <= tuning.FEW_CLUSTERS && LARGE_TIE * model.clusters <= model.active;
-    return model.active && are_large && (!p->starts || is_short(p));
+    bool are_few = model.clusters <= tuning.FEW_CLUSTERS;
+    bool are_large = LARGE_TIE * model.clusters <= model.active;
+    return model.active && are_few && are_large && (!p->starts || is_short(p));
 }
 
 static void move_to(const Problem *p, Point *point, const double *z, double *image)
 {
-    memset(image, 0, (p->width + p->rank) * sizeof *image);
+    memset(image, 0, (p->width + p->n_free) * sizeof *image);
     for (ptrdiff_t j = 0; j < p->size; j++)
         if (z[j] != point->x[j])
             add_image(p, j, z[j] - point->x[j], image);
     for (ptrdiff_t j = 0; j < p->size; j++) {
         double change = image_at(p, j, image);
-        point->squares -= (z[j] - point->x[j]) * (2 * point->y[j] - change);
-        point->x[j] = z[j], point->y[j] -= change;
+        point->squares -= (z[j] - point->x[j]) * (2 * point->correlation[j] - change);
+        point->x[j] = z[j], point->correlation[j] -= change;
     }
 }
 
-/* Mend the ties that descent has broken, by rounding x to three bits and to 16 octaves. */
+/* Restore the ties that descent has broken, by rounding x to three significant bits, and to zero
+ * below 2⁻¹⁶ of the largest. That leaves few enough clusters for the active-set method. */
 static int coarsen(const Problem *p, Point *point)
 {
-    double *z = malloc((p->size + p->width + p->rank) * sizeof *z), largest = 0;
+    double *z = malloc((p->size + p->width + p->n_free) * sizeof *z), largest = 0;
     if (!z)
         return NO_MEMORY;
     for (ptrdiff_t j = 0; j < p->size; j++)
@@ -196,50 +204,52 @@ static int coarsen(const Problem *p, Point *point)
     return 0;
 }
 
-/* The active set's turn. Descent then measures where it ended, and goes on if need be. */
-static int walk(const Problem *p, Point *point, Effort *effort)
+/* Descent then measures the gap where the active-set method ended, and goes on if need be. */
+static int run_active_set(const Problem *p, Point *point, Effort *effort)
 {
     ptrdiff_t size = p->size, left = effort->most_steps - effort->steps;
-    double *z = malloc((2 * size + p->width + p->rank) * sizeof *z), *y = z + size;
+    double *z = malloc((2 * size + p->width + p->n_free) * sizeof *z), *correlation = z + size;
     if (!z)
         return NO_MEMORY;
     memcpy(z, point->x, size * sizeof *z);
-    memcpy(y, point->y, size * sizeof *y);
-    ptrdiff_t rounds = walk_active_set(p, left < MOST_ROUNDS ? left : MOST_ROUNDS, z, y);
-    move_to(p, point, z, y + size);
+    memcpy(correlation, point->correlation, size * sizeof *correlation);
+    ptrdiff_t rounds = solve_active_set(p, left < MOST_ROUNDS ? left : MOST_ROUNDS, z, correlation);
+    move_to(p, point, z, correlation + size);
     free(z);
     if (rounds < 0)
         return NO_MEMORY;
     effort->steps += rounds, effort->active_set_steps += rounds;
-    effort->work += walk_cost(p, effort);
+    effort->work += active_set_cost(p, effort);
     for (ptrdiff_t j = 0; !p->is_gram && j < size; j++)
         effort->work += (rounds + 3) * row_cost(p, j);
-    return descend(p, point, (Price){.otherwise = effort->price}, effort);
+    return descend(p, point, (Fallback){.caller_cost = effort->price}, effort);
 }
 
-static bool walks_first(const Problem *p, Model start, ptrdiff_t few)
+static bool active_set_goes_first(const Problem *p, Model start, ptrdiff_t few)
 {
     bool is_near = p->tol < tuning.TIGHT && start.active && start.clusters <= few && !p->starts;
     return is_near || is_tied(p, start);
 }
 
-/* After descent has had its turn. */
-static bool walks_next(const Problem *p, const Effort *effort)
+/* After descent: whether the active-set method should take over from it, or finish exactly. */
+static bool active_set_goes_next(const Problem *p, const Effort *effort)
 {
-    bool is_small = effort->near <= FEW_ACTIVE && p->tol < tuning.TIGHT;
-    return (effort->is_slow ? suits_walk(effort) : is_small) && effort->steps < effort->most_steps;
+    bool is_small = effort->candidates <= FEW_ACTIVE && p->tol < tuning.TIGHT;
+    bool is_wanted = effort->is_slow ? suits_active_set(effort) : is_small;
+    return is_wanted && effort->steps < effort->most_steps;
 }
 
-/* For what is squared already, or never will be. */
-static int descend_or_walk(const Problem *p, Point *point, Model start, Effort *effort)
+/* Forms no Gram matrix: the problem is one already, or is to stay on its columns. */
+static int minimise_as_given(const Problem *p, Point *point, Model start, Effort *effort)
 {
-    if (!walks_first(p, start, p->by_rank ? tuning.FEW_CLUSTERS : FEW_ACTIVE)) {
-        if (descend(p, point, (Price){.walked = p, .otherwise = effort->price}, effort) < 0)
+    if (!active_set_goes_first(p, start, p->by_rank ? tuning.FEW_CLUSTERS : FEW_ACTIVE)) {
+        Fallback fallback = {.active_set_problem = p, .caller_cost = effort->price};
+        if (descend(p, point, fallback, effort) < 0)
             return NO_MEMORY;
-        if (!walks_next(p, effort))
+        if (!active_set_goes_next(p, effort))
             return 0;
     }
-    return walk(p, point, effort);
+    return run_active_set(p, point, effort);
 }
 
 static bool was_hard(const Problem *p, const Effort *effort)
@@ -249,56 +259,59 @@ static bool was_hard(const Problem *p, const Effort *effort)
 
 static int minimise_short(const Problem *p, Point *point, Model start, Effort *effort)
 {
-    if (was_hard(p, effort)) { /* more columns make no short set easier */
+    if (was_hard(p, effort)) { /* a short set is no easier with more columns */
         effort->hard_size = p->size;
-    } else if (!walks_first(p, start, tuning.MOST_CLUSTERS)) {
-        if (descend(p, point, (Price){.walked = p, .otherwise = effort->price}, effort) < 0)
+    } else if (!active_set_goes_first(p, start, tuning.MOST_CLUSTERS)) {
+        Fallback fallback = {.active_set_problem = p, .caller_cost = effort->price};
+        if (descend(p, point, fallback, effort) < 0)
             return NO_MEMORY;
         if (effort->is_slow)
             effort->hard_size = p->size;
-        if (!walks_next(p, effort))
+        if (!active_set_goes_next(p, effort))
             return 0;
         bool is_broken = p->by_rank && count_ties(p, point->x).clusters > tuning.MOST_CLUSTERS;
         if (is_broken && coarsen(p, point) < 0)
             return NO_MEMORY;
     }
-    return walk(p, point, effort);
+    return run_active_set(p, point, effort);
 }
 
-int minimise(const Problem *p, Point *point, Effort *effort, double **kept)
+int minimise(const Problem *p, Point *point, Effort *effort, double **gram)
 {
     Model start = count_ties(p, point->x);
-    effort->rows = p->width, effort->near = start.clusters;
+    effort->rows = p->width, effort->candidates = start.clusters;
     if (is_short(p))
         return minimise_short(p, point, start, effort);
-    if (!kept)
-        return descend_or_walk(p, point, start, effort);
-    double cost = square_cost(p);
-    bool may_square = p->size <= WIDE * p->width && p->size <= MOST_SQUARED;
+    if (!gram)
+        return minimise_as_given(p, point, start, effort);
+    double cost = gram_cost(p);
+    bool may_form_gram = p->size <= WIDE * p->width && p->size <= LARGEST_GRAM;
     bool is_few = p->size <= FEW_COLUMNS && !p->starts;
     bool is_cheap = is_few || cost < (p->starts ? SLIGHT_COST / 5 : SLIGHT_COST);
-    Problem plain = {.size = p->size, .width = p->size, .is_gram = true, .l1 = p->l1, .l2 = p->l2,
-                     .by_rank = p->by_rank, .tol = p->tol};
-    if (!*kept && !(may_square && is_cheap) && is_tied(p, start))
-        return walk(p, point, effort);
-    if (!*kept && !(may_square && (is_cheap || was_hard(p, effort)))) {
-        Price price = {may_square ? cost : 0, may_square ? &plain : NULL, effort->price};
-        if (descend(p, point, price, effort) < 0)
+    Problem on_gram = {.size = p->size, .width = p->size, .is_gram = true, .l1 = p->l1, .l2 = p->l2,
+                       .by_rank = p->by_rank, .tol = p->tol};
+    if (!*gram && !(may_form_gram && is_cheap) && is_tied(p, start))
+        return run_active_set(p, point, effort);
+    if (!*gram && !(may_form_gram && (is_cheap || was_hard(p, effort)))) {
+        Fallback fallback = {.caller_cost = effort->price};
+        if (may_form_gram)
+            fallback.setup_cost = cost, fallback.active_set_problem = &on_gram;
+        if (descend(p, point, fallback, effort) < 0)
             return NO_MEMORY;
         if (!effort->is_slow)
             return 0;
         start = count_ties(p, point->x);
         if (is_tied(p, start))
-            return effort->near = start.clusters, walk(p, point, effort);
-        if (!may_square)
+            return effort->candidates = start.clusters, run_active_set(p, point, effort);
+        if (!may_form_gram)
             return 0;
         effort->hard_size = p->size;
     }
-    if (!*kept) {
-        if (!(*kept = square(p)))
+    if (!*gram) {
+        if (!(*gram = form_gram(p)))
             return NO_MEMORY;
         effort->work += cost;
     }
-    plain.rows = *kept;
-    return descend_or_walk(&plain, point, start, effort);
+    on_gram.rows = *gram;
+    return minimise_as_given(&on_gram, point, start, effort);
 }

@@ -1,8 +1,9 @@
-/* Steps that need no factor, in stages, each on the features that are in the model or near to it.
+/* First-order methods, which need no factor. They run in stages, each on the features that are in
+ * the model or near to entering it.
  *
- * With weights by rank they are proximal gradient steps with momentum, as in admm/stepper.py. With
- * weights by feature they are sweeps of coordinate descent, extrapolated by Anderson's method.
- * The gap here allows for no rounding. The caller certifies the end, and trusts nothing here.
+ * With weights by rank they are proximal gradient steps with momentum, as in solvers/stepper.py.
+ * With weights by feature they are sweeps of coordinate descent, with Anderson extrapolation. The
+ * gap here makes no allowance for rounding, so the caller certifies the result itself.
  */
 
 #include <math.h>
@@ -10,44 +11,51 @@
 
 #include "rows.h"
 
-/* In the operations of admm/quadratic.py: a feature's own share of a step. */
+/* The work for each feature, apart from its products: in a proximal step, and in a sweep. */
 #define RANKED_COST 1000.0
 #define SWEPT_COST 400.0
-/* A newcomer sets the gap back, so the recent rate counts as at least this share of the mean. */
+/* A feature that enters sets the gap back for a while. So the recent rate of convergence counts as
+ * at least this share of the mean rate. */
 #define LEAST_RATE 0.3
-/* A feature whose pull is this share of its weight takes part in a stage. */
-#define NEAR 0.9
-/* A stage cuts the gap by the first factor while it is above the second, and then by the third. */
+/* A feature takes part in a stage if its correlation is this share of its l1 weight. */
+#define STAGE_THRESHOLD 0.9
+/* A stage cuts the gap by ROUGH_CUT while it is above ROUGH_GAP, and after that by FINE_CUT. Short
+ * stages admit features sooner, but each ends with a product with all the features. */
 #define ROUGH_CUT 0.1
 #define ROUGH_GAP 1e-2
 #define FINE_CUT 1e-3
-enum { LEAST_NEWCOMERS = 30, CHECK_EVERY = 4, SWEEPS = 5 };
+/* A stage may add this many features, however small the model. */
+enum { LEAST_ADDED = 30 };
+/* The gap is measured after this many proximal steps, or this many sweeps. Measuring more often
+ * ends a stage sooner, but costs about as much as a step. */
+enum { CHECK_EVERY = 4, SWEEPS = 5 };
 
-/* Some features' share of the problem. */
+/* A point and its weights, on all the features or on those of a stage. */
 typedef struct {
     ptrdiff_t count;
-    double *x, *y, squares;
+    double *x, *correlation, squares;
     const double *l1, *l2;
 } Part;
 
 typedef struct {
     const Problem *p;
     Effort *effort;
-    Price price;
-    /* Where it began, and two marks on the way. The later is moved up when the work has doubled. */
+    Fallback fallback;
+    /* The work and the gap at the start, the least gap since, and two marks from which the recent
+     * rate is measured. Both marks move on whenever the work has doubled. */
     double first_work, first_gap, least_gap;
     struct {
         double work, gap;
     } earlier, later;
     ptrdiff_t last_step;
     Part whole, part;
-    /* Which features the part has, and their pulls when the stage began. */
-    ptrdiff_t *live;
-    double *first_y, *own_l1, *own_l2;
-    /* Of the stage's move. */
+    /* Which features the part has, their correlations when the stage began, and their weights. */
+    ptrdiff_t *features;
+    double *first_correlation, *own_l1, *own_l2;
+    /* The image (see rows.h) of all that the stage has moved. */
     double *image;
     ptrdiff_t image_size;
-    /* G's diagonal, as far as it is known. */
+    /* G's diagonal. An entry is −1 until it is needed. */
     double *diagonal;
     /* Scratch: SWEEPS + 1 vectors of each kind. */
     double *points, *images;
@@ -72,20 +80,20 @@ static double diagonal_of(Descent *d, ptrdiff_t j)
 {
     const Problem *p = d->p;
     const double *h = p->weights, *row = p->starts ? NULL : p->rows + j * p->width;
-    double total = 0, less = 0, *weighted = d->images;
+    double total = 0, downdate = 0, *weighted = d->images;
     if (p->is_gram)
         return row[j];
     if (p->starts) {
         for (ptrdiff_t k = p->starts[j]; k < p->starts[j + 1]; k++)
-            total += p->rows[k] * p->rows[k] * (h ? h[p->places[k]] : 1);
+            total += p->rows[k] * p->rows[k] * (h ? h[p->indices[k]] : 1);
     } else {
         for (ptrdiff_t i = 0; h && i < p->width; i++)
             weighted[i] = row[i] * h[i];
         total = dot(row, h ? weighted : row, p->width);
     }
-    for (ptrdiff_t k = 0; k < p->rank; k++)
-        less += p->less[j * p->rank + k] * p->less[j * p->rank + k];
-    return diagonal_less(total * scale_of(p, j) * scale_of(p, j), less);
+    for (ptrdiff_t k = 0; k < p->n_free; k++)
+        downdate += p->downdate[j * p->n_free + k] * p->downdate[j * p->n_free + k];
+    return downdated_diagonal(total * scale_of(p, j) * scale_of(p, j), downdate);
 }
 
 /* List the magnitudes above `least`, largest first. Returns how many there are. */
@@ -102,26 +110,27 @@ static ptrdiff_t rank_above(Descent *d, const double *values, ptrdiff_t n, doubl
 
 static double penalty_of(Descent *d, const Part *part, const double *x)
 {
-    double value = 0;
+    double penalty = 0;
     ptrdiff_t count = d->p->by_rank ? rank_above(d, x, part->count, 0) : part->count;
     for (ptrdiff_t t = 0; t < count; t++) {
         double size = d->p->by_rank ? d->entries[t].key : fabs(x[t]);
-        value += size * (part->l1[t] + 0.5 * part->l2[t] * size);
+        penalty += size * (part->l1[t] + 0.5 * part->l2[t] * size);
     }
-    return value;
+    return penalty;
 }
 
-/* The relative gap, by the better of the residual and its greatest multiple that costs nothing. */
+/* The gap, by the better of two dual points: the residual itself, and the residual scaled down
+ * until the penalty's conjugate is zero. */
 static double gap_of(Descent *d, const Part *part)
 {
     const double *l1 = part->l1, *l2 = part->l2;
-    double value = penalty_of(d, part, part->x), scale = 1, conjugate = 0;
+    double penalty = penalty_of(d, part, part->x), scale = 1, conjugate = 0;
     if (d->p->by_rank) {
-        ptrdiff_t count = rank_above(d, part->y, part->count, l1[part->count - 1]);
-        double pulls = 0, weights = 0;
+        ptrdiff_t count = rank_above(d, part->correlation, part->count, l1[part->count - 1]);
+        double correlations = 0, weights = 0;
         for (ptrdiff_t t = 0; t < count; t++)
-            if ((pulls += d->entries[t].key) > scale * (weights += l1[t]))
-                scale = pulls / weights;
+            if ((correlations += d->entries[t].key) > scale * (weights += l1[t]))
+                scale = correlations / weights;
         if (count && !(l2[count - 1] > 0))
             conjugate = INFINITY;
         else
@@ -129,20 +138,22 @@ static double gap_of(Descent *d, const Part *part)
                 conjugate += 0.5 * d->pools[k].sum * d->pools[k].sum / d->pools[k].weight;
     } else {
         for (ptrdiff_t i = 0; i < part->count; i++) {
-            double pull = fabs(part->y[i]), excess = pull - l1[i];
+            double correlation = fabs(part->correlation[i]), excess = correlation - l1[i];
             if (excess > 0) {
-                scale = pull > scale * l1[i] ? pull / l1[i] : scale;
+                scale = correlation > scale * l1[i] ? correlation / l1[i] : scale;
                 conjugate += 0.5 * excess * excess / l2[i];
             }
         }
     }
-    double loss = 0.5 * fmax(part->squares, 0), aligned = dot(part->x, part->y, part->count);
+    double loss = 0.5 * fmax(part->squares, 0);
+    double aligned = dot(part->x, part->correlation, part->count);
     double scaled = loss * (1 - 1 / scale) * (1 - 1 / scale) - aligned / scale;
-    return loss + value == 0 ? 0 : (value + fmin(scaled, conjugate - aligned)) / (loss + value);
+    double objective = loss + penalty;
+    return objective == 0 ? 0 : (penalty + fmin(scaled, conjugate - aligned)) / objective;
 }
 
-/* Whether, at the recent rate, the way to `tol` would cost more than this price. */
-static bool is_dear(const Descent *d, double tol, double price)
+/* Whether, at the recent rate, reaching `tol` would take more work than `price`. */
+static bool costs_more_than(const Descent *d, double tol, double price)
 {
     double work = d->effort->work - d->first_work;
     double recent = log(d->earlier.gap / d->least_gap) / (work - d->earlier.work);
@@ -154,16 +165,19 @@ static bool is_dear(const Descent *d, double tol, double price)
 static bool is_slow(Descent *d, double gap)
 {
     Effort *effort = d->effort;
-    Price price = d->price;
+    Fallback fallback = d->fallback;
     double tol = d->p->tol, last_tol = effort->last_tol > 0 ? effort->last_tol : tol;
     d->least_gap = fmin(d->least_gap, gap);
     if (effort->work - d->first_work > 2 * d->later.work) {
         d->earlier = d->later;
         d->later.work = effort->work - d->first_work, d->later.gap = d->least_gap;
     }
-    bool may_walk = price.walked && suits_walk(effort);
-    effort->is_slow = may_walk && is_dear(d, tol, price.first + walk_cost(price.walked, effort));
-    effort->is_slow |= is_dear(d, last_tol, price.first + price.otherwise);
+    effort->is_slow = false;
+    if (fallback.active_set_problem && suits_active_set(effort)) {
+        double cost = active_set_cost(fallback.active_set_problem, effort);
+        effort->is_slow = costs_more_than(d, tol, fallback.setup_cost + cost);
+    }
+    effort->is_slow |= costs_more_than(d, last_tol, fallback.setup_cost + fallback.caller_cost);
     return effort->is_slow |= effort->steps >= d->last_step;
 }
 
@@ -186,80 +200,85 @@ static void ranked_prox(Descent *d, double *v, double rho, double *signs)
             v[d->entries[t].index] = copysign(level, signs[d->entries[t].index]);
 }
 
-/* Each step adds all of the last move, until that leads uphill. */
+/* Proximal gradient steps from `ahead`, which is x plus its whole last move. That momentum is
+ * dropped when a step turns against it. A step's length is 1 / lipschitz, found by backtracking. */
 static void run_momentum(Descent *d, double goal)
 {
     Part *part = &d->part;
     ptrdiff_t n = part->count, size = d->p->size;
-    double *x = part->x, *y = part->y, *ahead = d->points, *y_ahead = ahead + size;
-    double *z = y_ahead + size, *change = z + size, *image = d->images;
+    double *x = part->x, *correlation = part->correlation;
+    double *ahead = d->points, *correlation_ahead = ahead + size;
+    double *z = correlation_ahead + size, *change = z + size, *image = d->images;
     memcpy(ahead, x, n * sizeof *x);
-    memcpy(y_ahead, y, n * sizeof *y);
-    if (!(d->effort->steepness > 0))
-        d->effort->steepness = diagonal_of(d, d->live[0]) + diagonal_of(d, d->live[n - 1]);
-    if (!(d->effort->steepness > 0))
-        d->effort->steepness = 1;
+    memcpy(correlation_ahead, correlation, n * sizeof *correlation);
+    if (!(d->effort->lipschitz > 0))
+        d->effort->lipschitz = diagonal_of(d, d->features[0]) + diagonal_of(d, d->features[n - 1]);
+    if (!(d->effort->lipschitz > 0))
+        d->effort->lipschitz = 1;
     for (ptrdiff_t taken = 0; !is_spent(d->effort);) {
-        double steepness = d->effort->steepness, length = 0, bend = 0, onward = 0;
+        double lipschitz = d->effort->lipschitz, length = 0, curvature = 0, alignment = 0;
         d->effort->steps++, d->effort->work += RANKED_COST * n;
         for (ptrdiff_t i = 0; i < n; i++)
-            z[i] = steepness * ahead[i] + y_ahead[i];
-        ranked_prox(d, z, steepness, change);
+            z[i] = lipschitz * ahead[i] + correlation_ahead[i];
+        ranked_prox(d, z, lipschitz, change);
         memset(image, 0, d->image_size * sizeof *image);
         for (ptrdiff_t i = 0; i < n; i++)
             if (z[i] != x[i])
-                add_move(d, d->live[i], z[i] - x[i], image);
+                add_move(d, d->features[i], z[i] - x[i], image);
         for (ptrdiff_t i = n; i--;) { /* the last rows are still in the cache */
             double step = z[i] - ahead[i];
-            change[i] = change_at(d, d->live[i], image);
+            change[i] = change_at(d, d->features[i], image);
             length += step * step;
-            bend += step * (y_ahead[i] - y[i] + change[i]);
-            onward += step * (z[i] - x[i]);
+            curvature += step * (correlation_ahead[i] - correlation[i] + change[i]);
+            alignment += step * (z[i] - x[i]);
         }
-        if (bend > tuning.OVERSTEP * steepness * length) {
-            d->effort->steepness = tuning.RETRY_MARGIN * bend / length;
+        if (curvature > tuning.OVERSTEP * lipschitz * length) {
+            d->effort->lipschitz = tuning.RETRY_MARGIN * curvature / length;
             continue;
         }
         for (ptrdiff_t i = 0; i < n; i++) {
             double move = z[i] - x[i];
-            part->squares -= move * (2 * y[i] - change[i]);
-            x[i] = z[i], y[i] -= change[i];
-            ahead[i] = onward > 0 ? x[i] + move : x[i];
-            y_ahead[i] = onward > 0 ? y[i] - change[i] : y[i];
+            part->squares -= move * (2 * correlation[i] - change[i]);
+            x[i] = z[i], correlation[i] -= change[i];
+            ahead[i] = alignment > 0 ? x[i] + move : x[i];
+            correlation_ahead[i] = alignment > 0 ? correlation[i] - change[i] : correlation[i];
         }
         add_scaled(d->image, 1, image, d->image_size);
         if (!(length > 0))
             return;
-        d->effort->steepness = fmax(tuning.EASING * steepness, bend / length);
+        d->effort->lipschitz = fmax(tuning.EASING * lipschitz, curvature / length);
         if (++taken % CHECK_EVERY == 0 && ends_stage(d, goal))
             return;
     }
 }
 
-/* Returns the largest error that it met in a pull, over that feature's weight. */
+/* One sweep of coordinate descent. Returns the largest violation of the optimality conditions that
+ * it corrected, as a share of that feature's l1 weight. */
 static double sweep(Descent *d)
 {
     Part *part = &d->part;
     double worst = 0;
     d->effort->steps++, d->effort->work += SWEPT_COST * part->count;
     for (ptrdiff_t i = 0; i < part->count; i++) {
-        ptrdiff_t j = d->live[i];
-        double pull = d->first_y[i] - change_at(d, j, d->image), own = d->diagonal[j];
-        double v = own * part->x[i] + pull, excess = fabs(v) - part->l1[i];
+        ptrdiff_t j = d->features[i];
+        double correlation = d->first_correlation[i] - change_at(d, j, d->image);
+        double own = d->diagonal[j];
+        double v = own * part->x[i] + correlation, excess = fabs(v) - part->l1[i];
         double z = excess > 0 && own > 0 ? copysign(excess, v) / (own + part->l2[i]) : 0;
         double move = z - part->x[i];
         if (move == 0)
             continue;
         add_move(d, j, move, d->image);
         part->x[i] = z;
-        part->squares -= move * (2 * pull - own * move);
+        part->squares -= move * (2 * correlation - own * move);
         if (fabs(move) * own > worst * part->l1[i])
             worst = fabs(move) * own / part->l1[i];
     }
     return worst;
 }
 
-/* The mixture of the last sweeps' moves that is shortest, among those whose shares sum to 1. */
+/* Anderson's weights: the shares, summing to 1, that give the shortest mixture of the last sweeps'
+ * moves. False if they are not finite. */
 static bool find_shares(Descent *d, double shares[SWEEPS])
 {
     double lower[SWEEPS][SWEEPS], total = 0;
@@ -282,19 +301,20 @@ static bool find_shares(Descent *d, double shares[SWEEPS])
     return isfinite(dot(shares, shares, SWEEPS));
 }
 
-static void find_pulls(Descent *d, const double *image, double *y)
+static void find_correlations(Descent *d, const double *image, double *correlation)
 {
     for (ptrdiff_t i = d->part.count; i--;)
-        y[i] = d->first_y[i] - change_at(d, d->live[i], image);
+        correlation[i] = d->first_correlation[i] - change_at(d, d->features[i], image);
 }
 
-/* Go where the last sweeps point, and find the pulls there, unless that is no lower. */
+/* Move to Anderson's extrapolation of the last sweeps, with no sign changed, and find the
+ * correlations there. False, with x left as it was, if the objective would rise. */
 static bool extrapolate(Descent *d)
 {
     Part *part = &d->part;
     ptrdiff_t n = part->count, size = d->p->size;
     double shares[SWEEPS], *z = d->points + SWEEPS * size, earlier = 0;
-    double *image = d->images + SWEEPS * d->image_size, *y = d->points;
+    double *image = d->images + SWEEPS * d->image_size, *correlation = d->points;
     if (!find_shares(d, shares))
         return false;
     memcpy(z, part->x, n * sizeof *z);
@@ -305,19 +325,19 @@ static bool extrapolate(Descent *d)
     }
     for (ptrdiff_t i = 0; i < n; i++)
         if (z[i] != 0 && !(z[i] * part->x[i] > 0)) {
-            add_move(d, d->live[i], -z[i], image);
+            add_move(d, d->features[i], -z[i], image);
             z[i] = 0;
         }
-    find_pulls(d, image, y);
+    find_correlations(d, image, correlation);
     double squares = d->whole.squares;
     for (ptrdiff_t i = 0; i < n; i++)
-        squares -= (z[i] - d->whole.x[d->live[i]]) * (d->first_y[i] + y[i]);
+        squares -= (z[i] - d->whole.x[d->features[i]]) * (d->first_correlation[i] + correlation[i]);
     double rise = 0.5 * (squares - part->squares);
     if (!(rise + penalty_of(d, part, z) - penalty_of(d, part, part->x) <= 1e-15 * squares))
         return false;
     part->squares = squares;
     memcpy(part->x, z, n * sizeof *z);
-    memcpy(part->y, y, n * sizeof *y);
+    memcpy(part->correlation, correlation, n * sizeof *correlation);
     memcpy(d->image, image, d->image_size * sizeof *image);
     return true;
 }
@@ -326,8 +346,8 @@ static void run_sweeps(Descent *d, double goal)
 {
     Part *part = &d->part;
     for (ptrdiff_t i = 0; i < part->count; i++)
-        if (d->diagonal[d->live[i]] < 0)
-            d->diagonal[d->live[i]] = diagonal_of(d, d->live[i]);
+        if (d->diagonal[d->features[i]] < 0)
+            d->diagonal[d->features[i]] = diagonal_of(d, d->features[i]);
     for (int a = 0; !is_spent(d->effort); a = (a + 1) % SWEEPS) {
         double *move = d->points + a * d->p->size;
         memcpy(move, part->x, part->count * sizeof *move);
@@ -339,52 +359,57 @@ static void run_sweeps(Descent *d, double goal)
         memcpy(d->images + a * d->image_size, d->image, d->image_size * sizeof(double));
         if (a == SWEEPS - 1) {
             if (!extrapolate(d))
-                find_pulls(d, d->image, part->y);
+                find_correlations(d, d->image, part->correlation);
             if (ends_stage(d, goal))
                 return;
         }
     }
 }
 
-static void mark_nearest(Descent *d, Choice *choice, double *chosen)
+/* See `Screening`. `chosen` ends as 1 or 0 for each feature, and is scratch before that. */
+static void mark_candidates(Descent *d, Screening *screening, double *chosen)
 {
     const Part *whole = &d->whole;
-    ptrdiff_t size = whole->count, active = 0, near;
+    ptrdiff_t size = whole->count, active = 0, candidates;
     bool by_rank = d->p->by_rank;
     for (ptrdiff_t j = 0; j < size; j++) {
         active += whole->x[j] != 0;
-        chosen[j] = whole->x[j] != 0 ? 0 : whole->y[j] / (by_rank ? 1 : whole->l1[j]);
+        chosen[j] = whole->x[j] != 0 ? 0 : whole->correlation[j] / (by_rank ? 1 : whole->l1[j]);
     }
     const double *l1 = whole->l1 + active;
-    near = rank_above(d, chosen, size, choice->nearness * (by_rank ? whole->l1[size - 1] : 1));
-    while (by_rank && near && d->entries[near - 1].key <= choice->nearness * l1[near - 1])
-        near--;
-    ptrdiff_t taken = (ptrdiff_t)fmin(near, choice->reach * fmax(choice->least, active));
+    double threshold = screening->threshold;
+    candidates = rank_above(d, chosen, size, threshold * (by_rank ? whole->l1[size - 1] : 1));
+    while (by_rank && candidates
+           && d->entries[candidates - 1].key <= threshold * l1[candidates - 1])
+        candidates--;
+    double room = screening->growth * fmax(screening->least, active);
+    ptrdiff_t taken = (ptrdiff_t)fmin(candidates, room);
     for (ptrdiff_t j = 0; j < size; j++)
         chosen[j] = whole->x[j] != 0;
-    choice->count = active + taken, choice->left_out = near - taken, choice->violators = 0;
+    screening->count = active + taken, screening->left_out = candidates - taken;
+    screening->violators = 0;
     for (ptrdiff_t t = 0; t < taken; t++) {
         chosen[d->entries[t].index] = 1;
-        choice->violators += d->entries[t].key > (by_rank ? l1[t] : 1);
+        screening->violators += d->entries[t].key > (by_rank ? l1[t] : 1);
     }
 }
 
-static void begin_stage(Descent *d, double reach)
+static void begin_stage(Descent *d, double growth)
 {
     const Part *whole = &d->whole;
     Part *part = &d->part;
     ptrdiff_t size = whole->count, count = 0;
     bool by_rank = d->p->by_rank;
-    Choice choice = {NEAR, reach, LEAST_NEWCOMERS};
-    mark_nearest(d, &choice, d->points);
-    d->effort->near = choice.count + choice.left_out;
+    Screening screening = {STAGE_THRESHOLD, growth, LEAST_ADDED};
+    mark_candidates(d, &screening, d->points);
+    d->effort->candidates = screening.count + screening.left_out;
     for (ptrdiff_t j = 0; j < size; j++)
         if (d->points[j] != 0) {
-            d->live[count] = j;
+            d->features[count] = j;
             d->own_l1[count] = whole->l1[by_rank ? count : j];
             d->own_l2[count] = whole->l2[by_rank ? count : j];
             part->x[count] = whole->x[j];
-            part->y[count] = d->first_y[count] = whole->y[j];
+            part->correlation[count] = d->first_correlation[count] = whole->correlation[j];
             count++;
         }
     part->count = count, part->squares = whole->squares;
@@ -396,21 +421,21 @@ static void end_stage(Descent *d)
     Part *whole = &d->whole;
     whole->squares = d->part.squares;
     for (ptrdiff_t i = 0; i < d->part.count; i++)
-        whole->x[d->live[i]] = d->part.x[i];
+        whole->x[d->features[i]] = d->part.x[i];
     for (ptrdiff_t j = 0; j < whole->count; j++)
-        whole->y[j] -= change_at(d, j, d->image);
+        whole->correlation[j] -= change_at(d, j, d->image);
     d->effort->work += SWEPT_COST * whole->count;
 }
 
 WIDE_REGISTERS static void run_stages(Descent *d)
 {
     Effort *effort = d->effort;
-    double tol = d->p->tol, reach = 1;
+    double tol = d->p->tol, growth = 1;
     d->first_gap = d->later.gap = d->least_gap = effort->gap = gap_of(d, &d->whole);
     while (effort->gap > tol && !is_spent(effort) && !effort->is_slow) {
         double before = effort->gap;
         double goal = fmax(0.9 * tol, before * (before > ROUGH_GAP ? ROUGH_CUT : FINE_CUT));
-        begin_stage(d, reach);
+        begin_stage(d, growth);
         if (!d->part.count)
             break;
         if (d->p->by_rank)
@@ -419,14 +444,14 @@ WIDE_REGISTERS static void run_stages(Descent *d)
             run_sweeps(d, goal);
         end_stage(d);
         d->least_gap = effort->gap = gap_of(d, &d->whole);
-        reach *= effort->gap > 0.9 * before ? 2 : 1;
+        growth *= effort->gap > 0.9 * before ? 2 : 1;
         effort->is_slow = effort->is_slow || is_slow(d, effort->gap);
     }
     effort->is_slow = !(effort->gap <= tol) && (effort->is_slow || !is_spent(effort));
     if (effort->gap <= tol) {
-        effort->near = 0;
+        effort->candidates = 0;
         for (ptrdiff_t j = 0; j < d->whole.count; j++)
-            effort->near += d->whole.x[j] != 0;
+            effort->candidates += d->whole.x[j] != 0;
     }
 }
 
@@ -434,57 +459,58 @@ WIDE_REGISTERS static void run_stages(Descent *d)
 static size_t plan_memory(Descent *d, char *memory)
 {
     size_t size = d->p->size, used = 0;
-    TAKE(d->live, size), TAKE(d->first_y, size), TAKE(d->own_l1, size), TAKE(d->own_l2, size);
-    TAKE(d->part.x, size), TAKE(d->part.y, size), TAKE(d->diagonal, size);
+    TAKE(d->features, size), TAKE(d->first_correlation, size);
+    TAKE(d->own_l1, size), TAKE(d->own_l2, size);
+    TAKE(d->part.x, size), TAKE(d->part.correlation, size), TAKE(d->diagonal, size);
     TAKE(d->image, d->image_size), TAKE(d->images, (SWEEPS + 1) * d->image_size);
     TAKE(d->points, (SWEEPS + 1) * size), TAKE(d->entries, size), TAKE(d->spare, size);
     TAKE(d->ends, size + 1), TAKE(d->pools, size);
     return used;
 }
 
-/* Returns its memory, to be freed. */
+/* Returns the memory that it took, for the caller to free, or NULL. */
 static char *open_descent(Descent *d, const Problem *p, const Point *point)
 {
-    *d = (Descent){.p = p, .image_size = p->width + p->rank};
+    *d = (Descent){.p = p, .image_size = p->width + p->n_free};
     char *memory = malloc(plan_memory(d, NULL));
     plan_memory(d, memory);
-    d->whole = (Part){p->size, point->x, point->y, point->squares, p->l1, p->l2};
+    d->whole = (Part){p->size, point->x, point->correlation, point->squares, p->l1, p->l2};
     d->part.l1 = d->own_l1, d->part.l2 = d->own_l2;
     return memory;
 }
 
-int measure(const Problem *p, const Point *point, double *value, double *gap)
+int measure(const Problem *p, const Point *point, double *penalty, double *gap)
 {
     Descent d;
     char *memory = open_descent(&d, p, point);
     if (!memory)
         return NO_MEMORY;
-    *value = penalty_of(&d, &d.whole, point->x);
+    *penalty = penalty_of(&d, &d.whole, point->x);
     if (gap)
         *gap = gap_of(&d, &d.whole);
     free(memory);
     return 0;
 }
 
-int choose(const Problem *p, const Point *point, Choice *choice, double *chosen)
+int screen(const Problem *p, const Point *point, Screening *screening, double *chosen)
 {
     Descent d;
     char *memory = open_descent(&d, p, point);
     if (!memory)
         return NO_MEMORY;
-    mark_nearest(&d, choice, chosen);
+    mark_candidates(&d, screening, chosen);
     free(memory);
     return 0;
 }
 
-int descend(const Problem *p, Point *point, Price price, Effort *effort)
+int descend(const Problem *p, Point *point, Fallback fallback, Effort *effort)
 {
     Descent d;
     char *memory = open_descent(&d, p, point);
     if (!memory)
         return NO_MEMORY;
-    d.effort = effort, d.price = price, d.first_work = effort->work;
-    /* Most of the steps that remain are left for the other way. */
+    d.effort = effort, d.fallback = fallback, d.first_work = effort->work;
+    /* Three quarters of the remaining steps are left for whatever takes over. */
     d.last_step = effort->steps + (effort->most_steps - effort->steps) / 4;
     effort->is_slow = false;
     for (ptrdiff_t j = 0; j < p->size; j++)

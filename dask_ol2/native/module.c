@@ -1,4 +1,4 @@
-/* The Python face of the compiled routines: checks every array, and lets go of the GIL. */
+/* The Python interface of the compiled routines. It checks every array, and releases the GIL. */
 
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
@@ -89,19 +89,20 @@ static bool take_stored(Arrays *arrays, PyObject *tuple, Stored *m)
                      && (length == 1 || values->strides[1] == size)
                      && (lines == 1 || values->strides[0] % size == 0));
     }
-    Py_buffer *places = take(arrays, given[1], 1, READ, INDEX);
+    Py_buffer *indices = take(arrays, given[1], 1, READ, INDEX);
     Py_buffer *starts = take(arrays, given[2], 1, READ, INDEX);
     if (!starts)
         return false;
-    m->stored = values->shape[0], m->places = places->buf, m->starts = starts->buf;
-    m->long_indices = places->itemsize == 8;
-    return agree(places->shape[0] == m->stored && starts->shape[0] == lines + 1
-                 && places->itemsize == starts->itemsize && m->height < INT32_MAX
+    m->stored = values->shape[0], m->indices = indices->buf, m->starts = starts->buf;
+    m->long_indices = indices->itemsize == 8;
+    return agree(indices->shape[0] == m->stored && starts->shape[0] == lines + 1
+                 && indices->itemsize == starts->itemsize && m->height < INT32_MAX
                  && m->width < INT32_MAX);
 }
 
 /* From (l1, l2, by_rank, tol) and (most_steps, most_work, hard_size). */
-static void take_aims(Arrays *arrays, PyObject *penalty, PyObject *limits, Problem *p, Effort *e)
+static void take_penalty_and_limits(Arrays *arrays, PyObject *penalty, PyObject *limits,
+                                    Problem *p, Effort *e)
 {
     PyObject *l1, *l2;
     int by_rank;
@@ -132,6 +133,7 @@ static ptrdiff_t take_rows(Arrays *arrays, PyObject *tuple, ptrdiff_t n, Rows *r
     return columns->shape[0];
 }
 
+/* The fields of `Effort` in solvers/compiled.py. */
 static PyObject *report(Arrays *arrays, int result, const Effort *e)
 {
     PyObject *code = finish(arrays, result);
@@ -142,25 +144,26 @@ static PyObject *report(Arrays *arrays, int result, const Effort *e)
                          e->hard_size, e->active_set_steps, e->newton_steps);
 }
 
+/* `price_share` scales what ADMM is taken to cost. With less, descent gives up sooner. */
 static PyObject *call_minimise(PyObject *module, PyObject *args)
 {
     PyObject *given[3], *penalty, *limits;
     int is_gram, result = 0;
-    double trust;
+    double price_share;
     Point point;
     Effort effort = {0};
     if (!PyArg_ParseTuple(args, "OpO!OOdO!d", given, &is_gram, &PyTuple_Type, &penalty, given + 1,
-                          given + 2, &point.squares, &PyTuple_Type, &limits, &trust))
+                          given + 2, &point.squares, &PyTuple_Type, &limits, &price_share))
         return NULL;
     Arrays arrays = {.count = 0};
     Py_buffer *rows = take(&arrays, given[0], 2, READ, DOUBLE);
     if (!rows)
         return finish(&arrays, 0);
     Problem p = {rows->shape[0], rows->shape[1], rows->buf, is_gram};
-    take_aims(&arrays, penalty, limits, &p, &effort);
-    effort.price = trust * factor_price(p.size, p.width, is_gram ? 0 : p.width);
+    take_penalty_and_limits(&arrays, penalty, limits, &p, &effort);
+    effort.price = price_share * factor_price(p.size, p.width, is_gram ? 0 : p.width);
     point.x = take_vector(&arrays, given[1], p.size, WRITE, false);
-    point.y = take_vector(&arrays, given[2], p.size, WRITE, false);
+    point.correlation = take_vector(&arrays, given[2], p.size, WRITE, false);
     if (!PyErr_Occurred() && agree(!is_gram || p.width == p.size)) {
         Py_BEGIN_ALLOW_THREADS
         result = minimise(&p, &point, &effort, NULL);
@@ -185,13 +188,13 @@ static PyObject *call_fit_set(PyObject *module, PyObject *args)
     Py_buffer *columns = take(&arrays, given[0], 1, READ, INDEX);
     if (!columns)
         return finish(&arrays, 0);
-    ptrdiff_t n = matrix.height, rank = take_rows(&arrays, of_rows, n, &rows);
-    Problem p = {.size = columns->shape[0], .width = n, .rank = rank};
-    take_aims(&arrays, penalty, limits, &p, &effort);
+    ptrdiff_t n = matrix.height, n_free = take_rows(&arrays, of_rows, n, &rows);
+    Problem p = {.size = columns->shape[0], .width = n, .n_free = n_free};
+    take_penalty_and_limits(&arrays, penalty, limits, &p, &effort);
     const double *shift = take_vector(&arrays, given[1], p.size, READ, true);
     p.scales = take_vector(&arrays, given[2], p.size, READ, false);
     double *x = take_vector(&arrays, given[3], p.size, WRITE, false);
-    double *c = take_vector(&arrays, given[4], rank, WRITE, false);
+    double *c = take_vector(&arrays, given[4], n_free, WRITE, false);
     double *fitted = take_vector(&arrays, given[5], n, WRITE, false);
     if (!PyErr_Occurred()
         && agree(columns->itemsize == sizeof(ptrdiff_t) && !(shift && matrix.starts))) {
@@ -203,7 +206,7 @@ static PyObject *call_fit_set(PyObject *module, PyObject *args)
             return report(&arrays, 0, &effort);
         Py_BEGIN_ALLOW_THREADS
         result = gather(&matrix, columns->buf, 0, p.size, shift, &set);
-        p.rows = set.values, p.places = set.places, p.starts = set.starts;
+        p.rows = set.values, p.indices = set.indices, p.starts = set.starts;
         result = result ? result : fit_set(&p, &rows, x, c, fitted, &effort);
         release(&set);
         Py_END_ALLOW_THREADS
@@ -227,17 +230,18 @@ static PyObject *call_fit_whole(PyObject *module, PyObject *args)
         return NULL;
     Arrays arrays = {.count = 0};
     take_stored(&arrays, stored, &matrix);
-    ptrdiff_t size = matrix.width, rank = take_rows(&arrays, of_rows, matrix.height, &rows);
+    ptrdiff_t size = matrix.width, n_free = take_rows(&arrays, of_rows, matrix.height, &rows);
     Problem p = {.size = size, .width = 1};
-    take_aims(&arrays, penalty, limits, &p, &effort);
+    take_penalty_and_limits(&arrays, penalty, limits, &p, &effort);
     Py_buffer *found = take(&arrays, given[0], 2, WRITE, DOUBLE);
-    a.c = take_vector(&arrays, given[1], rank, WRITE, false);
+    a.c = take_vector(&arrays, given[1], n_free, WRITE, false);
     a.fitted = take_vector(&arrays, given[2], matrix.height, WRITE, false);
-    if (!PyErr_Occurred() && agree(found->shape[0] == 6 && found->shape[1] == size && rank <= 1)) {
-        a.x = found->buf, a.pull = a.x + size, a.squares = a.pull + size;
+    if (!PyErr_Occurred()
+        && agree(found->shape[0] == 6 && found->shape[1] == size && n_free <= 1)) {
+        a.x = found->buf, a.correlation = a.x + size, a.squares = a.correlation + size;
         a.mean = a.squares + size, a.deviation = a.mean + size, a.scale = a.deviation + size;
         Py_BEGIN_ALLOW_THREADS
-        result = fit_whole(&matrix, &rows, &p, rank, standardize, &a, &effort);
+        result = fit_whole(&matrix, &rows, &p, n_free, standardize, &a, &effort);
         Py_END_ALLOW_THREADS
     }
     PyObject *code = finish(&arrays, result);
@@ -388,9 +392,9 @@ static PyObject *call_select(PyObject *module, PyObject *args)
     return finish(&arrays, 0);
 }
 
-static PyObject *call_has_shuffles(PyObject *module, PyObject *args)
+static PyObject *call_has_avx2(PyObject *module, PyObject *args)
 {
-    return PyBool_FromLong(has_shuffles());
+    return PyBool_FromLong(has_avx2());
 }
 
 static PyObject *call_normal(PyObject *module, PyObject *args)
@@ -411,7 +415,7 @@ static PyObject *call_normal(PyObject *module, PyObject *args)
                      && out->len == vector->len)) {
         Strips matrix = {codes->shape[0], codes->shape[1], codes->buf, tables->buf, weights->buf};
         Py_BEGIN_ALLOW_THREADS
-        result = has_shuffles() ? normal_product(&matrix, vector->buf, out->buf) : UNSUPPORTED;
+        result = has_avx2() ? normal_product(&matrix, vector->buf, out->buf) : UNSUPPORTED;
         Py_END_ALLOW_THREADS
     }
     return finish(&arrays, result);
@@ -427,7 +431,7 @@ static PyMethodDef methods[] = {
     {"calls_product", call_product, METH_VARARGS, NULL},
     {"calls_decode", call_decode, METH_VARARGS, NULL},
     {"calls_select", call_select, METH_VARARGS, NULL},
-    {"has_shuffles", call_has_shuffles, METH_NOARGS, NULL},
+    {"has_avx2", call_has_avx2, METH_NOARGS, NULL},
     {"normal_product", call_normal, METH_VARARGS, NULL},
     {NULL},
 };

@@ -1,4 +1,10 @@
-/* The compiled routines. They know nothing of Python; module.c checks their arguments. */
+/* The compiled routines. They know nothing of Python; module.c checks their arguments.
+ *
+ * Throughout, A is the matrix, x the coefficients, r the residual, and Aᵀr the features'
+ * correlations. Z is the free columns, which have no penalty, and c their coefficients. The l1 and
+ * l2 weights go by feature or by rank, where the largest |x| gets the first weight. A tie cluster
+ * is the features that share one magnitude. A gap is a relative duality gap.
+ */
 
 #pragma once
 
@@ -9,7 +15,7 @@
 
 #include "tuning.h"
 
-/* Where the loader can choose, a routine is also compiled for wider registers. */
+/* Where the dynamic loader can choose by processor, a routine is also compiled for AVX2. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
 #define WIDE_REGISTERS __attribute__((flatten, target_clones("avx2", "default")))
 #else
@@ -18,7 +24,8 @@
 
 enum { NO_MEMORY = -1, BAD_INDEX = -2, UNSUPPORTED = -3 };
 
-/* In a `plan_memory`, which has `memory` and `used`. */
+/* Gives the array `a` the next n entries of one allocation. It is for use in a `plan_memory`, which
+ * has the variables `memory` and `used`. */
 #define TAKE(a, n) (a = memory ? (void *)(memory + used) : NULL, used += (n) * sizeof *a)
 
 static inline int64_t index_at(const void *indices, ptrdiff_t at, bool is_long)
@@ -67,15 +74,16 @@ typedef struct {
     ptrdiff_t index;
 } Entry;
 
-/* The ranks before `end` that share the level sum / weight. */
+/* A run of ranks, ending before `end`, that share the magnitude sum / weight. */
 typedef struct {
     double sum, weight;
     ptrdiff_t end;
 } Pool;
 
-/* Largest first. No key is negative or NaN. The scratch has n and n + 1 entries. */
+/* Largest first. No key may be negative or NaN. `spare` has n entries, and `ends` n + 1. */
 void sort_magnitudes(Entry *entries, ptrdiff_t n, Entry *spare, ptrdiff_t *ends);
-/* The falling fit to (key − l1) / (rho + l2). Returns how many pools are above zero. */
+/* The non-increasing least-squares fit to (key − l1) / (rho + l2), by pooling adjacent violators.
+ * Returns how many pools are above zero. */
 ptrdiff_t pool_ranks(const Entry *sorted, ptrdiff_t n, const double *l1, const double *l2,
                      double rho, Pool *pools);
 
@@ -83,7 +91,7 @@ ptrdiff_t pool_ranks(const Entry *sorted, ptrdiff_t n, const double *l1, const d
 
 enum Type { FLOAT64, FLOAT32, INT8, UINT8, INT32, INT64 };
 
-/* A matrix as its owner has it, in lines that are its rows or its columns. */
+/* A matrix in the caller's own dtype and layout. A line is a column if `by_columns`, else a row. */
 typedef struct {
     ptrdiff_t height, width;
     enum Type type;
@@ -93,48 +101,51 @@ typedef struct {
     ptrdiff_t stride;
     /* If it is sparse: the entries stored, and SciPy's `indices` and `indptr`. */
     ptrdiff_t stored;
-    const void *places, *starts;
+    const void *indices, *starts;
     bool long_indices;
 } Stored;
 
-/* One vector times A. Or, if `squares` is given, two, and the first times A's squares. The results
- * start at zero. */
+/* Without `squares`, `products` gets Aᵀu for the one vector u. With it, there are two vectors:
+ * `products` gets Aᵀu and then Aᵀv, and `squares` gets Σᵢ uᵢaᵢⱼ². All must be zero on entry. */
 typedef struct {
     const double *vectors;
     double *products, *squares;
 } Sums;
 
-/* Some columns as rows: dense, or else sparse if `starts` is given. */
+/* Copies of some columns, one after another. They are sparse, as in CSC, if `starts` is given. */
 typedef struct {
     double *values;
-    int32_t *places;
+    int32_t *indices;
     ptrdiff_t *starts;
 } Gathered;
 
 /* These return 0, BAD_INDEX or NO_MEMORY. */
 int column_sums(const Stored *matrix, const Sums *sums);
-/* Into what is zero or was gathered before, and is to be released whatever the result. Dense
- * columns may be shifted, and the first `kept` of them are there already. */
+/* Copies `count` columns. `gathered` is zeroed or holds an earlier result, and must be released
+ * even after an error. Dense columns have `shift` subtracted, if it is given, and the first `kept`
+ * of them are taken to be there already. */
 int gather(const Stored *matrix, const ptrdiff_t *columns, ptrdiff_t kept, ptrdiff_t count,
            const double *shift, Gathered *gathered);
 void release(Gathered *gathered);
 
 /* active_set.c, descent.c, choice.c, newton.c and whole.c */
 
-/* Minimise a quadratic with curvature G, plus a penalty, over `size` features. */
+/* Minimise a quadratic with Hessian G, plus a penalty, over `size` features. */
 typedef struct {
     ptrdiff_t size, width;
-    /* B, of shape (size, width), which is G itself if `is_gram`. */
+    /* B, of shape (size, width). It is G itself if `is_gram`, and otherwise the features' columns
+     * of A, each as a row. */
     const double *rows;
     bool is_gram;
-    /* Otherwise G = SBHBᵀS − UUᵀ. B may be sparse, S and H are diagonal, and U has `rank` columns.
-     * Each may be NULL. */
-    const int32_t *places;
+    /* Unless `is_gram`, G = SBHBᵀS − UUᵀ. B is sparse if `starts` is given. S and H are diagonal:
+     * the features' `scales` and the rows' `weights`, or 1 for NULL. U, the `downdate`, has shape
+     * (size, n_free), and projects out the free columns. */
+    const int32_t *indices;
     const ptrdiff_t *starts;
-    const double *scales, *weights, *less;
-    /* Q, of shape (rank, width), for which U = SBHQᵀ and QHQᵀ = I. */
+    const double *scales, *weights, *downdate;
+    /* Q, a basis of the free columns of shape (n_free, width), with U = SBHQᵀ and QHQᵀ = I. */
     const double *basis;
-    ptrdiff_t rank;
+    ptrdiff_t n_free;
     /* Weights by rank if `by_rank`, and otherwise by feature. */
     const double *l1, *l2;
     bool by_rank;
@@ -142,53 +153,59 @@ typedef struct {
     double tol;
 } Problem;
 
-/* With y = Aᵀ(b − Ax), and ‖b − Ax‖². */
+/* Coefficients, with Aᵀr and ‖r‖² for r = b − Ax. */
 typedef struct {
-    double *x, *y, squares;
+    double *x, *correlation, squares;
 } Point;
 
-/* Work is counted in the operations of admm/quadratic.py. */
+/* A call's budget, and what it spent and learnt. Work is counted in floating-point operations at
+ * the speed of a large factorization, as in Python's cost model, and never read from a clock. */
 typedef struct {
-    /* The limits, and what the caller's factor would cost. */
+    /* The limits, and the work that the caller would do if it took over with ADMM. */
     ptrdiff_t most_steps;
     double most_work, price;
-    /* The gap that later calls will go on to, or 0. */
+    /* The tighter tolerance that later calls will go on to, or 0. */
     double last_tol;
-    /* What has been spent and reached, and what that taught. */
+    /* What has been spent, the gap reached, and descent's estimate of G's largest eigenvalue. */
     ptrdiff_t steps;
-    double work, gap, steepness;
+    double work, gap, lipschitz;
+    /* Whether it gave up, because the caller's methods are likely to do better. */
     bool is_slow;
     /* How many of `steps` were the active-set method's, the rest being descent's; and how many
      * Newton steps they served. Least squares counts none. */
     ptrdiff_t active_set_steps, newton_steps;
-    /* The size of the last set on whose columns descent was slow. */
+    /* The size of the last set on which descent was slow without a Gram matrix. */
     ptrdiff_t hard_size;
-    /* How many features are in the model or near to it, and the most that can be independent. */
-    ptrdiff_t near, rows;
+    /* How many features are in the model or near to entering it, and the problem's `width`, which
+     * bounds how many of them can be independent. */
+    ptrdiff_t candidates, rows;
 } Effort;
 
-/* What it would cost to stop descending: `first`, and then the active set or `otherwise`. */
+/* What descent would hand over to. That costs `setup_cost`, and then either the active-set method's
+ * work or `caller_cost`. */
 typedef struct {
-    double first;
-    /* What the active set would work on, or NULL. */
-    const Problem *walked;
-    double otherwise;
-} Price;
+    double setup_cost;
+    /* What the active-set method would work on, or NULL if it is not an option. */
+    const Problem *active_set_problem;
+    double caller_cost;
+} Fallback;
 
-static inline bool suits_walk(const Effort *effort)
+/* Whether the active-set method is likely to have room for the model. */
+static inline bool suits_active_set(const Effort *effort)
 {
-    return effort->near <= 2 * tuning.MOST_CLUSTERS || effort->rows <= tuning.MOST_CLUSTERS;
+    return effort->candidates <= 2 * tuning.MOST_CLUSTERS || effort->rows <= tuning.MOST_CLUSTERS;
 }
 
-static inline double walk_cost(const Problem *p, const Effort *effort)
+/* An estimate of its work, which takes the model to end with 0.7 clusters for each candidate. */
+static inline double active_set_cost(const Problem *p, const Effort *effort)
 {
-    double atoms = 0.7 * (effort->near < effort->rows ? effort->near : effort->rows);
-    double products = p->is_gram ? 0 : p->width * (6 * atoms + 2 * p->size);
-    return atoms * (5 * atoms * atoms + 150 * p->size + products);
+    double clusters = 0.7 * (effort->candidates < effort->rows ? effort->candidates : effort->rows);
+    double products = p->is_gram ? 0 : p->width * (6 * clusters + 2 * p->size);
+    return clusters * (5 * clusters * clusters + 150 * p->size + products);
 }
 
-/* Of a fit by ADMM on so many columns, where each entry of their square sums `pairs` products:
- * three factors, and 60 iterations of 120 NumPy calls. */
+/* The work of a fit by ADMM on `size` columns, where each entry of their Gram matrix sums `pairs`
+ * products: that matrix, three factors, and 60 iterations of 120 NumPy calls. */
 static inline double factor_price(double size, double rows, double pairs)
 {
     double side = size < rows ? size : rows;
@@ -200,69 +217,77 @@ static inline bool is_spent(const Effort *effort)
     return effort->steps >= effort->most_steps || effort->work >= effort->most_work;
 }
 
-/* The subtraction may leave only rounding, of either sign. */
-static inline double diagonal_less(double whole, double less)
+/* A diagonal entry of G. It is kept positive, since the subtraction may leave only rounding. */
+static inline double downdated_diagonal(double whole, double downdate)
 {
-    return whole - less > 1e-12 * whole ? whole - less : 1e-12 * whole;
+    return whole - downdate > 1e-12 * whole ? whole - downdate : 1e-12 * whole;
 }
 
 enum Loss { SQUARED, LOGISTIC, POISSON };
 
-/* A loss on `width` rows. The weights and the offset may be NULL. `free` is Zᵀ, of `rank` rows. */
+/* A loss, with its targets y. The weights and the offset may be NULL. `free` is Zᵀ. */
 typedef struct {
     enum Loss loss;
     const double *y, *weights, *offset, *free;
 } Rows;
 
-/* Whether dense columns are so tall, and so far beyond the cache, that BLAS should square them. */
+/* Whether dense columns are so tall, and so far beyond the cache, that Python is faster: it forms
+ * their Gram matrix with BLAS and, but for least squares, from a sample of the rows. */
 static inline bool suits_blas(enum Loss loss, double rows, double size)
 {
     bool samples_pay = loss != SQUARED && rows * size > 1e6 && rows > 100 * size;
     return samples_pay || (rows * size > 3e6 && rows > 6 * size);
 }
 
-/* A loss at some scores, once the free coefficients have had a Newton step that gains ½χ. */
+/* A loss at some scores. A Newton step in c alone would gain ½χ, and r is the weighted residual
+ * after that step, so that Aᵀr is minus the gradient in x. */
 typedef struct {
     double *r, loss, chi;
-} Slope;
+} Gradient;
 
-/* The penalty, the relative gap, and what turns such a gap into that of the loss's model. */
+/* The penalty's value and the gap. The gap times `share` is that of the loss's quadratic model. */
 typedef struct {
-    double value, gap, share;
-} Standing;
+    double penalty, gap, share;
+} Assessment;
 
-/* The model's features, and the others whose pull is `nearness` of their weight. Of those, it takes
- * `reach` times as many as the model has, or as `least` if that is more. */
+/* Which features to work on: those in the model, and the strongest of the others whose correlation
+ * is above `threshold` times their l1 weight. Of those it takes at most `growth` times the model's
+ * size, or `growth` times `least` if that is more. */
 typedef struct {
-    double nearness, reach, least;
-    /* How many it took, how many of those violate, and how many it had no room for. */
+    double threshold, growth, least;
+    /* The results: how many it took in all, how many of those it added violate the optimality
+     * conditions, and how many it had no room for. */
     ptrdiff_t count, violators, left_out;
-} Choice;
+} Screening;
 
-/* By column but for the last two, and zero on entry but for c. */
+/* What `fit_whole` writes. `c` has an entry for the intercept, `fitted` one for each row, and the
+ * rest one for each column. All but c must be zero on entry. */
 typedef struct {
-    double *x, *pull, *squares, *mean, *deviation, *scale, *c, *fitted;
+    double *x, *correlation, *squares, *mean, *deviation, *scale, *c, *fitted;
     int passes;
 } Answer;
 
-/* Improves x, and spoils y. Returns the rounds taken, or NO_MEMORY. */
-ptrdiff_t walk_active_set(const Problem *problem, ptrdiff_t most_rounds, double *x, double *y);
-/* These return 0 or NO_MEMORY. The first gives the penalty and, if it is wanted, the gap. */
-int measure(const Problem *problem, const Point *point, double *value, double *gap);
+/* Improves x, and uses up its correlations. Returns the rounds taken, or NO_MEMORY. */
+ptrdiff_t solve_active_set(const Problem *problem, ptrdiff_t most_rounds, double *x,
+                           double *correlation);
+/* The next six return 0 or NO_MEMORY. This gives the penalty and, unless `gap` is NULL, the gap. */
+int measure(const Problem *problem, const Point *point, double *penalty, double *gap);
 /* Sets `chosen` to 1 or 0 for each feature. */
-int choose(const Problem *problem, const Point *point, Choice *choice, double *chosen);
-int descend(const Problem *problem, Point *point, Price price, Effort *effort);
-/* `kept` is where it may keep G, which the caller frees. Without it, nothing is squared. */
-int minimise(const Problem *problem, Point *point, Effort *effort, double **kept);
-/* Improves x and c, and sets `fitted` to Ax. The problem's weights and U are its own to set. */
+int screen(const Problem *problem, const Point *point, Screening *screening, double *chosen);
+int descend(const Problem *problem, Point *point, Fallback fallback, Effort *effort);
+/* Improves the point by whichever methods suit. `*gram` is G or NULL, and it may put G there for
+ * the caller to reuse and free. If `gram` itself is NULL, it forms no Gram matrix. */
+int minimise(const Problem *problem, Point *point, Effort *effort, double **gram);
+/* Improves x and c, and sets `fitted` to Ax. It works out H, U and Q itself. */
 int fit_set(const Problem *problem, const Rows *rows, double *x, double *c, double *fitted,
             Effort *effort);
-/* This sets the point's `squares` to the model's. */
-int stand(const Problem *problem, enum Loss loss, Slope slope, Point *point, Standing *standing);
-/* These may also return 1, where the data needs more care than they take. */
-int slope_at(const Rows *rows, ptrdiff_t count, ptrdiff_t rank, const double *fitted,
-             const double *c, Slope *slope);
-/* The only free column may be the intercept's. The problem gives the size, penalty and gap. */
+/* Like `measure`, for any loss. It sets the point's `squares` to those of the quadratic model. */
+int assess(const Problem *problem, enum Loss loss, Gradient gradient, Point *point,
+           Assessment *assessment);
+/* These two may also return 1, for data whose rounding needs the safeguards that Python has. */
+int gradient_at(const Rows *rows, ptrdiff_t count, ptrdiff_t n_free, const double *fitted,
+                const double *c, Gradient *gradient);
+/* The only free column may be the intercept's. The problem gives the size, penalty and `tol`. */
 int fit_whole(const Stored *matrix, const Rows *rows, Problem *problem, bool has_intercept,
               bool standardize, Answer *answer, Effort *effort);
 
@@ -279,25 +304,28 @@ typedef struct {
 /* Sets `gram`, of shape (width, width) and zero on entry, to AᵀA. Returns 0 or BAD_INDEX. */
 int sparse_gram(const SparseRows *matrix, double *gram);
 
-/* calls.c and shuffles.c */
+/* packed.c and packed_avx2.c */
 
-/* Variants, each `width` bytes of four calls, of which the first has the lowest two bits. */
+/* Genotype calls, at two bits each. There are `count` variants of `width` bytes, and a byte's first
+ * call is in its lowest two bits. */
 typedef struct {
     ptrdiff_t count, width;
     const uint8_t *codes;
 } Calls;
 
-/* Of each variant's first `samples` calls, less the missing ones. Zero if all are missing. */
+/* Each variant's mean over its first `samples` calls, but for the missing ones; 0 if all are. */
 void calls_means(const Calls *calls, ptrdiff_t samples, double *means);
 
-/* out = Aᵀ·each vector, and out += A·coefs. A vector has 4 × width entries. A code stands for its
- * entry of `values`, to which a missing call adds its variant's fill. */
+/* The first sets `out` to Aᵀv for each of `count` vectors of 4 × width entries. The second adds
+ * A·coefs to `out`. A code stands for its entry of `values`, to which a missing call adds its
+ * variant's fill. */
 void calls_backward(const Calls *calls, const double values[4], const double *fills,
                     const double *vectors, ptrdiff_t count, double *out);
 void calls_forward(const Calls *calls, const double values[4], const double *fills,
                    const double *coefs, double *out);
 
-/* So many `bytes` of each variant from `first` on, through its own table of four values. */
+/* Decodes `bytes` bytes of each variant, from `first` on, through that variant's table of four
+ * values. `out` is float32 if `single`, and otherwise float64. */
 void calls_decode(const Calls *calls, const double *tables, ptrdiff_t first, ptrdiff_t bytes,
                   void *out, bool single);
 
@@ -316,8 +344,8 @@ typedef struct {
 } Strips;
 
 /* Whether the processor can run the two that follow. */
-bool has_shuffles(void);
-void decode_by_shuffles(const Calls *calls, const double *tables, ptrdiff_t first, ptrdiff_t bytes,
+bool has_avx2(void);
+void decode_avx2(const Calls *calls, const double *tables, ptrdiff_t first, ptrdiff_t bytes,
                         void *out, bool single);
 /* out = AᵀWA·vector, in single precision. Returns 0 or NO_MEMORY. */
 int normal_product(const Strips *matrix, const double *vector, double *out);

@@ -1,4 +1,8 @@
-/* Damped Newton steps on a set of columns, as in newton/loop.py. Least squares takes only one. */
+/* Damped Newton steps on a set of columns, as in solvers/newton/. Least squares takes only one.
+ *
+ * Each step projects the free columns out of the loss's quadratic model, has choice.c minimise that
+ * model plus the penalty, and backtracks along the way there.
+ */
 
 #include <float.h>
 #include <math.h>
@@ -11,21 +15,22 @@ enum { MOST_STEPS = 30 };
 /* A model is solved to a share of the gap. That share is the gap itself, for quadratic convergence,
  * but at most tuning.py's COMPILED_FORCING and at least this. */
 #define LEAST_FORCING 1e-3
-/* A free column that keeps less than this share of its curvature is beyond these steps. */
+/* If the earlier free columns leave less than this share of one's curvature, Python takes over. */
 #define LOST 1e-10
-/* The cost of one row's loss. */
+/* The work of evaluating the loss on one row. */
 #define LOSS_COST 800.0
 
 typedef struct {
     Problem p;
     const Rows *rows;
-    /* By row: the scores and their change; w(y − μ) and its slope; Z, orthonormal under that. */
+    /* By row: the scores and their change; the weighted residual w(y − μ) and curvature H; Q, which
+     * is Zᵀ made orthonormal under H; and QH. */
     double *scores, *change, *r, *h, *basis, *weighted;
-    /* By free column: R, for which Z = Rᵀ·basis; the basis's pulls; and the step of c. */
-    double *upper, *half, *shift;
-    /* By feature: U, the model's minimum and pulls there, and the pulls at x. */
-    double *less, *z, *y, *pull;
-    /* The loss, what it has that no score changes, and the size of its terms. */
+    /* By free column: the triangle R, for which Z = QᵀR; Qr; and the step of c. */
+    double *upper, *free_correlation, *shift;
+    /* By feature: U; the model's minimum z, and the correlations there; and those at x. */
+    double *downdate, *z, *model_correlation, *correlation;
+    /* The loss; its part that no score changes; and the sum of its terms' sizes, for rounding. */
     double loss, constant, terms;
 } Newton;
 
@@ -34,7 +39,7 @@ static inline double weight_of(const Rows *rows, ptrdiff_t i)
     return rows->weights ? rows->weights[i] : 1;
 }
 
-/* The loss, with r and h, so far along the change. */
+/* Set the loss, r and h at the scores plus `length` times their change. */
 static void evaluate(Newton *s, double length)
 {
     const Rows *rows = s->rows;
@@ -61,16 +66,17 @@ static void evaluate(Newton *s, double length)
     s->loss = loss, s->terms = terms;
 }
 
-/* Take Z out of the model, by Gram and Schmidt. False if its curvature is lost. */
+/* Project Z out of r by Gram-Schmidt, and set U and the correlations. False if Z is nearly
+ * dependent under H. */
 static bool project(Newton *s)
 {
     const Problem *p = &s->p;
-    ptrdiff_t n = p->width, rank = p->rank;
-    memcpy(s->basis, s->rows->free, rank * n * sizeof(double));
-    for (ptrdiff_t a = 0; a < rank; a++) {
+    ptrdiff_t n = p->width, n_free = p->n_free;
+    memcpy(s->basis, s->rows->free, n_free * n * sizeof(double));
+    for (ptrdiff_t a = 0; a < n_free; a++) {
         double *own = s->basis + a * n, *weighted = s->weighted + a * n, explained = 0;
         for (ptrdiff_t b = 0; b < a; b++) {
-            double share = s->upper[b * rank + a] = dot(own, s->weighted + b * n, n);
+            double share = s->upper[b * n_free + a] = dot(own, s->weighted + b * n, n);
             add_scaled(own, -share, s->basis + b * n, n);
             explained += share * share;
         }
@@ -79,16 +85,16 @@ static bool project(Newton *s)
         double rest = dot(own, weighted, n), inverse = 1 / sqrt(rest);
         if (!(rest > LOST * explained && rest < INFINITY))
             return false;
-        s->upper[a * rank + a] = sqrt(rest);
+        s->upper[a * n_free + a] = sqrt(rest);
         for (ptrdiff_t i = 0; i < n; i++)
             own[i] *= inverse, weighted[i] *= inverse;
-        s->half[a] = dot(own, s->r, n);
-        add_scaled(s->r, -s->half[a], weighted, n);
+        s->free_correlation[a] = dot(own, s->r, n);
+        add_scaled(s->r, -s->free_correlation[a], weighted, n);
     }
     for (ptrdiff_t j = 0; j < p->size; j++) {
-        s->pull[j] = s->y[j] = dot_row(p, j, s->r);
-        for (ptrdiff_t a = 0; a < rank; a++)
-            s->less[j * rank + a] = dot_row(p, j, s->weighted + a * n);
+        s->correlation[j] = s->model_correlation[j] = dot_row(p, j, s->r);
+        for (ptrdiff_t a = 0; a < n_free; a++)
+            s->downdate[j * n_free + a] = dot_row(p, j, s->weighted + a * n);
     }
     return true;
 }
@@ -97,18 +103,18 @@ static bool project(Newton *s)
 static double find_change(Newton *s, const double *x)
 {
     const Problem *p = &s->p;
-    ptrdiff_t n = p->width, rank = p->rank;
+    ptrdiff_t n = p->width, n_free = p->n_free;
     double moved = 0, total = 0;
     memset(s->change, 0, n * sizeof(double));
-    memcpy(s->shift, s->half, rank * sizeof(double));
+    memcpy(s->shift, s->free_correlation, n_free * sizeof(double));
     for (ptrdiff_t j = 0; j < p->size; j++)
         if (s->z[j] != x[j]) {
             add_row(p, j, s->z[j] - x[j], NULL, s->change);
-            add_scaled(s->shift, x[j] - s->z[j], s->less + j * rank, rank);
+            add_scaled(s->shift, x[j] - s->z[j], s->downdate + j * n_free, n_free);
         }
-    for (ptrdiff_t a = rank; a--;) {
-        s->shift[a] -= dot(s->upper + a * rank + a + 1, s->shift + a + 1, rank - a - 1);
-        s->shift[a] /= s->upper[a * rank + a];
+    for (ptrdiff_t a = n_free; a--;) {
+        s->shift[a] -= dot(s->upper + a * n_free + a + 1, s->shift + a + 1, n_free - a - 1);
+        s->shift[a] /= s->upper[a * n_free + a];
         add_scaled(s->change, s->shift[a], s->rows->free + a * n, n);
     }
     for (ptrdiff_t i = 0; i < n; i++)
@@ -116,14 +122,14 @@ static double find_change(Newton *s, const double *x)
     return sqrt(moved / total);
 }
 
-/* The scores hold Ax already. */
+/* Add the offset and Zc to the scores, which hold Ax already, and evaluate the loss there. */
 static void begin(Newton *s, const double *c)
 {
     const Rows *rows = s->rows;
     ptrdiff_t n = s->p.width;
     if (rows->offset)
         add_scaled(s->scores, 1, rows->offset, n);
-    for (ptrdiff_t a = 0; a < s->p.rank; a++)
+    for (ptrdiff_t a = 0; a < s->p.n_free; a++)
         add_scaled(s->scores, c[a], rows->free + a * n, n);
     for (ptrdiff_t i = 0; rows->loss == POISSON && i < n; i++)
         if (rows->y[i] > 0)
@@ -132,40 +138,44 @@ static void begin(Newton *s, const double *c)
     evaluate(s, 0);
 }
 
-/* Move x and c as far towards the model's minimum as pays. Returns that share, or 0. The penalty
- * is convex, so its values at the two ends bound it in between. */
+/* Move x and c towards the model's minimum, backtracking by Armijo's rule. Returns the share of the
+ * way that it went, or 0. The penalty changes by `rise` over the whole way and, being convex, by at
+ * most a share of that over a share of the way. */
 static double take_step(Newton *s, double *x, double *c, double rise, double distance)
 {
-    double promised = dot(s->half, s->half, s->p.rank) - rise, before = s->loss;
-    double noise = 64 * DBL_EPSILON * (s->terms + s->p.width), length = fmin(1, tuning.LONGEST / distance);
+    double predicted = dot(s->free_correlation, s->free_correlation, s->p.n_free) - rise;
+    double before = s->loss;
+    double noise = 64 * DBL_EPSILON * (s->terms + s->p.width);
+    double length = fmin(1, tuning.LONGEST / distance);
     for (ptrdiff_t j = 0; j < s->p.size; j++)
-        promised += (s->z[j] - x[j]) * s->pull[j];
+        predicted += (s->z[j] - x[j]) * s->correlation[j];
     for (int tries = 0;; tries++, length *= tuning.SHORTER) {
         if (tries == tuning.MOST_TRIES)
             return 0;
         evaluate(s, length);
-        if (s->loss + length * rise <= before - tuning.ENOUGH * length * fmax(promised, 0) + noise)
+        if (s->loss + length * rise <= before - tuning.ENOUGH * length * fmax(predicted, 0) + noise)
             break;
     }
     for (ptrdiff_t j = 0; j < s->p.size; j++)
         x[j] = length == 1 ? s->z[j] : x[j] + length * (s->z[j] - x[j]);
-    add_scaled(c, length, s->shift, s->p.rank);
+    add_scaled(c, length, s->shift, s->p.n_free);
     add_scaled(s->scores, length, s->change, s->p.width);
     return length;
 }
 
-int stand(const Problem *p, enum Loss loss, Slope slope, Point *point, Standing *now)
+int assess(const Problem *p, enum Loss loss, Gradient gradient, Point *point, Assessment *now)
 {
-    point->squares = loss == SQUARED ? 2 * slope.loss - slope.chi : 2 * tuning.HEADROOM * slope.loss;
-    if (measure(p, point, &now->value, &now->gap) < 0)
+    point->squares = loss == SQUARED ? 2 * gradient.loss - gradient.chi
+                                     : 2 * tuning.HEADROOM * gradient.loss;
+    if (measure(p, point, &now->penalty, &now->gap) < 0)
         return NO_MEMORY;
-    double objective = slope.loss + now->value;
-    now->share = loss == SQUARED ? 1 : objective / (0.5 * point->squares + now->value);
-    now->gap = now->gap / now->share + (loss == SQUARED ? 0 : slope.chi / objective);
+    double objective = gradient.loss + now->penalty;
+    now->share = loss == SQUARED ? 1 : objective / (0.5 * point->squares + now->penalty);
+    now->gap = now->gap / now->share + (loss == SQUARED ? 0 : gradient.chi / objective);
     return 0;
 }
 
-WIDE_REGISTERS static int run(Newton *s, double *x, double *c, Effort *effort, double **kept)
+WIDE_REGISTERS static int run(Newton *s, double *x, double *c, Effort *effort, double **gram)
 {
     Problem *p = &s->p;
     double tol = p->tol, drift = 0;
@@ -173,30 +183,31 @@ WIDE_REGISTERS static int run(Newton *s, double *x, double *c, Effort *effort, d
     find_fitted(p, x, s->scores);
     begin(s, c);
     for (int step = 0; step < MOST_STEPS && project(s); step++) {
-        Slope slope = {s->r, s->loss, dot(s->half, s->half, p->rank)};
-        Point point = {memcpy(s->z, x, p->size * sizeof *x), s->y};
-        Standing now;
-        if (stand(p, s->rows->loss, slope, &point, &now) < 0)
+        double chi = dot(s->free_correlation, s->free_correlation, p->n_free);
+        Gradient gradient = {s->r, s->loss, chi};
+        Point point = {memcpy(s->z, x, p->size * sizeof *x), s->model_correlation};
+        Assessment now;
+        if (assess(p, s->rows->loss, gradient, &point, &now) < 0)
             return NO_MEMORY;
         effort->gap = now.gap;
         if (!is_squared && (!(now.gap > tol) || is_spent(effort)))
             return 0;
         double forcing = fmin(tuning.COMPILED_FORCING, fmax(now.gap, LEAST_FORCING));
         p->tol = is_squared ? tol : now.share * fmax(0.5 * tol, forcing * fmin(now.gap, 1));
-        if (minimise(p, &point, effort, kept) < 0)
+        if (minimise(p, &point, effort, gram) < 0)
             return NO_MEMORY;
         effort->newton_steps += !is_squared;
         double distance = find_change(s, x), later;
         if (measure(p, &point, &later, NULL) < 0)
             return NO_MEMORY;
-        double length = take_step(s, x, c, later - now.value, is_squared ? 0 : distance);
+        double length = take_step(s, x, c, later - now.penalty, is_squared ? 0 : distance);
         if (!length)
             break;
         if (is_squared || effort->is_slow)
             return 0;
         effort->work += LOSS_COST * p->width;
         if ((drift += length * distance) > tuning.FRESH)
-            free(*kept), *kept = NULL, drift = 0;
+            free(*gram), *gram = NULL, drift = 0;
     }
     effort->is_slow = true;
     return 0;
@@ -205,32 +216,34 @@ WIDE_REGISTERS static int run(Newton *s, double *x, double *c, Effort *effort, d
 /* Lay the arrays out from `memory`, or only measure them if it is NULL. Returns their bytes. */
 static size_t plan_memory(Newton *s, char *memory)
 {
-    size_t size = s->p.size, n = s->p.width, rank = s->p.rank, used = 0;
+    size_t size = s->p.size, n = s->p.width, n_free = s->p.n_free, used = 0;
     TAKE(s->scores, n), TAKE(s->change, n), TAKE(s->r, n), TAKE(s->h, n);
-    TAKE(s->basis, rank * n), TAKE(s->weighted, rank * n);
-    TAKE(s->upper, rank * rank), TAKE(s->half, rank), TAKE(s->shift, rank);
-    TAKE(s->less, size * rank), TAKE(s->z, size), TAKE(s->y, size), TAKE(s->pull, size);
+    TAKE(s->basis, n_free * n), TAKE(s->weighted, n_free * n);
+    TAKE(s->upper, n_free * n_free), TAKE(s->free_correlation, n_free), TAKE(s->shift, n_free);
+    TAKE(s->downdate, size * n_free), TAKE(s->z, size);
+    TAKE(s->model_correlation, size), TAKE(s->correlation, size);
     return used;
 }
 
-WIDE_REGISTERS static bool find_slope(Newton *s, const double *c)
+WIDE_REGISTERS static bool find_gradient(Newton *s, const double *c)
 {
     begin(s, c);
     return project(s);
 }
 
-int slope_at(const Rows *rows, ptrdiff_t count, ptrdiff_t rank, const double *fitted,
-             const double *c, Slope *slope)
+int gradient_at(const Rows *rows, ptrdiff_t count, ptrdiff_t n_free, const double *fitted,
+                const double *c, Gradient *gradient)
 {
-    Newton s = {.p = {.width = count, .rank = rank}, .rows = rows};
+    Newton s = {.p = {.width = count, .n_free = n_free}, .rows = rows};
     char *memory = malloc(plan_memory(&s, NULL));
     if (!memory)
         return NO_MEMORY;
     plan_memory(&s, memory);
     memcpy(s.scores, fitted, count * sizeof *fitted);
-    s.r = slope->r;
-    bool is_sound = find_slope(&s, c);
-    slope->loss = s.loss, slope->chi = is_sound ? dot(s.half, s.half, rank) : 0;
+    s.r = gradient->r;
+    bool is_sound = find_gradient(&s, c);
+    gradient->loss = s.loss;
+    gradient->chi = is_sound ? dot(s.free_correlation, s.free_correlation, n_free) : 0;
     free(memory);
     return !is_sound;
 }
@@ -240,14 +253,14 @@ int fit_set(const Problem *problem, const Rows *rows, double *x, double *c, doub
 {
     Newton s = {.p = *problem, .rows = rows};
     char *memory = malloc(plan_memory(&s, NULL));
-    double *kept = NULL;
+    double *gram = NULL;
     if (!memory)
         return NO_MEMORY;
     plan_memory(&s, memory);
-    s.p.less = s.less, s.p.basis = s.basis;
+    s.p.downdate = s.downdate, s.p.basis = s.basis;
     s.p.weights = rows->loss == SQUARED ? rows->weights : s.h;
-    int result = run(&s, x, c, effort, &kept);
+    int result = run(&s, x, c, effort, &gram);
     find_fitted(&s.p, x, fitted);
-    free(memory), free(kept);
+    free(memory), free(gram);
     return result;
 }

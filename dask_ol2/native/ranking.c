@@ -13,7 +13,8 @@ static uint64_t bits_of(double key)
     return bits;
 }
 
-/* Spread them over about n buckets, and likewise each bucket that is not short. */
+/* Spread the entries over about n buckets by their keys' bits, and likewise each long bucket. That
+ * leaves little for an insertion sort to do. */
 static void nearly_sort(Entry *entries, ptrdiff_t n, Entry *spare, ptrdiff_t *ends)
 {
     uint64_t least = UINT64_MAX, most = 0;

@@ -1,10 +1,10 @@
-/* Products with the rows of a `Problem`, and what they cost. */
+/* Products with the rows of a `Problem`'s B, one for each feature, and what they cost. */
 
 #include <string.h>
 
 #include "native.h"
 
-/* In the operations of admm/quadratic.py, for one entry. Dense rows may outgrow the cache. */
+/* The work for one entry of B: dense, dense where B has more than CACHED entries, and sparse. */
 #define DENSE_COST 6.0
 #define DISTANT_COST 22.0
 #define CACHED 1.5e6
@@ -29,7 +29,7 @@ static inline void add_row(const Problem *p, ptrdiff_t j, double move, const dou
     move *= scale_of(p, j);
     if (p->starts) {
         for (ptrdiff_t k = p->starts[j], end = p->starts[j + 1]; k < end; k++)
-            to[p->places[k]] += move * p->rows[k] * (h ? h[p->places[k]] : 1);
+            to[p->indices[k]] += move * p->rows[k] * (h ? h[p->indices[k]] : 1);
     } else if (h) {
         const double *row = p->rows + j * p->width;
         for (ptrdiff_t i = 0; i < p->width; i++)
@@ -46,18 +46,19 @@ static inline double dot_row(const Problem *p, ptrdiff_t j, const double *vector
     ptrdiff_t k = p->starts[j], end = p->starts[j + 1];
     double even = 0, odd = 0;
     for (; k + 1 < end; k += 2) {
-        even += p->rows[k] * vector[p->places[k]];
-        odd += p->rows[k + 1] * vector[p->places[k + 1]];
+        even += p->rows[k] * vector[p->indices[k]];
+        odd += p->rows[k + 1] * vector[p->indices[k + 1]];
     }
-    return scale_of(p, j) * (even + odd + (k < end ? p->rows[k] * vector[p->places[k]] : 0));
+    return scale_of(p, j) * (even + odd + (k < end ? p->rows[k] * vector[p->indices[k]] : 0));
 }
 
-/* An image stands for a move d. It is Gd itself, or else HBᵀSd and then Uᵀd. */
+/* The image of a move d in x is what gives any entry of Gd cheaply. With a Gram matrix it is Gd
+ * itself, and otherwise HBᵀSd followed by Uᵀd. This adds a move of feature j to it. */
 static inline void add_image(const Problem *p, ptrdiff_t j, double move, double *restrict image)
 {
     add_row(p, j, move, p->weights, image);
-    for (ptrdiff_t k = 0; k < p->rank; k++)
-        image[p->width + k] += move * p->less[j * p->rank + k];
+    for (ptrdiff_t k = 0; k < p->n_free; k++)
+        image[p->width + k] += move * p->downdate[j * p->n_free + k];
 }
 
 /* Entry j of Gd. */
@@ -66,8 +67,8 @@ static inline double image_at(const Problem *p, ptrdiff_t j, const double *image
     if (p->is_gram)
         return image[j];
     double total = dot_row(p, j, image);
-    for (ptrdiff_t k = 0; k < p->rank; k++)
-        total -= p->less[j * p->rank + k] * image[p->width + k];
+    for (ptrdiff_t k = 0; k < p->n_free; k++)
+        total -= p->downdate[j * p->n_free + k] * image[p->width + k];
     return total;
 }
 

@@ -1,4 +1,4 @@
-/* Sums over a matrix as its owner stores it, and copies of its columns, with no converted copy. */
+/* Sums over a matrix, and copies of its columns, read in its own dtype and layout. */
 
 #include <string.h>
 
@@ -7,7 +7,7 @@
 /* Entries that are converted at a time, and rows that a column is gathered from at a time. */
 enum { RUN = 512, TILE = 16 };
 
-/* `count` entries, `step` apart, in `buffer` or where they lie. */
+/* `count` entries, `step` apart, as adjacent doubles: in place if possible, else in `buffer`. */
 static inline const double *load(const Stored *m, ptrdiff_t first, ptrdiff_t step, ptrdiff_t count,
                                  double *restrict buffer)
 {
@@ -38,7 +38,8 @@ static inline ptrdiff_t least(ptrdiff_t a, ptrdiff_t b)
     return a < b ? a : b;
 }
 
-/* Four columns share each load of the vectors, and are fetched from memory side by side. */
+/* Four columns share each load of the vectors, and are fetched from memory side by side. With
+ * `all`, here and below, it makes all three sums of `Sums`, and otherwise only the first. */
 static inline void add_columns(const Sums *s, const Stored *m, ptrdiff_t left, ptrdiff_t top,
                                bool all)
 {
@@ -115,7 +116,7 @@ static inline int add_sparse(const Sums *s, const Stored *m, bool is_long, bool 
             const double *a = load(m, k, 1, n, buffer);
             double by_first = m->by_columns ? 0 : u[line], by_second = m->by_columns ? 0 : v[line];
             for (ptrdiff_t t = 0; t < n; t++) {
-                size_t i = index_at(m->places, k + t, is_long);
+                size_t i = index_at(m->indices, k + t, is_long);
                 double value = a[t];
                 if (i >= across)
                     return BAD_INDEX;
@@ -140,7 +141,7 @@ static inline int add_sparse(const Sums *s, const Stored *m, bool is_long, bool 
 
 WIDE_REGISTERS static int add_all(const Stored *matrix, const Sums *sums)
 {
-    const Stored own = *matrix, *m = &own; /* copies, which no store can change */
+    const Stored own = *matrix, *m = &own; /* copies, so that no store forces a reload */
     const Sums same = *sums, *s = &same;
     if (m->starts && s->squares)
         return m->long_indices ? add_sparse(s, m, true, true) : add_sparse(s, m, false, true);
@@ -170,9 +171,9 @@ WIDE_REGISTERS static void gather_dense(const Stored *m, const ptrdiff_t *column
             for (ptrdiff_t top = band; top < least(band + tile, m->height); top += RUN) {
                 ptrdiff_t n = least(least(RUN, tile), m->height - top);
                 ptrdiff_t first = top * step + columns[j] * (m->by_columns ? m->stride : 1);
-                const double *a = load(m, first, step, n, buffer), less = shift ? shift[j] : 0;
+                const double *a = load(m, first, step, n, buffer), centre = shift ? shift[j] : 0;
                 for (ptrdiff_t i = 0; i < n; i++)
-                    out[j * m->height + top + i] = a[i] - less;
+                    out[j * m->height + top + i] = a[i] - centre;
             }
 }
 
@@ -181,8 +182,8 @@ static bool make_room(Gathered *g, ptrdiff_t count)
     for (ptrdiff_t j = 0; j < count; j++)
         g->starts[j + 1] += g->starts[j];
     g->values = malloc((g->starts[count] + 1) * sizeof *g->values);
-    g->places = malloc((g->starts[count] + 1) * sizeof *g->places);
-    return g->values && g->places;
+    g->indices = malloc((g->starts[count] + 1) * sizeof *g->indices);
+    return g->values && g->indices;
 }
 
 static int gather_columns(const Stored *m, const ptrdiff_t *columns, ptrdiff_t count, Gathered *g)
@@ -200,10 +201,10 @@ static int gather_columns(const Stored *m, const ptrdiff_t *columns, ptrdiff_t c
         start = index_at(m->starts, columns[j], m->long_indices);
         memmove(g->values + to, load(m, start, 1, n, g->values + to), n * sizeof(double));
         for (ptrdiff_t t = 0; t < n; t++) {
-            int64_t row = index_at(m->places, start + t, m->long_indices);
+            int64_t row = index_at(m->indices, start + t, m->long_indices);
             if (row < 0 || row >= m->height)
                 return BAD_INDEX;
-            g->places[to + t] = (int32_t)row;
+            g->indices[to + t] = (int32_t)row;
         }
     }
     return 0;
@@ -214,7 +215,8 @@ typedef struct {
     int32_t row, column;
 } Hit;
 
-/* One scan lists the wanted entries. `slots` has each column's place in the set, plus one. */
+/* From CSR, where one scan lists the wanted entries. `slots` has each column's place in the set
+ * plus one, or 0 if it is not wanted. */
 static int gather_rows(const Stored *m, const int32_t *slots, ptrdiff_t count, Gathered *g,
                        Hit **hits)
 {
@@ -229,7 +231,7 @@ static int gather_rows(const Stored *m, const int32_t *slots, ptrdiff_t count, G
             *hits = more;
         }
         for (Hit *list = *hits; k < end; k++) {
-            int64_t column = index_at(m->places, k, m->long_indices);
+            int64_t column = index_at(m->indices, k, m->long_indices);
             if ((uint64_t)column >= (uint64_t)m->width)
                 return BAD_INDEX;
             list[found] = (Hit){k, (int32_t)row, slots[column]};
@@ -245,7 +247,7 @@ static int gather_rows(const Stored *m, const int32_t *slots, ptrdiff_t count, G
         ptrdiff_t to = g->starts[hit.column - 1]++;
         double value;
         g->values[to] = *load(m, hit.at, 1, 1, &value);
-        g->places[to] = hit.row;
+        g->indices[to] = hit.row;
     }
     memmove(g->starts + 1, g->starts, count * sizeof *g->starts);
     g->starts[0] = 0;
@@ -283,6 +285,6 @@ int gather(const Stored *m, const ptrdiff_t *columns, ptrdiff_t kept, ptrdiff_t 
 
 void release(Gathered *g)
 {
-    free(g->values), free(g->places), free(g->starts);
+    free(g->values), free(g->indices), free(g->starts);
     *g = (Gathered){0};
 }

@@ -1,6 +1,7 @@
-/* One fit of a whole matrix in memory: solve on a set of columns, check on all, and go round.
+/* One fit of a whole matrix in memory: solve on a working set of columns, check on all, repeat.
  *
- * These are the rounds of admm/working_set.py, which cost more in Python than a small fit does.
+ * These are the rounds of driver/rounds/least_squares.py, with rules like those of
+ * driver/working_set.py. In Python their bookkeeping costs more than a small fit does.
  */
 
 #include <math.h>
@@ -11,6 +12,8 @@
 /* However small the model, a round may add one column in this many: the wider the matrix, the
  * dearer is each further round. */
 enum { COLUMNS_PER_ADDED = 40 };
+/* A set is small if it has at most one column in this many. */
+enum { SMALL_SET = 16 };
 /* After this many rounds the fit is handed back as slow. */
 enum { MOST_ROUNDS = 60 };
 
@@ -19,19 +22,21 @@ typedef struct {
     const Rows *rows;
     Problem *whole, set;
     Answer *answer;
-    /* By row: the weights and then w(y − μ), side by side; Ax; and the intercept's Q. */
+    /* By row: the weights followed by the weighted residuals; Ax; and Q, for the intercept. */
     double *vectors, *fitted, *basis;
-    /* By column: its sums; and 1 if it is wanted in the set, or 2 once it is there. */
+    /* By column: its products with those two vectors; and 1 if it is wanted in the set, or 2 once
+     * it is there. */
     double *sums, *wanted;
     /* By place in the set. */
     ptrdiff_t *columns;
-    double *x, *y, *l1, *l2, *scales, *less;
+    double *x, *correlation, *l1, *l2, *scales, *downdate;
     Gathered gathered;
-    Slope slope;
+    Gradient gradient;
     double weight;
 } Whole;
 
-/* The columns' spreads, and their first pulls. 1 if a column needs more care than it gets here. */
+/* One pass for the columns' means and scales, and their first correlations. Returns 1 if a column
+ * overflows, or must be shifted before it can be summed accurately. */
 static int survey(Whole *w, bool standardize)
 {
     Answer *a = w->answer;
@@ -49,19 +54,19 @@ static int survey(Whole *w, bool standardize)
         double scatter = a->squares[j] - w->sums[j] * a->mean[j];
         a->deviation[j] = sqrt(scatter / w->weight);
         a->scale[j] = standardize && scatter > 0 ? a->deviation[j] : 1;
-        a->pull[j] = w->sums[p + j] / a->scale[j];
+        a->correlation[j] = w->sums[p + j] / a->scale[j];
         result = !(scatter >= shift_below * a->squares[j] && a->squares[j] < INFINITY);
     }
     return result;
 }
 
-static int find_pulls(Whole *w)
+static int find_correlations(Whole *w)
 {
     Answer *a = w->answer;
-    memset(a->pull, 0, w->matrix->width * sizeof(double));
-    int result = column_sums(w->matrix, &(Sums){w->slope.r, a->pull, NULL});
+    memset(a->correlation, 0, w->matrix->width * sizeof(double));
+    int result = column_sums(w->matrix, &(Sums){w->gradient.r, a->correlation, NULL});
     for (ptrdiff_t j = 0; j < w->matrix->width; j++)
-        a->pull[j] /= a->scale[j];
+        a->correlation[j] /= a->scale[j];
     return result;
 }
 
@@ -85,66 +90,70 @@ static int refill(Whole *w)
             w->columns[set->size++] = j;
     for (ptrdiff_t i = 0; i < set->size; i++) {
         ptrdiff_t j = w->columns[i], place = set->by_rank ? i : j;
-        w->x[i] = w->answer->x[j], w->y[i] = w->answer->pull[j];
+        w->x[i] = w->answer->x[j], w->correlation[i] = w->answer->correlation[j];
         w->l1[i] = w->whole->l1[place], w->l2[i] = w->whole->l2[place];
         w->scales[i] = 1 / w->answer->scale[j];
-        w->less[i] = sqrt(w->weight) * w->answer->mean[j] * w->scales[i];
+        w->downdate[i] = sqrt(w->weight) * w->answer->mean[j] * w->scales[i];
     }
     int result = gather(m, w->columns, kept, set->size, NULL, &w->gathered);
-    set->rows = w->gathered.values, set->places = w->gathered.places;
+    set->rows = w->gathered.values, set->indices = w->gathered.indices;
     set->starts = w->gathered.starts;
     return result;
 }
 
-/* Least squares needs no Newton step, since the set's pulls and its U are known. */
+/* Least squares needs no Newton step, since the set's correlations and its U are known. */
 static int solve_set(Whole *w, Effort *effort)
 {
     Answer *a = w->answer;
     if (w->rows->loss != SQUARED)
         return fit_set(&w->set, w->rows, w->x, a->c, w->fitted, effort);
-    Point point = {w->x, w->y, 2 * w->slope.loss - w->slope.chi};
-    double *square = NULL;
-    int result = minimise(&w->set, &point, effort, &square);
-    free(square);
+    Point point = {w->x, w->correlation, 2 * w->gradient.loss - w->gradient.chi};
+    double *gram = NULL;
+    int result = minimise(&w->set, &point, effort, &gram);
+    free(gram);
     find_fitted(&w->set, w->x, w->fitted);
-    for (ptrdiff_t i = 0; w->set.rank && i < w->set.size; i++)
+    for (ptrdiff_t i = 0; w->set.n_free && i < w->set.size; i++)
         a->c[0] -= (w->x[i] - a->x[w->columns[i]]) * w->scales[i] * a->mean[w->columns[i]];
     return result;
 }
 
-static int find_slope(Whole *w)
+static int find_gradient(Whole *w)
 {
-    return slope_at(w->rows, w->matrix->height, w->set.rank, w->fitted, w->answer->c, &w->slope);
+    ptrdiff_t n = w->matrix->height;
+    return gradient_at(w->rows, n, w->set.n_free, w->fitted, w->answer->c, &w->gradient);
 }
 
-WIDE_REGISTERS static int go_round(Whole *w, bool standardize, Effort *effort)
+WIDE_REGISTERS static int run_rounds(Whole *w, bool standardize, Effort *effort)
 {
     Answer *a = w->answer;
     ptrdiff_t n = w->matrix->height, p = w->matrix->width;
-    double tol = w->whole->tol, last = INFINITY, reach = 1;
+    double tol = w->whole->tol, last = INFINITY, growth = 1;
     int result;
-    if ((result = find_slope(w)) || (result = survey(w, standardize)))
+    if ((result = find_gradient(w)) || (result = survey(w, standardize)))
         return result;
     for (a->passes = 1;; a->passes++) {
-        Point point = {a->x, a->pull};
-        Standing now;
+        Point point = {a->x, a->correlation};
+        Assessment now;
         double least = fmax(tuning.COMPILED_LEAST_ADDED, p / COLUMNS_PER_ADDED);
-        Choice choice = {tuning.COMPILED_NEARLY, reach, least};
-        if (stand(w->whole, w->rows->loss, w->slope, &point, &now) < 0)
+        Screening screening = {tuning.COMPILED_NEARLY, growth, least};
+        if (assess(w->whole, w->rows->loss, w->gradient, &point, &now) < 0)
             return NO_MEMORY;
         if (!((effort->gap = now.gap) > tol) || effort->is_slow || is_spent(effort))
             return 0;
-        if (choose(w->whole, &point, &choice, w->wanted) < 0)
+        if (screen(w->whole, &point, &screening, w->wanted) < 0)
             return NO_MEMORY;
-        bool is_idle = now.gap >= last && !choice.violators;
-        bool is_tall = !w->matrix->starts && suits_blas(w->rows->loss, n, choice.count);
-        if (!choice.count || is_idle || is_tall || a->passes > MOST_ROUNDS)
+        bool is_stalled = now.gap >= last && !screening.violators;
+        bool is_tall = !w->matrix->starts && suits_blas(w->rows->loss, n, screening.count);
+        if (!screening.count || is_stalled || is_tall || a->passes > MOST_ROUNDS)
             return effort->is_slow = true, 0;
-        reach *= now.gap > 0.9 * last ? 2 : 1, last = now.gap;
-        /* A round is rough if its set is likely to be wrong, unless a pass costs far more. */
-        bool is_rough = choice.left_out || choice.violators > tuning.ROUGH_SHARE * choice.count;
-        is_rough = is_rough && choice.count < p && (choice.left_out || 16 * choice.count > p);
-        w->set.tol = fmax(tuning.SET_SHARE * tol, is_rough ? tuning.ROUND_GAP * fmin(now.gap, 1) : 0);
+        growth *= now.gap > 0.9 * last ? 2 : 1, last = now.gap;
+        /* A round stops early if its set is likely to be wrong. But a small set that has room for
+         * every candidate is solved to the end, since another pass would cost far more. */
+        bool is_changing = screening.violators > tuning.ROUGH_SHARE * screening.count;
+        bool is_large = SMALL_SET * screening.count > p;
+        bool is_rough = screening.count < p && (screening.left_out || (is_changing && is_large));
+        double rough_tol = is_rough ? tuning.ROUND_GAP * fmin(now.gap, 1) : 0;
+        w->set.tol = fmax(tuning.SET_SHARE * tol, rough_tol);
         if ((result = refill(w)))
             return result;
         double length = w->set.starts ? (double)w->set.starts[w->set.size] / w->set.size : n;
@@ -153,7 +162,7 @@ WIDE_REGISTERS static int go_round(Whole *w, bool standardize, Effort *effort)
             return result;
         for (ptrdiff_t i = 0; i < w->set.size; i++)
             a->x[w->columns[i]] = w->x[i];
-        if ((result = find_slope(w)) || (result = find_pulls(w)))
+        if ((result = find_gradient(w)) || (result = find_correlations(w)))
             return result;
         effort->work += w->matrix->starts ? SPARSE_COST * w->matrix->stored : DENSE_COST * n * p;
     }
@@ -164,8 +173,8 @@ static size_t plan_memory(Whole *w, char *memory)
 {
     size_t n = w->matrix->height, p = w->matrix->width, used = 0;
     TAKE(w->vectors, 2 * n), TAKE(w->sums, 2 * p), TAKE(w->wanted, p), TAKE(w->columns, p);
-    TAKE(w->x, p), TAKE(w->y, p), TAKE(w->l1, p), TAKE(w->l2, p), TAKE(w->scales, p);
-    TAKE(w->less, p), TAKE(w->basis, n);
+    TAKE(w->x, p), TAKE(w->correlation, p), TAKE(w->l1, p), TAKE(w->l2, p), TAKE(w->scales, p);
+    TAKE(w->downdate, p), TAKE(w->basis, n);
     return used;
 }
 
@@ -178,11 +187,11 @@ int fit_whole(const Stored *matrix, const Rows *rows, Problem *whole, bool has_i
         return NO_MEMORY;
     plan_memory(&w, memory);
     w.set = (Problem){.width = matrix->height, .scales = w.scales, .weights = rows->weights,
-                      .less = w.less, .basis = w.basis, .rank = has_intercept, .l1 = w.l1,
+                      .downdate = w.downdate, .basis = w.basis, .n_free = has_intercept, .l1 = w.l1,
                       .l2 = w.l2, .by_rank = whole->by_rank};
-    w.slope.r = w.vectors + matrix->height, w.fitted = answer->fitted;
+    w.gradient.r = w.vectors + matrix->height, w.fitted = answer->fitted;
     effort->last_tol = rows->loss == SQUARED ? whole->tol : 0;
-    int result = go_round(&w, standardize, effort);
+    int result = run_rounds(&w, standardize, effort);
     release(&w.gathered);
     free(memory);
     return result;

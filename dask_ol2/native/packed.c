@@ -1,4 +1,4 @@
-/* Arithmetic on genotypes at two bits a call, in PLINK's code. data/calls.py describes it. */
+/* Arithmetic on genotypes at two bits a call, in PLINK's code, which data/packed.py describes. */
 
 #include <stdint.h>
 #include <string.h>
@@ -71,7 +71,7 @@ WIDE_REGISTERS void calls_means(const Calls *calls, ptrdiff_t samples, double *m
     }
 }
 
-/* So many vectors with so many variants at a time, so that all their sums stay in registers. */
+/* `many` vectors with `together` variants at a time, so that all their sums stay in registers. */
 static inline void backward(const Calls *calls, const Quad *table, const double *fills,
                             const double *vectors, double *out, int many, int together)
 {
@@ -171,8 +171,8 @@ WIDE_REGISTERS void calls_forward(const Calls *calls, const double values[4], co
 void calls_decode(const Calls *calls, const double *tables, ptrdiff_t first, ptrdiff_t bytes,
                   void *out, bool single)
 {
-    if (has_shuffles())
-        decode_by_shuffles(calls, tables, first, bytes, out, single);
+    if (has_avx2())
+        decode_avx2(calls, tables, first, bytes, out, single);
     else if (single)
         DECODE(float)
     else

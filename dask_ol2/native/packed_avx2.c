@@ -1,4 +1,4 @@
-/* Work on packed genotypes that needs AVX2, where one shuffle decodes eight calls. */
+/* Work on packed genotypes that needs AVX2, where one permute instruction decodes eight calls. */
 
 #include <stdint.h>
 #include <string.h>
@@ -8,17 +8,17 @@
 #if defined(__x86_64__) && defined(__GNUC__)
 #include <immintrin.h>
 
-bool has_shuffles(void)
+bool has_avx2(void)
 {
     return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
 }
 
-__attribute__((target("avx2"))) void decode_by_shuffles(const Calls *calls, const double *tables,
+__attribute__((target("avx2"))) void decode_avx2(const Calls *calls, const double *tables,
                                                         ptrdiff_t first, ptrdiff_t bytes, void *out,
                                                         bool single)
 {
     const __m256i steps = _mm256_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14);
-    __m256i halves[256]; /* a double is shuffled as two floats */
+    __m256i halves[256]; /* a double is permuted as two floats */
     for (int byte = 0; byte < 256 && !single; byte++) {
         __m256i codes = _mm256_set1_epi64x(2 * byte);
         codes = _mm256_srlv_epi64(codes, _mm256_setr_epi64x(0, 2, 4, 6));
@@ -55,7 +55,8 @@ __attribute__((target("avx2"))) void decode_by_shuffles(const Calls *calls, cons
     }
 }
 
-/* A strip of a variant is eight lanes of sixteen calls. A shuffle reads a lane's lowest two bits. */
+/* A strip of a variant is eight lanes of sixteen calls. A permute reads a lane's lowest two
+ * bits. */
 __attribute__((target("avx2,fma"))) int normal_product(const Strips *matrix, const double *vector,
                                                        double *out)
 {
@@ -113,12 +114,12 @@ __attribute__((target("avx2,fma"))) int normal_product(const Strips *matrix, con
 
 #else
 
-bool has_shuffles(void)
+bool has_avx2(void)
 {
     return false;
 }
 
-void decode_by_shuffles(const Calls *calls, const double *tables, ptrdiff_t first, ptrdiff_t bytes,
+void decode_avx2(const Calls *calls, const double *tables, ptrdiff_t first, ptrdiff_t bytes,
                         void *out, bool single)
 {
     abort();
