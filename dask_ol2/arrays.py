@@ -1,5 +1,6 @@
-"""Names for the array types that every layer passes around, and a way to pick from them."""
+"""Names for the array types that every layer passes around, and a few things to do with them."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,6 +20,14 @@ Block: TypeAlias = Any
 EPSILON = float(np.finfo(np.float64).eps)
 #: Up to this length, a whole vector costs less than picking from it.
 SHORT = 2000
+
+
+def sum_error(terms: int) -> float:
+    """The error allowed for in a sum of products, over the product of the two vectors' norms.
+
+    Errors add up as a random walk. This is several times what is seen.
+    """
+    return EPSILON * max(32.0, 0.5 * math.sqrt(terms))
 
 
 def support(x: Vector) -> Indices | slice:

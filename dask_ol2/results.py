@@ -10,7 +10,7 @@ from dask_ol2.arrays import Indices, Vector
 from dask_ol2.docstrings import filled
 from dask_ol2.driver.planner import Plan
 from dask_ol2.errors import ConvergenceWarning, warn
-from dask_ol2.solvers.admm.monitor import Record
+from dask_ol2.solvers.base import Record
 from dask_ol2.solvers.jobs import Outcome
 
 

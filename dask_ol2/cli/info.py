@@ -98,4 +98,6 @@ def _plan(dataset: Any, penalty: str, placement: Placement) -> tuple[dict[str, A
                 plan = make_plan(problem, "auto", Workload(sparse=penalty != "ridge"))
         except MemoryLimitError as error:
             return None, f"none. {error}"
-    return dataclasses.asdict(plan), f"{site.description}, {plan}"
+    return {
+        k: v for k, v in dataclasses.asdict(plan).items() if k != "solvers"
+    }, f"{site.description}, {plan}"

@@ -198,6 +198,7 @@ def model_facts(model: Any) -> Facts:
         "converged": model.converged_,
         "n_iter": model.n_iter_,
         "strategy": model.strategy_,
+        "solvers": dict(model.plan_.solvers),
         "n_passes": model.n_passes_,
         "in_memory": getattr(model, "_in_memory", False),
     }
@@ -249,6 +250,7 @@ def _selected(facts: Mapping[str, Any]) -> Rows:
 
 
 def model_rows(model: Any, facts: Mapping[str, Any], where: str | None = None) -> Rows:
+    solvers = ", ".join(f"{name} ({count:,})" for name, count in facts["solvers"].items())
     penalty = [f"ordered {facts['penalty'].replace('-', ' ')}"]
     if facts["penalty"] == "elastic-net":
         penalty.append(f"l1 ratio {facts['l1_ratio']:g}")
@@ -284,6 +286,7 @@ def model_rows(model: Any, facts: Mapping[str, Any], where: str | None = None) -
         ("Objective", f"{facts['objective']:.9g}"),
         ("Gap", f"{facts['gap']:.1e}, {verdict}"),
         ("Strategy", ", ".join(filter(None, [facts["strategy"], reading, where]))),
+        *[("Solvers", solvers)] * bool(solvers),
     ]
 
 

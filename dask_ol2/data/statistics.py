@@ -46,6 +46,9 @@ class Spread:
         means, scatters = [part.mean for part in parts], [part.scatter for part in parts]
         return Spread(parts[0].weight, np.hstack(means), np.hstack(scatters))
 
+    def take(self, columns: Indices) -> "Spread":
+        return Spread(self.weight, self.mean[:, columns], self.scatter[:, columns])
+
     def shift(self) -> Vector | None:
         """The means of the columns that would lose digits without a shift, if there are any."""
         mean = self.mean[0]

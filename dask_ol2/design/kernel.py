@@ -7,6 +7,8 @@ import numpy as np
 
 from dask_ol2.arrays import Indices, Matrix, Vector
 from dask_ol2.cluster.tasks import Call
+from dask_ol2.data import blocks
+from dask_ol2.design.covariates import Covariates, Projection
 from dask_ol2.design.kernel_sums import add_band
 from dask_ol2.design.linalg import ShiftCount, ShiftedSolver
 from dask_ol2.design.outsize import outsize_columns
@@ -24,51 +26,53 @@ DROWNED = 1e4
 class FoldKernel(ShiftedSolver):
     """It keeps the unweighted kernel, whose test rows give predictions.
 
-    If it `recentres`, that of all the rows serves a fold whose columns differ only in centre.
+    With a `projection`, that of all the rows serves a fold whose columns differ only in what the
+    intercept and the free columns explain.
     """
 
-    def __init__(self, square: Matrix, weights: Vector | None, recentres: bool) -> None:
+    def __init__(
+        self, square: Matrix, weights: Vector | None, projection: Projection | None
+    ) -> None:
         super().__init__(square)
-        self._roots = None if weights is None else np.sqrt(weights)
-        self._shares = weights / weights.sum() if weights is not None and recentres else None
+        self._roots, self._projection = None if weights is None else np.sqrt(weights), projection
 
     @property
     def matrix(self) -> Matrix:
-        if self._roots is None:
+        if self._roots is None and self._projection is None:
             return self._matrix
         square = self._matrix.copy()
-        if self._shares is not None:
-            side = square @ self._shares
-            side -= 0.5 * (side @ self._shares)
-            square -= side
-            square -= side[:, None]
-        square *= self._roots
-        square *= self._roots[:, None]
+        if self._projection is not None:
+            step = max(1, blocks.SLAB_ELEMENTS // len(square))
+            for side in square, square.T:
+                for top in range(0, len(side), step):
+                    rows = side[top : top + step, None]
+                    rows[...] = self._projection.rest(rows)
+        if self._roots is not None:
+            square *= self._roots
+            square *= self._roots[:, None]
         return square
 
-    def fitted(self, u: Vector) -> Vector:
-        """What x = Aᵀu predicts for all the rows, less the intercept."""
-        pulls = u if self._roots is None else self._roots * u
-        if self._shares is None:
-            return self._matrix @ pulls
-        values = self._matrix @ (pulls - pulls.sum() * self._shares)
-        return values - values @ self._shares
+    def scores(self, u: Vector) -> Vector:
+        """Those of x = Aᵀu, for all the rows. The intercept and the free columns add to them."""
+        weighted = u if self._roots is None else self._roots * u
+        if self._projection is not None:
+            weighted = self._projection.rest_of_weighted(weighted[None])[0]
+        return self._matrix @ weighted
 
     def __sizeof__(self) -> int:
-        return self._matrix.nbytes * (2 if self._shares is None else 1)
+        return self._matrix.nbytes * (2 if self._projection is None else 1)
 
 
 def _kernels(
-    surveyed: TaskResult, summed: Sequence[int], count: int, weights: Matrix | None, centre: bool
+    surveyed: TaskResult,
+    summed: Sequence[int],
+    weights: Matrix | None,
+    projections: Sequence[Projection | None],
 ) -> TaskResult:
     squares = dict(zip(summed, surveyed.value.kernels, strict=True))
     kernels = [
-        FoldKernel(
-            squares.get(fold, squares[0]),
-            None if weights is None else weights[fold],
-            centre and fold not in squares,
-        )
-        for fold in range(count)
+        FoldKernel(squares.get(fold, squares[0]), None if weights is None else weights[fold], each)
+        for fold, each in enumerate(projections)
     ]
     return TaskResult(kernels, Tally())
 
@@ -78,7 +82,7 @@ def _solve(
 ) -> Matrix:
     solved = [kernels.value[fold].solve(*system) for fold, *system in systems]
     if predict:
-        solved += [kernels.value[s[0]].fitted(u) for s, u in zip(systems, solved, strict=True)]
+        solved += [kernels.value[s[0]].scores(u) for s, u in zip(systems, solved, strict=True)]
     return np.array(solved)
 
 
@@ -98,26 +102,35 @@ def _unlike_the_whole(summary: Summary, outsize: Indices) -> list[int]:
 class Factors:
     """Making one runs the first pass."""
 
-    def __init__(self, stream: Stream, rows: Responses) -> None:
-        problem, outsize, weights = rows.problem, np.arange(0), rows.weights
-        self._runner, saved = problem.runner, problem.checkpoint
+    def __init__(
+        self, stream: Stream, rows: Responses, covariates: Covariates, residuals: Matrix
+    ) -> None:
+        """`residuals` are for `survey`."""
+        study, weights, free = stream.study, rows.weights, covariates.layouts[0].columns
+        self._runner, saved = study.runner, study.checkpoint
         weighted = weights is not None and saved is not None and saved.has_any("kernel-")
-        summed = list(range(problem.folds if problem.transform.standardize or weighted else 1))
+        weighted = weighted and not free.size
+        summed = list(range(study.folds if study.transform.standardize or weighted else 1))
         label = "kernel" if weights is None or weighted else "kernels"
-        wanted = KernelSum(partial(add_band, outsize), summed, weighted)
-        self.summary, surveyed, _ = survey(stream, rows, label, wanted)
-        self.outsize = outsize_columns(self.summary.scalings[0].squares, vectors_in_a_pass(problem))
+        wanted = KernelSum(partial(add_band, free), summed, weighted)
+        self.summary, surveyed, _ = survey(stream, rows, free, residuals, label, wanted)
+        self.outsize = outsize_columns(self.summary.scalings[0].squares, vectors_in_a_pass(study))
         needed = sorted({*summed, *_unlike_the_whole(self.summary, self.outsize)})
         if self.outsize.size or needed != summed:
             del surveyed  # make room first
-            wanted = KernelSum(partial(add_band, self.outsize), needed)
-            _, surveyed, _ = survey(stream, rows, "bordered", wanted)
+            wanted = KernelSum(partial(add_band, np.union1d(free, self.outsize)), needed)
+            _, surveyed, _ = survey(stream, rows, free, residuals, "bordered", wanted)
         #: Whether `solve_and_predict` can be used.
         self.predicts = not wanted.weighted
-        arguments = needed, problem.folds, weights if self.predicts else None
-        call = Call(_kernels, (surveyed, *arguments, problem.transform.centre))
+        projections = [
+            covariates.projection(fold)
+            if free.size or (study.transform.centre and fold not in needed)
+            else None
+            for fold in range(study.folds)
+        ]
+        call = Call(_kernels, (surveyed, needed, weights if self.predicts else None, projections))
         (self._kernels,) = self._runner.submit("factor", [call])
-        self._shifts = [ShiftCount() for _ in range(problem.folds)]
+        self._shifts = [ShiftCount() for _ in range(study.folds)]
 
     def solve(self, folds: Sequence[int], sides: Matrix, rhos: Sequence[float]) -> Matrix:
         """(AAᵀ + ρI)⁻¹ of each side, computed where the factors are."""
@@ -126,7 +139,7 @@ class Factors:
     def solve_and_predict(
         self, folds: Sequence[int], sides: Matrix, rhos: Sequence[float]
     ) -> tuple[Matrix, Matrix]:
-        """The same solutions u, and what each x = Aᵀu predicts, with no pass."""
+        """The same solutions u, and `FoldKernel.scores` of each, with no pass."""
         found = self._run(folds, sides, rhos, predict=True)
         return found[: len(sides)], found[len(sides) :]
 

@@ -15,9 +15,9 @@ import numpy as np
 from dask_ol2.arrays import Indices
 from dask_ol2.design.moments import Moments
 from dask_ol2.design.row_blocks import Layer, in_layers, in_one_layer
+from dask_ol2.design.study import Split, Study
 from dask_ol2.design.triangles import Triangle
 from dask_ol2.errors import DataError
-from dask_ol2.objective.problem import Problem, Split
 
 Summed = TypeVar("Summed", Moments, Triangle)
 
@@ -48,8 +48,8 @@ class Resampling:
     nodes: dict[tuple[int, int], int]
 
     @staticmethod
-    def of(problem: Problem) -> "Resampling":
-        return Splits.of(problem.splits).resampling
+    def of(study: Study) -> "Resampling":
+        return Splits.of(study.splits).resampling
 
     @classmethod
     def from_unions(cls, count: int, unions: Sequence[Indices]) -> Self:
@@ -70,7 +70,7 @@ class Resampling:
         """How many squares are kept after the pass. The nodes add less than a quarter."""
         return self.count + len(self.nodes)
 
-    @property
+    @cached_property
     def is_partition(self) -> bool:
         """Whether each split tests the block of its own number, and trains on all the others."""
 

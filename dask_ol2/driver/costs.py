@@ -4,7 +4,8 @@ import numpy as np
 
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.sources.memory import MemorySource
-from dask_ol2.objective.least_squares.quadratic import CALL_COST, ELEMENT_COST
+from dask_ol2.native.tuning import CALL_COST
+from dask_ol2.objective.least_squares.quadratic import ELEMENT_COST
 from dask_ol2.objective.problem import Problem, Workload
 
 #: Surveying the matrix and gathering a working set's columns cost about this many products.
@@ -22,7 +23,7 @@ SHORT_ROW, MANY_ENTRIES = 25, 200_000
 def _square_in_products(problem: Problem) -> float:
     """How many products with A and Aᵀ cost as much as summing and factoring the smaller square."""
     source = problem.inputs.matrix
-    if not (problem.runner.inline and isinstance(source, MemorySource)) or problem.splits:
+    if not problem.is_held or problem.splits:
         return 0.0  # one pass then serves where each product would take its own
     side, length = sorted(source.shape)
     square = side**3 / 2 + 40 * ELEMENT_COST * side**2

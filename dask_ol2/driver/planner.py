@@ -1,26 +1,17 @@
 """Chooses a strategy from the matrix's shape and chunks, the penalty and the workers' memory."""
 
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 from dask_ol2.cluster.capacity import format_bytes
 from dask_ol2.design.passes.memory_plan import MOST_REREADS, check_chunks, plan_memory
 from dask_ol2.docstrings import filled
 from dask_ol2.driver import costs
-from dask_ol2.driver.rounds.batched import WorkingSet
-from dask_ol2.driver.routes.base import Strategy
-from dask_ol2.driver.routes.gram import Gram
-from dask_ol2.driver.routes.kernel import Kernel
-from dask_ol2.driver.routes.matrix_free import MatrixFree
+from dask_ol2.driver.routes.base import Declined, Route
+from dask_ol2.driver.table import STRATEGIES, routes_for
 from dask_ol2.errors import MemoryLimitError
 from dask_ol2.objective.problem import Problem, Workload
-
-STRATEGIES: dict[str, type[Strategy]] = {
-    "gram": Gram,
-    "kernel": Kernel,
-    "working_set": WorkingSet,
-    "matrix_free": MatrixFree,
-}
 
 #: Up to this many features, AᵀA is cheap whatever the shape.
 FEW_FEATURES = 256
@@ -43,6 +34,10 @@ class Plan:
         The bytes of arrays that it expects on each worker, cached blocks included.
     memory_limit : int
         Each worker's limit, in bytes.
+    solvers : tuple of (str, int)
+        Those that ran for this fit, in the order that they first did, each with its iterations:
+        "descent", "active_set", "admm", "polish", "dual_ridge" or "newton". A Newton step hands a
+        least-squares problem to the others. It is empty if the fit's start was certified already.
 
     Examples
     --------
@@ -56,12 +51,14 @@ class Plan:
     reason: str
     memory: int
     memory_limit: int
+    solvers: tuple[tuple[str, int], ...] = field(default=(), compare=False)
 
     def __str__(self) -> str:
+        solvers = ", ".join(f"{name} ({iterations:,})" for name, iterations in self.solvers)
         return (
             f"{self.strategy}: {self.reason}; about {format_bytes(self.memory)} on each worker, "
             f"of {format_bytes(self.memory_limit)}"
-        )
+        ) + f"; solved by {solvers}" * bool(solvers)
 
 
 def _preferences(problem: Problem, work: Workload) -> Iterator[tuple[str, str]]:
@@ -87,38 +84,88 @@ def _preferences(problem: Problem, work: Workload) -> Iterator[tuple[str, str]]:
 def _rereads(problem: Problem, name: str, axis: int) -> int:
     if problem.inputs.matrix.resident:
         return 1
-    demand = STRATEGIES[name].demand(problem)
+    demand = STRATEGIES[name](problem)
     return plan_memory(problem, demand, axis, whole=True, reread=False).tiling.passes
 
 
-def make_plan(
-    problem: Problem, requested: str, work: Workload, excluded: Collection[str] = ()
-) -> Plan:
-    """Makes no pass over the data."""
-    check_chunks(problem)
+def _choices(problem: Problem, requested: str, work: Workload) -> Iterable[tuple[str, str]]:
     by_gap = problem.control.settings.stopping == "gap"
     if requested == "working_set" and not (work.sparse and by_gap):
         lacking = "l1 weights, which make few features active" if by_gap else "stopping on the gap"
         raise ValueError(f"strategy='working_set' needs {lacking}. Use strategy='auto'.")
-    choices: Iterable[tuple[str, str]] = [(requested, "it was asked for")]
-    if requested == "auto":
-        choices = _preferences(problem, work if by_gap else Workload(sparse=False))
-    (n, p), limit = problem.inputs.matrix.shape, problem.runner.capacity.limit
-    spare = problem.runner.capacity.budget - 2 * problem.inputs.matrix.chunk_bytes
-    for name, reason in choices:
-        demand, once = STRATEGIES[name].demand(problem), name == "gram"
-        if name not in excluded and demand.least <= spare:
-            axis = int(p > n and name in ("kernel", "working_set"))
-            return Plan(
-                name, reason, plan_memory(problem, demand, axis, once, not once).peak, limit
-            )
+    if requested != "auto":
+        return [(requested, "it was asked for")]
+    return _preferences(problem, work if by_gap else Workload(sparse=False))
+
+
+def _candidates(
+    problem: Problem, requested: str, work: Workload, excluded: Collection[str]
+) -> Iterator[tuple[type[Route], Plan]]:
+    """The routes that have the memory, best first. When there are no more, it raises."""
+    check_chunks(problem)
+    runner = problem.runner
+    spare = runner.capacity.budget - 2 * problem.inputs.matrix.chunk_bytes
+    # Sets, squares and the cache may fill the allowance. The vectors have the rest of the limit.
+    room = runner.client_capacity.limit - runner.client_capacity.budget
+    refusal, least_vectors = "", 0
+    for name, reason in _choices(problem, requested, work):
+        if name in excluded:
+            continue
+        if (least := STRATEGIES[name](problem).least) > spare:
+            refusal = _workers_refusal(problem, name, least, spare, requested)
+            continue
+        for route in routes_for(name, problem, work):
+            workers, vectors = route.needs(problem)
+            if vectors > room:
+                least_vectors = min(vectors, least_vectors or vectors)
+            elif workers.peak > runner.capacity.budget:
+                refusal = _workers_refusal(problem, name, workers.peak, spare, requested)
+            else:
+                # With no cluster, this process is the one worker.
+                memory = workers.peak + vectors * (runner.client_capacity is runner.capacity)
+                yield route, Plan(name, reason, memory, runner.capacity.limit)
+    if least_vectors:
+        refusal = _vectors_refusal(problem, least_vectors, room)
+    raise MemoryLimitError(refusal)
+
+
+def _workers_refusal(problem: Problem, name: str, needed: int, spare: int, requested: str) -> str:
+    n, p = problem.inputs.matrix.shape
     what = {
         "gram": f"the {p:,} × {p:,} Gram matrix and its factor",
         "kernel": f"the {n:,} × {n:,} kernel matrix and its factor",
     }.get(name, f"the vectors of a {n:,} × {p:,} problem")
     other = "" if requested == "auto" else ", or use strategy='auto'"
-    raise MemoryLimitError(
-        f"The {name} strategy needs {format_bytes(demand.least)} of "
-        f"memory for {what}, but a worker can spare {format_bytes(spare)} of its "
-        f"{format_bytes(limit)}. Give the workers more memory{other}."
+    return (
+        f"The {name} strategy needs {format_bytes(needed)} of memory for {what}, but a worker can "
+        f"spare {format_bytes(spare)} of its {format_bytes(problem.runner.capacity.limit)}. Give "
+        f"the workers more memory{other}."
     )
+
+
+def _vectors_refusal(problem: Problem, needed: int, room: int) -> str:
+    (n, p), form = problem.inputs.matrix.shape, problem.form
+    counts = [f"{n:,} rows", f"{p:,} columns"]
+    counts += [f"{form.loss.outputs:,} classes"] * (form.loss.outputs > 1)
+    counts += [f"{form.free.size:,} unpenalized columns"] * (form.free.size > 1)
+    counts += [f"{len(problem.splits):,} folds"] * bool(problem.splits)
+    return (
+        f"The fit needs {format_bytes(needed)} of memory for the vectors of {', '.join(counts)}, "
+        f"but this process can spare {format_bytes(room)} of its "
+        f"{format_bytes(problem.runner.client_capacity.limit)}. Give it more memory."
+    )
+
+
+def make_plan(problem: Problem, requested: str, work: Workload) -> Plan:
+    """It reads no data."""
+    return next(_candidates(problem, requested, work, ()))[1]
+
+
+def open_route(
+    problem: Problem, requested: str, work: Workload, excluded: Collection[str] = ()
+) -> tuple[Route, Plan]:
+    """The best route, once it has run its first pass."""
+    for route, plan in _candidates(problem, requested, work, excluded):
+        with suppress(Declined):
+            return route(problem), plan
+    raise AssertionError("The candidates end with an error.")

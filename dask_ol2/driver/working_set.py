@@ -1,25 +1,18 @@
-"""When a working set grows, is full, stalls and stops: the rules that its two loops share.
+"""Which columns a working set keeps and adds. How fast it grows depends on what a check costs.
 
-`working_set.py` runs one fit on data in memory. A check there costs about as much as an iteration,
-so it takes many rough rounds on a small set of that fit's own. `strategies/working_set` runs out of
-core, where a check is a pass. It solves many fits to the end on one large set, some alphas ahead,
-so that one pass checks them all. Either would be many times slower in the other's place, and the
-second calls the first to solve on its set.
+In memory a check costs about as much as an iteration, so a fit takes many rough rounds on a small
+set of its own. Out of core a check is a pass, so many fits are solved to the end on one large set.
 """
 
 from typing import NamedTuple
 
-from dask_ol2.objective.least_squares.certificate import Point
-from dask_ol2.settings import Control
+import numpy as np
 
-#: The stop reason of a fit whose active set no longer fits in memory.
-OUTGROWN = "outgrown"
+from dask_ol2.arrays import Indices, Vector, highest
+from dask_ol2.native.tuning import LEAST_ADDED
+
 #: The share of its capacity that a set's active features may fill before it hands over.
 FULL = 0.8
-#: Features this near to entering are added.
-NEARLY = 0.85
-#: The share of the tolerance that a fit on the set may use. The rest is for the columns outside.
-SET_SHARE = 0.5
 
 
 class Growth(NamedTuple):
@@ -34,22 +27,26 @@ class Growth(NamedTuple):
 
 #: Adding more saves rounds, and makes each dearer. Out of core a round costs a pass, or two where
 #: the set's Gram matrix is summed.
-IN_MEMORY, FETCHED, SUMMED = Growth(100, 1), Growth(2000, 2), Growth(400, 2)
+IN_MEMORY, FETCHED, SUMMED = Growth(LEAST_ADDED, 1), Growth(2000, 2), Growth(400, 2)
+
+
+def nearest(violation: Vector, among: Indices, count: int, bar: float = -np.inf) -> Indices:
+    """Up to `count` of these features: those that are nearest to entering, and above the bar."""
+    among = among[violation[among] > bar]
+    return among[highest(violation[among], count)]
+
+
+def newcomers(violation: Vector, inside: Indices, count: int, bar: float) -> Indices:
+    """The same, of all the features that are not inside the set."""
+    is_near = violation > bar
+    is_near[inside] = False
+    return nearest(violation, is_near.nonzero()[0], count)
 
 
 def is_full(active: int, capacity: int, features: int) -> bool:
     return active > FULL * capacity and capacity < features
 
 
-def is_complete(point: Point, gap_within: float, set_size: int) -> bool:
+def is_complete(gap: float, gap_within: float) -> bool:
     """Whether the features outside a set add little to the gap that a point has within it."""
-    return set_size == point.x.size or point.apparent <= 1.5 * gap_within
-
-
-def stop_reason(gap: float, spent: int, stalled: bool, control: Control) -> str | None:
-    """None if the fit goes on. It has `stalled` if neither iterations nor columns can help."""
-    if gap <= control.tol:
-        return "gap"
-    if spent >= control.max_iter:
-        return "max_iter"
-    return "precision" if stalled else None
+    return gap <= 1.5 * gap_within

@@ -18,6 +18,7 @@ from dask_ol2.data.sources import kinds
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.sources.containers import name_of, refuse_near_miss
 from dask_ol2.datasets.preparation import PLAIN
+from dask_ol2.design.study import Split
 from dask_ol2.errors import DataError
 from dask_ol2.estimators import names, prediction
 from dask_ol2.estimators.arguments import (
@@ -36,7 +37,6 @@ from dask_ol2.genotypes.variants import Placed
 from dask_ol2.objective.form import Form
 from dask_ol2.objective.losses.base import Loss
 from dask_ol2.objective.losses.squared import Squared
-from dask_ol2.objective.problem import Split
 from dask_ol2.results import Result
 from dask_ol2.settings import Settings
 from dask_ol2.storage.location import PathLike

@@ -9,13 +9,13 @@ import numpy as np
 from dask_ol2.arrays import Array, Matrix, Vector
 from dask_ol2.data.inputs import load
 from dask_ol2.data.sources.base import Source
+from dask_ol2.design.study import Split
 from dask_ol2.estimators.arguments import Access
 from dask_ol2.estimators.base import Training
 from dask_ol2.estimators.null_deviance import NullModel, total_deviance
 from dask_ol2.estimators.prediction import positions, scores_of
 from dask_ol2.fitting.curves import mean_errors
 from dask_ol2.fitting.search import FoldModels, Search
-from dask_ol2.objective.problem import Split
 from dask_ol2.storage.tally import Tally
 
 

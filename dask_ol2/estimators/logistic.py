@@ -13,6 +13,7 @@ from dask_ol2.data.aliases import MatrixLike, Predictions
 from dask_ol2.data.blocks import checked_weights
 from dask_ol2.data.inputs import TARGET, WEIGHTS, load
 from dask_ol2.data.sources.memory import MemorySource
+from dask_ol2.design.study import Split
 from dask_ol2.docstrings import filled
 from dask_ol2.errors import DataWarning, warn
 from dask_ol2.estimators import labels, prediction
@@ -24,7 +25,6 @@ from dask_ol2.fitting.workspace import Features
 from dask_ol2.objective.losses.base import Loss
 from dask_ol2.objective.losses.logistic import Logistic
 from dask_ol2.objective.losses.multinomial import Multinomial
-from dask_ol2.objective.problem import Split
 from dask_ol2.results import Result
 from dask_ol2.storage.tally import Tally
 

@@ -245,7 +245,8 @@ def _unpack(document: dict[str, Any], arrays: Archive) -> Any:
     found = saved.unpack(document, arrays)
     model: Any = ESTIMATORS[found.kind](**found.parameters)
     vars(model).update(found.fitted)
-    model.plan_ = Plan(**{f.name: typed(document["plan"], f.name, f.type) for f in fields(Plan)})
+    facts = {f.name: typed(document["plan"], f.name, f.type) for f in fields(Plan) if f.compare}
+    model.plan_ = Plan(**facts, solvers=saved.solvers_of(document))
     steps = arrays.array("history/iteration", (None,), "i")
     columns = (arrays.array(f"history/{f.name}", steps.shape) for f in fields(History)[1:])
     model.history_ = History(steps, *columns)

@@ -64,10 +64,21 @@ def printable(classes: Any) -> Any:
     return np.char.decode(classes, errors="replace") if classes.dtype.kind == "S" else classes
 
 
+def solvers_of(document: Mapping[str, Any]) -> tuple[tuple[str, int], ...]:
+    """The names and iterations in the plan. Releases up to 0.2.0 did not record them."""
+    pairs = typed(document, "plan", dict).get("solvers", [])
+    if not isinstance(pairs, list) or any(not isinstance(pair, list) for pair in pairs):
+        raise ValueError("its plan's solvers are not a list of pairs")
+    if any(list(map(type, pair)) != [str, int] for pair in pairs):
+        raise ValueError("its plan's solvers are not names with iterations")
+    return tuple(map(tuple, pairs))
+
+
 def outline(location: Location) -> Any:
     """An estimator's attributes without its methods, which is enough to describe it."""
     with archive.reading(location) as (document, arrays):
         kind, parameters, fitted = unpack(document, arrays)
+        fitted["plan_"] = SimpleNamespace(solvers=solvers_of(document))
         wanted = {"sequence", "standardize"} | CHOICES.keys() - {name[:-1] for name in fitted}
         if "Ridge" in kind or "Lasso" in kind:
             wanted.discard("l1_ratio")

@@ -16,6 +16,7 @@ from dask_ol2 import checks
 from dask_ol2.cluster.capacity import format_bytes, machine_memory, parse_limit
 from dask_ol2.data.aliases import MatrixLike, VectorLike
 from dask_ol2.data.inputs import is_out_of_core
+from dask_ol2.design.study import Split
 from dask_ol2.docstrings import filled
 from dask_ol2.errors import DataError, MemoryLimitError
 from dask_ol2.estimators import families, labels
@@ -25,7 +26,6 @@ from dask_ol2.estimators.held_out import HeldOut
 from dask_ol2.fitting.folds import as_splits
 from dask_ol2.fitting.grid import Grid
 from dask_ol2.fitting.search import Rules, cross_validate
-from dask_ol2.objective.problem import Split
 
 #: Bytes for each row of each fold: its counts, and the streaming strategies' weight.
 FOLD_BYTES = 10

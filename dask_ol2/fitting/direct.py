@@ -5,15 +5,16 @@ handed to a `Workspace`, which goes on from where this ended.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_ol2 import native
-from dask_ol2.arrays import Matrix, Vector
+from dask_ol2 import native, progress
+from dask_ol2.arrays import Matrix, Vector, sum_error
 from dask_ol2.cluster import blas
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.cluster.inline import Inline
@@ -27,17 +28,14 @@ from dask_ol2.fitting.workspace import Features
 from dask_ol2.objective.likelihood.certificate import Certified, FreeStep, Gradient, Totals, certify
 from dask_ol2.objective.likelihood.coordinates import Sizes
 from dask_ol2.objective.penalties.base import Regulariser
-from dask_ol2.objective.problem import Problem
-from dask_ol2.objective.rounding import sum_error
 from dask_ol2.results import History, Result
 from dask_ol2.solvers import compiled
-from dask_ol2.solvers.admm.monitor import Record
+from dask_ol2.solvers.base import Record
 from dask_ol2.solvers.compiled_sets import LOSSES, Rows
+from dask_ol2.solvers.jobs import Job
 
 #: With more stored entries, threads pay for their arranging.
 MOST_ENTRIES = 20_000_000
-#: With fewer iterations, there are too few to share with a second attempt.
-LEAST_ITERATIONS = 100
 #: The vectors of n + p entries that it keeps.
 VECTORS = 32
 #: BLAS would wake its threads for a longer vector, and they would spin on beside our own.
@@ -46,27 +44,31 @@ REASON = "the matrix is in memory, and the l1 weights keep few features"
 
 
 class Direct(NamedTuple):
-    """A certified fit, or else where to go on from, in the form of a job's start."""
+    """A certified fit, or else where to go on from."""
 
     result: Result | None = None
     features: Features | None = None
     start: Vector | None = None
+    start_c: Vector | None = None
     spent: int = 0
     is_slow: bool = False
+    solvers: Mapping[str, int] = MappingProxyType({})
 
-    def handed_on(self, problem: Problem) -> Problem:
-        return replace(problem, is_stiff=True) if self.is_slow else problem
+    def handed_on(self, job: Job) -> Job:
+        job = replace(job, start=self.start, start_c=self.start_c, spent=self.spent)
+        return replace(job, descent_was_slow=self.is_slow, solvers=self.solvers)
 
 
-def suits(inputs: Inputs, options: Options, penalty: Regulariser) -> bool:
-    form, here = options.form, options.client is None and options.checkpoint is None
-    plain = form.loss.name in LOSSES and not form.free.size and inputs.targets.shape[1] == 1
-    usual = options.strategy == "auto" and options.max_iter >= LEAST_ITERATIONS
-    held = all(type(source) is MemorySource for source in inputs.sources)
-    small = held and inputs.matrix.size <= MOST_ENTRIES and not options.progress
-    if form.is_plain and square_is_slight(inputs.matrix):
+def accepts(inputs: Inputs, options: Options, penalty: Regulariser) -> bool:
+    form, matrix = options.form, inputs.matrix
+    is_here = options.client is None and options.checkpoint is None and options.strategy == "auto"
+    is_known = form.loss.name in LOSSES and not form.free.size and inputs.targets.shape[1] == 1
+    is_held = all(type(source) is MemorySource for source in inputs.sources)
+    if not (is_here and is_known and is_held and matrix.size <= MOST_ENTRIES):
         return False
-    return here and plain and usual and small and compiled.suits(penalty, options.control)
+    return compiled.knows(penalty, options.control) and not (
+        form.loss.is_quadratic and square_is_slight(matrix)
+    )
 
 
 def _vector(source: Any) -> Vector | None:
@@ -99,8 +101,8 @@ def _rows(inputs: Inputs, options: Options) -> tuple[Rows, float, Vector] | None
 def _certified(
     rows: Rows, options: Options, penalty: Regulariser, found: Matrix, c: Vector, scores: Vector
 ) -> Certified:
-    """The pulls are the compiled method's own products. All else is worked out afresh."""
-    (x, pull, squares, _, _, scale), loss = found, options.form.loss
+    """The correlations are the compiled method's own products. All else is worked out afresh."""
+    (x, correlation, squares, _, _, scale), loss = found, options.form.loss
     weights = np.ones(scores.size) if rows.weights is None else rows.weights
     scores = (scores + c.sum() if rows.offset is None else scores + c.sum() + rows.offset)[None]
     local, weight = loss.at(rows.y, scores), float(weights.sum())
@@ -108,14 +110,27 @@ def _certified(
     step = FreeStep.of_intercept(
         float(weights @ local.residual[0]), totals.curvature, weight, c.size
     )
-    gradient = Gradient(x, c[None], totals, step, pull, sum_error(scores.size))
+    gradient = Gradient(x, c[None], totals, step, correlation, sum_error(scores.size))
     return certify(gradient, loss, penalty, Sizes(np.sqrt(squares) / scale, weight))
 
 
-def fit_directly(
-    inputs: Inputs, options: Options, penalty_for: Callable[[float], Regulariser]
-) -> Direct:
-    """For inputs that it `suits`. The penalty may depend on the rows' total weight."""
+def attempt(inputs: Inputs, options: Options, penalty: Regulariser) -> Direct:
+    """Empty unless it `accepts` the fit."""
+    return (
+        fit(inputs, options, lambda _: penalty) if accepts(inputs, options, penalty) else Direct()
+    )
+
+
+def fit(inputs: Inputs, options: Options, penalty_for: Callable[[float], Regulariser]) -> Direct:
+    """For inputs that it `accepts`. The penalty may depend on the rows' total weight."""
+    with progress.showing(options.progress) if options.progress else nullcontext():
+        progress.phase("Solving", 1)
+        found = _fit(inputs, options, penalty_for)
+        progress.finished(found.result is not None)
+    return found
+
+
+def _fit(inputs: Inputs, options: Options, penalty_for: Callable[[float], Regulariser]) -> Direct:
     source, capacity = inputs.matrix, Inline(parse_limit(options.memory_limit)).capacity
     assert isinstance(source, MemorySource)
     (n, p), matrix = source.shape, stored(source.array)
@@ -127,17 +142,17 @@ def fit_directly(
         penalty, found, fitted = penalty_for(weight), np.zeros((6, p)), np.zeros(n)
         aim = compiled.aim(penalty, 0.9 * options.tol)
         limits = options.max_iter // 2, compiled.MOST_WORK, 0
-        steps, passes, is_slow, _, _ = native.routines.fit_whole(
+        steps, passes, is_slow, active_set_steps, newton_steps = native.routines.fit_whole(
             matrix, rows.packed(), options.standardize, aim, found, c, fitted, limits
         )
         if not passes:
             return Direct()
         point = _certified(rows, options, penalty, found, c, fitted)
     x, _, _, mean, deviation, scale = found
+    solvers = compiled.by_solver(steps, active_set_steps, newton_steps)
     if not point.gap <= options.tol:
-        start = x.copy() if options.form.is_plain else np.concatenate([x, c])
         is_sound = x.any() and point.gap < 1
-        return Direct(start=start, spent=steps, is_slow=is_slow) if is_sound else Direct()
+        return Direct(None, None, x.copy(), c, steps, is_slow, solvers) if is_sound else Direct()
     steps = max(steps, 1)
     result = Result(
         coef=x / scale,
@@ -149,7 +164,7 @@ def fit_directly(
         n_iter=steps,
         n_passes=source.passes_spent + float(passes),
         strategy="working_set",
-        plan=Plan("working_set", REASON, memory, capacity.limit),
+        plan=Plan("working_set", REASON, memory, capacity.limit, tuple(solvers.items())),
         history=History.of([Record(steps, point.objective, point.gap)]),
     )
     return Direct(result, Features(mean.copy(), deviation.copy()))

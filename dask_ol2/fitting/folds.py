@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from dask_ol2.arrays import Counts
 from dask_ol2.design.resampling import Splits
+from dask_ol2.design.study import Split
 from dask_ol2.driver.planner import make_plan
 from dask_ol2.errors import MemoryLimitError
 from dask_ol2.fitting.workspace import Workspace
-from dask_ol2.objective.problem import Problem, Split, Workload
+from dask_ol2.objective.problem import Problem, Workload
 
 
 def as_splits(pairs: Iterable[tuple[ArrayLike, ArrayLike]], n: int) -> Splits:

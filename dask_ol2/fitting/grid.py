@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_ol2 import checks
 from dask_ol2.arrays import Vector
-from dask_ol2.design.summary import Outset, Summary
+from dask_ol2.objective.base import Objective, Outset
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.objective.problem import Problem
 
@@ -67,17 +67,17 @@ class Grid:
         ends = {"eps": repr(self.eps)} if isinstance(self.alphas, int) else {}
         return {"alphas": self.alphas, **ends}
 
-    def values(self, problem: Problem, summary: Summary, penalty: Regulariser) -> Vector:
+    def values(self, problem: Problem, objective: Objective, penalty: Regulariser) -> Vector:
         if not isinstance(self.alphas, int):
             return self.alphas
         rows = problem.inputs.matrix.shape[0]
-        outset = summary.outset
+        outset = objective.outset
         top, end = _usual_range(outset, rows, penalty)
         if self.eps is not None:
             end = self.eps * top
         # Release 0.1.0 knew only the usual end, and its checkpoints hold only the count.
         elif not (problem.checkpoint and problem.checkpoint.is_older):
-            halving = _acting(outset, rows, penalty, _strongest_pull(outset))
+            halving = _acting(outset, rows, penalty, _strongest_correlation(outset))
             end = max(SLIGHT * halving, LEAST_END * top) if end > NOTICEABLE * halving else end
             if not problem.form.loss.is_quadratic and rows > outset.squares.size:
                 end *= SOFTER
@@ -85,7 +85,7 @@ class Grid:
 
 
 def _usual_range(outset: Outset, rows: int, penalty: Regulariser) -> tuple[float, float]:
-    top = max(map(penalty.alpha_max, outset.pulls))
+    top = max(map(penalty.alpha_max, outset.correlations))
     if np.isfinite(top):
         top = top or 1.0  # with no correlation at all, every alpha gives the empty model
         return top, SPARSE_END * top
@@ -94,32 +94,32 @@ def _usual_range(outset: Outset, rows: int, penalty: Regulariser) -> tuple[float
     return RIDGE_START * trace, RIDGE_END * trace / min(rows, squares.size)
 
 
-def _strongest_pull(outset: Outset) -> float:
+def _strongest_correlation(outset: Outset) -> float:
     """The largest entry of Aᵀb, if every column had a norm of 1."""
     varying = outset.squares > 0
-    pulls = np.abs(outset.pulls).max(axis=0)[varying]
-    return float((pulls / np.sqrt(outset.squares[varying])).max(initial=0.0))
+    correlations = np.abs(outset.correlations).max(axis=0)[varying]
+    return float((correlations / np.sqrt(outset.squares[varying])).max(initial=0.0))
 
 
-def _acting(outset: Outset, rows: int, penalty: Regulariser, pull: float) -> float:
-    """The least alpha that holds back the smallest column that matters, which has this pull.
+def _acting(outset: Outset, rows: int, penalty: Regulariser, correlation: float) -> float:
+    """The least alpha that holds back the smallest column that matters, which has this correlation.
 
     Of wide data that is the n-th largest, since the larger ones are enough for a perfect fit.
     """
     squares = outset.squares[outset.squares > 0]
-    if not (squares.size and pull):
+    if not (squares.size and correlation):
         return math.inf
     place = max(0, squares.size - rows)
     least = float(np.partition(squares, place)[place])
     l1, l2 = float(penalty.l1.max()), float(penalty.l2.max())
-    return 1 / max(l1 / (pull * math.sqrt(least)), l2 / least)
+    return 1 / max(l1 / (correlation * math.sqrt(least)), l2 / least)
 
 
-def last_turn(summary: Summary, rows: int, penalty: Regulariser) -> float:
+def last_turn(objective: Objective, rows: int, penalty: Regulariser) -> float:
     """The alpha by which every column that is better than noise has had its chance to enter.
 
     Above it the test error may rest for decades, between columns in large units and in small ones.
     """
-    outset = summary.outset
+    outset = objective.outset
     noise = outset.deviation * math.sqrt(2 * math.log(2 * outset.squares.size))
     return _acting(outset, rows, penalty, noise)

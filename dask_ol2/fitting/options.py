@@ -10,7 +10,7 @@ from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.cluster.tasks import OptionalClient
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.statistics import Transform
-from dask_ol2.driver.planner import STRATEGIES
+from dask_ol2.driver.table import STRATEGIES
 from dask_ol2.objective.form import PLAIN, Form
 from dask_ol2.settings import TUNED, Control, Settings
 from dask_ol2.storage.location import PathLike
@@ -56,11 +56,12 @@ class Options:
 
     @classmethod
     def among(cls, values: Mapping[str, Any]) -> Self:
-        """From a function's arguments or an estimator's attributes, which have the same names."""
+        """From an estimator's attributes, which have the same names."""
         return cls(**{name: values[name] for name in cls.__dataclass_fields__ if name != "form"})
 
     def of_form(self, form: Form) -> Self:
-        if not form.is_plain and self.settings and self.settings.stopping != "gap":
+        is_plain = form.loss.is_quadratic and not form.free.size
+        if not is_plain and self.settings and self.settings.stopping != "gap":
             raise ValueError(
                 "Stopping on the residuals serves only least squares with no unpenalized columns."
             )

@@ -12,7 +12,7 @@ from dask_ol2.data.aliases import MatrixLike, VectorLike
 from dask_ol2.docstrings import filled
 from dask_ol2.fitting.grid import Grid
 from dask_ol2.fitting.options import MAX_ITER, Options
-from dask_ol2.fitting.solve import workspace_for
+from dask_ol2.fitting.request import Request
 from dask_ol2.objective.penalties import Penalty
 from dask_ol2.results import Result
 from dask_ol2.settings import Settings
@@ -133,9 +133,23 @@ def solve_path(
     >>> np.flatnonzero(path.coefs[:, 0]).tolist(), np.flatnonzero(path.coefs[:, 4]).tolist()
     ([], [0, 1])
     """
-    options = Options.among(locals())
+    options = Options(
+        fit_intercept=fit_intercept,
+        standardize=standardize,
+        tol=tol,
+        max_iter=max_iter,
+        strategy=strategy,
+        settings=settings,
+        client=client,
+        memory_limit=memory_limit,
+        checkpoint=checkpoint,
+        storage_options=storage_options,
+        progress=progress,
+    )
     grid = Grid.checked(alphas, eps)
-    with workspace_for(locals(), options, grid) as (workspace, weights):
-        job = Job("all", weights, grid.values(workspace.problem, workspace.summary, weights))
+    request = Request.of(A, b, penalty, options, loss, offset, unpenalized, positive, sample_weight)
+    with request.workspace(grid) as workspace:
+        values = grid.values(workspace.problem, workspace.objective, request.penalty)
+        job = Job("all", request.penalty, values)
         (outcomes,) = workspace.solve([job])
         return Path(job.alphas, tuple(workspace.result(job, outcome) for outcome in outcomes))

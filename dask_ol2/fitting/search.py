@@ -10,7 +10,7 @@ import numpy as np
 from dask_ol2 import progress
 from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.data.inputs import Inputs
-from dask_ol2.driver.routes.newton import Newton
+from dask_ol2.design.study import Split
 from dask_ol2.errors import warn
 from dask_ol2.fitting.curves import Patience, choose, mean_errors, warn_if_still_falling
 from dask_ol2.fitting.family import Family
@@ -18,7 +18,7 @@ from dask_ol2.fitting.folds import FoldGroups
 from dask_ol2.fitting.grid import Grid, last_turn
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.workspace import Features, features_of, open_problem, with_checkpoint
-from dask_ol2.objective.problem import Problem, Split, Workload
+from dask_ol2.objective.problem import Problem, Workload
 from dask_ol2.results import Result, warn_unconverged
 from dask_ol2.solvers.jobs import Job, Outcome
 
@@ -78,19 +78,23 @@ class _Searcher:
         self._problem, self._families, self._size = problem, families, grid.size
         self._groups = FoldGroups(problem, strategy, work)
         self._targets = range(problem.inputs.targets.shape[1])
-        self.summary = summary = self._groups.open(0).summary
-        self._penalties = [family.on(summary) for family in families]
-        self.grids = [grid.values(problem, summary, each) for each in self._penalties]
+        self.objective = objective = self._groups.open(0).objective
+        self._penalties = [family.on(objective.summary) for family in families]
+        self.grids = [grid.values(problem, objective, each) for each in self._penalties]
         #: By group, or None for all the rows, and then by the job's name.
         self._paths: dict[int | None, dict[str, list[Outcome]]] = defaultdict(dict)
         self._trivial: dict[int, Matrix] = {}
         self._length = 0
         # With one family, the final path is known to be wanted, and can share the folds' passes.
-        self._rides = len(families) == len(self._groups) == 1 and self._groups.open(0).shares_passes
+        self._rides = (
+            len(families) == len(self._groups) == 1 and self._groups.open(0).route.shares_passes
+        )
 
     def _fold_jobs(self, group: int) -> list[Job]:
-        summary, splits = self._groups.open(group).summary, self._groups.splits(group)
-        self._trivial[group] = summary.trivial_errors
+        objective, splits = self._groups.open(group).objective, self._groups.splits(group)
+        summary = objective.summary
+        if group not in self._trivial:
+            self._trivial[group] = objective.null_errors()
         return [
             Job(f"{c}-fold{fold}-{t}", penalty, grid, fold, t, keeps_x=False)
             for c, (family, grid) in enumerate(zip(self._families, self.grids, strict=True))
@@ -115,7 +119,7 @@ class _Searcher:
             if length < self._size:
                 parts[k] = parts[k].keeping_the_last()
             if path and path[-1].x.size:
-                parts[k] = replace(parts[k], start=path[-1].x)
+                parts[k] = parts[k].starting_at(path[-1])
         found = self._groups.open(group).run(parts)
         for job, path, more in zip(jobs, paths, found, strict=True):
             path[-1:] = [fit.for_job(job, len(path) - 1) for fit in path[-1:]] + more
@@ -146,10 +150,12 @@ class _Searcher:
             return self._errors(everything)
         rows = self._problem.inputs.matrix.shape[0]
         rules = [
-            Patience(patience, int(np.count_nonzero(grid > last_turn(self.summary, rows, penalty))))
+            Patience(
+                patience, int(np.count_nonzero(grid > last_turn(self.objective, rows, penalty)))
+            )
             for grid, penalty in zip(self.grids, self._penalties, strict=True)
         ]
-        least = self._groups.open(0).strategy.batch(self._final_jobs(0)[0]) // paths
+        least = self._groups.open(0).route.batch(self._final_jobs(0)[0]) // paths
         errors = np.empty((len(rules), 0, 1))
         # Going back to a group costs its first pass again, so the first one scouts for the rest.
         for groups in range(1), everything:
@@ -179,7 +185,7 @@ class _Searcher:
         return [self._paths[None].pop(job.name)[:length] for job in jobs]
 
     def fold_models(
-        self, family: int, alpha: int, guesses: list[Vector]
+        self, family: int, alpha: int, guesses: list[Outcome]
     ) -> tuple[FoldModels, FoldModels | None]:
         """At that alpha, and with only the free columns, if there are any."""
         folds = len(self._problem.splits)
@@ -189,21 +195,20 @@ class _Searcher:
         for group in range(len(self._groups)):
             jobs = [
                 replace(
-                    job.part(alpha, alpha + 1),
+                    job.part(alpha, alpha + 1).starting_at(guesses[job.target]),
                     name=f"whole-{job.name}",
                     keeps_x=True,
-                    start=guesses[job.target],
                 )
                 for job in self._fold_jobs(group)
                 if job.name.startswith(f"{family}-")
             ]
             workspace = self._groups.open(group)
-            model, strategy = workspace.summary.model, workspace.strategy
+            objective = workspace.objective
             for job, (fit,) in zip(jobs, workspace.run(jobs), strict=True):
                 case = job.fold, job.target
-                models.append(model(*case, fit.x))
-                if isinstance(strategy, Newton) and self._problem.form.free.size:
-                    alone.append(model(*case, strategy.without_features(*case)))
+                models.append(objective.model(*case, fit.x, fit.c))
+                if self._problem.form.free.size:
+                    alone.append(objective.model(*case, 0 * fit.x, objective.null_c(*case)))
         return FoldModels.of(models, folds), FoldModels.of(alone, folds) if alone else None
 
     def results(self, family: int, fits: list[Outcome]) -> list[Result]:
@@ -242,18 +247,19 @@ def cross_validate(
         searcher = _Searcher(problem, options.strategy, families, rules.grid)
         errors = searcher.errors(rules.patience)
         best, alpha = choose(errors, rules.one_standard_error)
-        length, summary = errors.shape[1], searcher.summary
+        length, objective = errors.shape[1], searcher.objective
         paths = searcher.final_paths(best, length)
         chosen, models, alone = [path[alpha] for path in paths], None, None
         if rules.fold_models:
-            models, alone = searcher.fold_models(best, alpha, [fit.x for fit in chosen])
-        results = searcher.results(best, chosen)
+            models, alone = searcher.fold_models(best, alpha, chosen)
+        results, variance = searcher.results(best, chosen), float(objective.variance().mean())
     alphas, trivial = np.array(searcher.grids)[:, :length], searcher.trivial_error()
     del searcher  # its columns make room for the path
     coefs = np.empty((len(paths), length, *results[0].coef.shape))
     for target, path in enumerate(paths):
         while path:  # letting go of each as it is copied, since a wide path is large
-            coefs[target, len(path)] = summary.model(0, target, path.pop().x)[0]
+            fit = path.pop()
+            coefs[target, len(path)] = objective.model(0, target, fit.x, fit.c)[0]
     listed = not isinstance(rules.grid.alphas, int)
     if alphas[best, alpha] == alphas[best, -1]:
         warn_if_still_falling(alphas[best], mean_errors(errors)[best], trivial, listed)
@@ -264,9 +270,9 @@ def cross_validate(
         alpha=alpha,
         results=results,
         coef_path=np.moveaxis(coefs, 1, -1).reshape(-1, inputs.matrix.shape[1], length),
-        features=features_of(summary),
+        features=features_of(objective.summary),
         trivial_error=trivial,
-        variance=float(summary.target_variance().mean()),
+        variance=variance,
         fold_models=models,
         covariate_models=alone,
     )

@@ -1,26 +1,16 @@
 """`solve`: one certified fit."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dask_ol2 import checks
 from dask_ol2.data.aliases import MatrixLike, VectorLike
-from dask_ol2.data.inputs import Inputs, as_inputs
 from dask_ol2.docstrings import filled
-from dask_ol2.errors import DataError
 from dask_ol2.fitting import direct
-from dask_ol2.fitting.forms import loss_of
-from dask_ol2.fitting.grid import Grid
 from dask_ol2.fitting.options import MAX_ITER, Options
-from dask_ol2.fitting.workspace import Workspace, open_problem, with_checkpoint
-from dask_ol2.objective.form import Form
-from dask_ol2.objective.penalties import Penalty, regulariser_of
-from dask_ol2.objective.penalties.base import Regulariser
-from dask_ol2.objective.penalties.positive import Positive
-from dask_ol2.objective.problem import Workload
+from dask_ol2.fitting.request import Request
+from dask_ol2.objective.penalties import Penalty
 from dask_ol2.results import Result
 from dask_ol2.settings import Settings
 from dask_ol2.solvers.jobs import Job
@@ -86,67 +76,24 @@ def solve(
     >>> np.flatnonzero(fit.coef).tolist(), fit.converged
     ([0, 1], True)
     """
-    request = _request(locals(), Options.among(locals()))
-    inputs, options, weights, _ = request
-    first = direct.Direct()
-    if direct.suits(inputs, options, weights):
-        first = direct.fit_directly(inputs, options, lambda _: weights)
+    options = Options(
+        fit_intercept=fit_intercept,
+        standardize=standardize,
+        tol=tol,
+        max_iter=max_iter,
+        strategy=strategy,
+        settings=settings,
+        client=client,
+        memory_limit=memory_limit,
+        checkpoint=checkpoint,
+        storage_options=storage_options,
+        progress=progress,
+    )
+    request = Request.of(A, b, penalty, options, loss, offset, unpenalized, positive, sample_weight)
+    first = direct.attempt(request.inputs, request.options, request.penalty)
     if first.result:
         return first.result
-    with _workspace(request, None, first) as workspace:
-        job = Job("all", weights, np.ones(1), start=first.start, spent=first.spent)
+    with request.workspace() as workspace:
+        job = first.handed_on(Job("all", request.penalty, np.ones(1)))
         ((outcome,),) = workspace.solve([job])
         return workspace.result(job, outcome)
-
-
-class _Request(NamedTuple):
-    inputs: Inputs
-    options: Options
-    weights: Regulariser
-    #: The name of the penalty's class.
-    kind: str
-
-
-@contextmanager
-def workspace_for(
-    given: Mapping[str, Any], options: Options, grid: Grid
-) -> Iterator[tuple[Workspace, Regulariser]]:
-    """For a grid of multiples of one penalty. `given` has the arguments of `solve`."""
-    request = _request(given, options)
-    with _workspace(request, grid, direct.Direct()) as workspace:
-        yield workspace, request.weights
-
-
-def _request(given: Mapping[str, Any], options: Options) -> _Request:
-    weights, client = regulariser_of(penalty := given["penalty"]), options.client
-    A, b, sample_weight = given["A"], given["b"], given["sample_weight"]
-    inputs = as_inputs(A, b, sample_weight, options.storage_options, client, given["offset"])
-    p, positive = inputs.matrix.shape[1], checks.flag("positive", given["positive"])
-    form = Form(
-        loss_of(given["loss"], inputs, client),
-        checks.free_columns(given["unpenalized"], p),
-        positive,
-    )
-    if weights.l1.size != form.size(p):
-        free, classes = form.free.size, form.loss.outputs
-        more = f", of which {free} are unpenalized" * bool(free)
-        more += f", for each of {classes} classes" * (classes > 1)
-        raise DataError(
-            f"The lengths differ: the penalty has {weights.l1.size} weights, but the matrix has "
-            f"{p} columns{more}."
-        )
-    weights = Positive.of(weights) if positive else weights
-    return _Request(inputs, options.of_form(form), weights, type(penalty).__name__)
-
-
-@contextmanager
-def _workspace(request: _Request, grid: Grid | None, first: direct.Direct) -> Iterator[Workspace]:
-    inputs, options, weights, kind = request
-    purpose: dict[str, Any] = {"penalty": kind, "l1": weights.l1, "l2": weights.l2}
-    if grid is None:
-        purpose["alphas"], work = "1", Workload(weights.is_sparse, ridge=float(weights.l2.min()))
-    else:
-        purpose, work = purpose | grid.identity(), Workload(weights.is_sparse, grid.size)
-    with open_problem(inputs, options) as problem:
-        problem = first.handed_on(with_checkpoint(problem, options, purpose))
-        yield Workspace(problem, options.strategy, work)

@@ -14,9 +14,7 @@ from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.design.moments import Moments
 from dask_ol2.driver.costs import subsets_beat_a_square
 from dask_ol2.driver.planner import FEW_FEATURES
-from dask_ol2.driver.routes.gram import Gram
-from dask_ol2.driver.routes.newton import Newton
-from dask_ol2.driver.routes.newton_access import FromMoments
+from dask_ol2.driver.routes.gram import Gram, fit_gram
 from dask_ol2.errors import ConvergenceWarning, MemoryLimitError, warn
 from dask_ol2.fitting import direct
 from dask_ol2.fitting.family import Family
@@ -24,16 +22,19 @@ from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.workspace import (
     Features,
     Workspace,
+    as_reported,
     features_of,
     make_result,
     open_problem,
+    widened,
     with_checkpoint,
 )
 from dask_ol2.objective.form import PLAIN
-from dask_ol2.objective.least_squares.gram import FoldGram, summary_of
+from dask_ol2.objective.least_squares.gram import FoldGram, objective_of
 from dask_ol2.objective.problem import Problem, Workload
 from dask_ol2.results import Result, warn_unconverged
 from dask_ol2.solvers.jobs import Job
+from dask_ol2.solvers.saved_fits import SavedFits
 
 #: Moments are kept from a plain fit, for later rows to be added to, up to this many features.
 KEPT_FEATURES = 2000
@@ -64,9 +65,14 @@ def _copy(block: Block) -> Block:
 def _would_sum_moments(inputs: Inputs, options: Options) -> bool:
     """Whether the planner would, so that `partial_fit` may go on from this fit."""
     (n, p), matrix = inputs.matrix.shape, inputs.matrix
-    if not options.form.is_plain or p > min(KEPT_FEATURES, max(n, FEW_FEATURES)):
+    if not options.form.loss.is_quadratic or p > min(KEPT_FEATURES, max(n, FEW_FEATURES)):
         return False
-    problem = Problem(inputs, options.transform(matrix), options.control, Inline(None))
+    problem = Problem(
+        inputs=inputs,
+        transform=options.transform(matrix),
+        runner=Inline(None),
+        control=options.control,
+    )
     return not subsets_beat_a_square(problem, Workload(sparse=True))
 
 
@@ -81,32 +87,30 @@ class Fitted:
 
 def kept_moments(workspace: Workspace) -> Moments | None:
     small = workspace.problem.inputs.matrix.shape[1] <= KEPT_FEATURES
-    strategy = workspace.strategy
-    return strategy.moments() if small and isinstance(strategy, Gram | Newton) else None
+    return workspace.route.moments() if small else None
 
 
 def fit_targets(inputs: Inputs, options: Options, family: Family, alpha: float) -> Fitted:
     """One fit for each column of the targets. They share their passes."""
     first = direct.Direct()
-    if direct.suits(inputs, options, family.penalty):
+    if direct.accepts(inputs, options, family.penalty):
         is_owed = _would_sum_moments(inputs, options)
         if not is_owed or inputs.matrix.nbytes <= KEPT_BYTES:
-            first = direct.fit_directly(
+            first = direct.fit(
                 inputs, options, lambda weight: family.at(family.penalty, weight).scaled(alpha)
             )
         if first.result and first.features:
             return Fitted([first.result], KeptRows(inputs) if is_owed else None, first.features)
     with open_problem(inputs, options) as problem:
         problem = with_checkpoint(problem, options, {"penalty": family.identity(), "alpha": alpha})
-        problem = first.handed_on(problem)
         work = family.workload(alpha, inputs.matrix.shape[0])
         workspace = Workspace(problem, options.strategy, work)
-        penalty, targets = family.on(workspace.summary), range(inputs.targets.shape[1])
-        begun: dict[str, Any] = {"start": first.start, "spent": first.spent}
-        jobs = [Job(f"target{t}", penalty, np.array([alpha]), target=t, **begun) for t in targets]
+        summary, targets = workspace.objective.summary, range(inputs.targets.shape[1])
+        penalty, alphas = family.on(summary), np.array([alpha])
+        jobs = [first.handed_on(Job(f"target{t}", penalty, alphas, target=t)) for t in targets]
         paths = zip(jobs, workspace.solve(jobs), strict=True)
         results = [workspace.result(job, path[0]) for job, path in paths]
-        return Fitted(results, kept_moments(workspace), features_of(workspace.summary))
+        return Fitted(results, kept_moments(workspace), features_of(summary))
 
 
 def fit_more_rows(
@@ -136,27 +140,23 @@ def fit_more_rows(
                 f"partial_fit needs the {p:,} × {p:,} moments to fit in memory; fit does not. "
                 f"{error}"
             ) from None
-        assert isinstance(workspace.strategy, Gram)
-        moments = workspace.strategy.moments()
+        moments = workspace.route.moments()
+    assert moments is not None
     moments = moments if before is None else before.merged(moments)
-    summary = summary_of(problem.transform, p, [moments])
-    penalty, targets = family.on(summary), range(inputs.targets.shape[1])
-    jobs = [Job("", penalty, np.array([alpha]), target=t) for t in targets]
-    is_certain = True
-    if problem.form.is_plain:
-        gram, scale = FoldGram(moments, summary), summary.scalings[0].scale
-        if guesses is not None:
-            starts = np.array(guesses) * np.where(scale < np.inf, scale, 0.0)
-            starts = starts if penalty.is_signed else np.maximum(starts, 0.0)
-            jobs = [replace(job, start=x) for job, x in zip(jobs, starts, strict=True)]
-        paths = [gram.fit_path(job, options.control) for job in jobs]
-    else:
-        newton = Newton(access := FromMoments(problem, {0: moments}, summary))
-        summary, paths = newton.summary, newton.solve(jobs)
-        is_certain = access.resolves_free_columns()
+    objective, is_certain = objective_of(problem.transform, p, problem.form.free, [moments])
+    summary, targets = objective.summary, range(inputs.targets.shape[1])
+    penalty, gram = family.on(summary), FoldGram(moments, objective)
+    jobs = widened(problem, [Job("", penalty, np.array([alpha]), target=t) for t in targets])
+    if guesses is not None:
+        scale = summary.scalings[0].scale
+        starts = np.array(guesses) * np.where(scale < np.inf, scale, 0.0)
+        starts = starts if penalty.is_signed else np.maximum(starts, 0.0)
+        jobs = [replace(job, start=x) for job, x in zip(jobs, starts, strict=True)]
     outcomes = [
-        summary.with_intercept(job, path[0], options.tol)
-        for job, path in zip(jobs, paths, strict=True)
+        as_reported(
+            objective, job, fit_gram(gram, job, options.control, SavedFits())[0], options.tol
+        )
+        for job in jobs
     ]
     warn_unconverged(outcomes if is_certain else [], options.tol)
     if not is_certain:
@@ -168,7 +168,7 @@ def fit_more_rows(
             ConvergenceWarning,
         )
     results = [
-        make_result(summary, job, outcome, options.tol, workspace.n_passes, workspace.plan)
+        make_result(objective, job, outcome, options.tol, workspace.n_passes, workspace.plan)
         for job, outcome in zip(jobs, outcomes, strict=True)
     ]
     return Fitted(results, moments, features_of(summary))

@@ -16,16 +16,15 @@ from dask_ol2.cluster import blas
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.cluster.runner import choose_runner
 from dask_ol2.data.inputs import Inputs, check_outside
+from dask_ol2.design.study import Split
 from dask_ol2.design.summary import Summary
 from dask_ol2.driver.handover import Handover
-from dask_ol2.driver.planner import STRATEGIES, Plan, make_plan
-from dask_ol2.driver.rounds.batched import WorkingSet
-from dask_ol2.driver.routes.base import Strategy
-from dask_ol2.driver.routes.newton import Newton
-from dask_ol2.driver.routes.newton_access import open_access
+from dask_ol2.driver.planner import Plan, open_route
 from dask_ol2.driver.routes.refit import refit
 from dask_ol2.fitting.options import Options
-from dask_ol2.objective.problem import Problem, Split, Workload
+from dask_ol2.objective.base import Objective
+from dask_ol2.objective.least_squares.base import SquaredError
+from dask_ol2.objective.problem import Problem, Workload
 from dask_ol2.results import History, Result, warn_unconverged
 from dask_ol2.settings import TUNED
 from dask_ol2.solvers.jobs import Job, Outcome
@@ -58,8 +57,14 @@ def open_problem(
         blas.threads_for(entries),
     ):
         progress.phase("Reading the data")
-        transform = options.transform(inputs.matrix)
-        problem = Problem(inputs, transform, options.control, runner, splits, form=options.form)
+        problem = Problem(
+            inputs=inputs,
+            transform=options.transform(inputs.matrix),
+            runner=runner,
+            splits=splits,
+            control=options.control,
+            form=options.form,
+        )
         yield problem
     for source in inputs.sources:
         source.check_unchanged()
@@ -93,16 +98,9 @@ class Workspace:
 
     def __init__(self, problem: Problem, requested: str, work: Workload) -> None:
         self.problem = problem
-        self.plan = make_plan(problem, requested, work)
-        self.strategy: Strategy | Newton
-        if problem.form.is_plain:
-            self.strategy = STRATEGIES[self.plan.strategy](problem)
-        else:
-            self.strategy = Newton(open_access(problem, self.plan.strategy))
-        self.summary: Summary = self.strategy.summary
-        self._handover = None
-        if isinstance(self.strategy, WorkingSet):
-            self._handover = Handover(problem, self.strategy)
+        self.route, self.plan = open_route(problem, requested, work)
+        self.objective = self.route.objective
+        self._handover = Handover(problem, self.route, self.plan)
 
     @property
     def n_passes(self) -> float:
@@ -110,13 +108,6 @@ class Workspace:
         return source.passes_spent + (
             self.problem.tally.elements / source.size if source.size else 1
         )
-
-    @property
-    def shares_passes(self) -> bool:
-        """Whether fits cost passes, so that they are best asked for together."""
-        if isinstance(self.strategy, Newton):
-            return self.strategy.shares_passes
-        return not (self.problem.runner.inline or self.plan.strategy == "gram")
 
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         """Every fit of every job, with a warning if any did not converge."""
@@ -127,27 +118,41 @@ class Workspace:
 
     def run(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         """The same in silence, as a part of longer work."""
-        outcomes = (self._handover or self.strategy).solve(jobs)
-        if self.problem.form.is_plain:
-            refit(self.problem, self.summary, jobs, outcomes)
-        tol = self.problem.control.tol
+        problem, objective = self.problem, self.objective
+        jobs = widened(problem, jobs)
+        outcomes = self._handover.solve(jobs)
+        if isinstance(objective, SquaredError):
+            refit(problem, objective, jobs, outcomes)
         return [
-            [self.summary.with_intercept(job, fit, tol) for fit in path]
+            [as_reported(objective, job, fit, problem.control.tol) for fit in path]
             for job, path in zip(jobs, outcomes, strict=True)
         ]
 
     def result(self, job: Job, outcome: Outcome) -> Result:
-        plan = self._handover.plan if self._handover and outcome.handed_over else None
-        if outcome.handed_over and plan is None:
-            plan = replace(self.plan, strategy="matrix_free", reason="the model outgrew memory")
+        plan = self._handover.plan if outcome.handed_over else self.plan
         tol = self.problem.control.tol
-        return make_result(self.summary, job, outcome, tol, self.n_passes, plan or self.plan)
+        return make_result(self.objective, job, outcome, tol, self.n_passes, plan)
+
+
+def widened(problem: Problem, jobs: Sequence[Job]) -> Sequence[Job]:
+    """With penalties on the whole of x, from those that leave out the free columns."""
+    if not problem.form.free.size:
+        return jobs
+    kept = problem.form.penalised(problem.inputs.matrix.shape[1])
+    return [replace(job, penalty=job.penalty.widened(kept)) for job in jobs]
+
+
+def as_reported(objective: Objective, job: Job, fit: Outcome, tol: float) -> Outcome:
+    """With a gap that also covers the model's rounding in the data's units."""
+    if not (job.keeps_x and fit.objective):
+        return fit
+    return fit.with_error(objective.lost_in_model(job.fold, job.target, fit.x, fit.c), tol)
 
 
 def make_result(
-    summary: Summary, job: Job, outcome: Outcome, tol: float, n_passes: float, plan: Plan
+    objective: Objective, job: Job, outcome: Outcome, tol: float, n_passes: float, plan: Plan
 ) -> Result:
-    coef, intercept = summary.model(job.fold, job.target, outcome.x)
+    coef, intercept = objective.model(job.fold, job.target, outcome.x, outcome.c)
     return Result(
         coef=coef,
         intercept=intercept,
@@ -158,7 +163,7 @@ def make_result(
         n_iter=outcome.n_iter,
         n_passes=n_passes,
         strategy=plan.strategy,
-        plan=plan,
+        plan=replace(plan, solvers=tuple((+outcome.solvers).items())),
         history=History.of(outcome.history),
     )
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dask_ol2.arrays import Indices
+from dask_ol2.arrays import Indices, Mask
 from dask_ol2.objective.losses.base import Loss
 from dask_ol2.objective.losses.squared import Squared
 
@@ -19,10 +19,11 @@ class Form:
     #: Of the free columns, for messages. Empty if they have none.
     names: tuple[str, ...] = ()
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether the least-squares strategies serve it with no Newton loop."""
-        return self.loss.is_quadratic and not self.free.size
+    def penalised(self, columns: int) -> Mask:
+        """Which entries of x the penalty sees."""
+        mask = np.ones(columns, dtype=bool)
+        mask[self.free] = False
+        return np.tile(mask, self.loss.outputs)
 
     def size(self, columns: int) -> int:
         """The number of penalised coefficients."""

@@ -15,20 +15,12 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.linalg.lapack import dpstrf, dtrtri
 
-from dask_ol2.arrays import EPSILON, Indices, Mask, Matrix, Vector, support
+from dask_ol2.arrays import Indices, Mask, Matrix, Vector, support
 
 #: A factor is used only as far as rounding changes it by less than this share, in any direction.
 TRUSTED = 0.05
 #: A certificate asks for up to this many bases, and the next one mostly for the same.
 KEPT_BASES = 3
-
-
-def sum_error(terms: int) -> float:
-    """The error allowed for in a sum of products, over the product of the two vectors' norms.
-
-    Errors add up as a random walk. This is several times what is seen.
-    """
-    return EPSILON * max(32.0, 0.5 * math.sqrt(terms))
 
 
 class Basis(NamedTuple):

@@ -1,6 +1,6 @@
-"""The compiled methods, which finish most sparse models before ADMM would start.
+"""Descent and the active-set method, in C, which finish most sparse models before ADMM would start.
 
-`native/choice.c` chooses among them, and gives up once a factor is likely to be the cheaper way.
+`native/choice.c` chooses between them, and gives up once a factor is likely to be the cheaper way.
 """
 
 from typing import Any, NamedTuple
@@ -8,19 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_ol2 import native
-from dask_ol2.arrays import Vector
-from dask_ol2.objective.least_squares.certificate import Certifier, Point
-from dask_ol2.objective.least_squares.quadratic import Quadratic
+from dask_ol2.objective.least_squares.certificate import Certifier
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.settings import Control
+from dask_ol2.solvers import trace
+from dask_ol2.solvers.base import HANDED_OVER, Record, Solution, Solver, Task
 
 #: A call cannot be interrupted, so it returns after about two seconds' work.
 MOST_WORK = 1e11
-#: Where the last fit needed a factor, descent gets this share of its usual trial.
-DOUBT = 0.3
-#: The active set goes first with so few tie clusters, and has room for so many. In C, which may not
-#: have been built, these are `FEW_RANKED` and `MOST_ATOMS`.
-FEW_CLUSTERS, MOST_CLUSTERS = 160, 256
+#: Where the last fit needed ADMM, descent gets this share of its usual trial.
+SHORT_TRIAL = 0.3
 
 
 class Effort(NamedTuple):
@@ -31,13 +28,26 @@ class Effort(NamedTuple):
     gap: float
     is_slow: bool
     hard_size: int
-    #: How many of `steps` were the active-set method's. The rest were descent's.
+    #: Among the steps, and the quadratic models that they were taken on.
     active_set_steps: int
-    #: Always 0 for least squares.
     newton_steps: int
 
+    def add_to_trace(self) -> None:
+        for each in by_solver(self.steps, self.active_set_steps, self.newton_steps).items():
+            trace.count(*each)
 
-def suits(penalty: Regulariser, control: Control) -> bool:
+
+def by_solver(steps: int, active_set_steps: int, newton_steps: int) -> dict[str, int]:
+    counts = {
+        "newton": newton_steps,
+        "descent": steps - active_set_steps,
+        "active_set": active_set_steps,
+    }
+    return {name: count for name, count in counts.items() if count}
+
+
+def knows(penalty: Regulariser, control: Control) -> bool:
+    """Whether the routines were built, and may be used for this penalty."""
     is_known = native.routines is not None and penalty.by_rank is not None
     return is_known and control.is_tuned and penalty.is_sparse
 
@@ -46,30 +56,34 @@ def aim(penalty: Regulariser, tol: float) -> tuple[Any, ...]:
     return penalty.l1, penalty.l2, penalty.by_rank, tol
 
 
-def attempt(
-    quadratic: Quadratic,
-    penalty: Regulariser,
-    control: Control,
-    start: Vector | None,
-    certify: Certifier,
-    doubted: bool,
-) -> tuple[Point, int]:
-    """A point no higher than `start`, and the steps that it took. Each counts as an iteration."""
-    assert quadratic.resident is not None
-    matrix, is_gram = np.ascontiguousarray(quadratic.resident.matrix), quadratic.resident.is_gram
-    start = np.zeros(quadratic.size) if start is None else start
-    first = residual = quadratic.evaluate(start)
-    x, steps = start.copy(), 0
-    problem, trust = (matrix, is_gram, aim(penalty, 0.9 * control.tol)), DOUBT if doubted else 1
-    while True:
-        point = x, residual.correlation.copy(), residual.squares
-        limits = control.max_iter - steps, MOST_WORK, 0
-        effort = Effort(*native.routines.minimise(*problem, *point, limits, trust))
-        steps, residual = steps + effort.steps, quadratic.evaluate(x)
-        if effort.is_slow or effort.work < MOST_WORK or steps >= control.max_iter:
-            break
-    end = certify(x, residual)
-    if end.gap <= control.tol:
-        return end, steps
-    # Rounding in AᵀA can lead it astray.
-    return min(certify(start, first), end, key=lambda point: point.ceiling), steps
+class Compiled(Solver):
+    """On a quadratic whose matrix is in this process. Each step counts as an iteration."""
+
+    def accepts(self, task: Task) -> bool:
+        is_held = task.quadratic.held is not None and task.resumed is None
+        return is_held and not task.descent_was_slow and knows(task.penalty, task.control)
+
+    def run(self, task: Task) -> Solution:
+        quadratic, penalty, control = task[:3]
+        assert quadratic.held is not None
+        matrix, is_gram = np.ascontiguousarray(quadratic.held.matrix), quadratic.held.is_gram
+        start = np.zeros(quadratic.size) if task.start is None else task.start
+        first = residual = quadratic.evaluate(start)
+        x, steps, trial = start.copy(), task.spent, SHORT_TRIAL if task.rho else 1
+        problem = matrix, is_gram, aim(penalty, 0.9 * control.tol)
+        while True:
+            point = x, residual.correlation.copy(), residual.squares
+            limits = control.max_iter - steps, MOST_WORK, 0
+            effort = Effort(*native.routines.minimise(*problem, *point, limits, trial))
+            effort.add_to_trace()
+            steps, residual = steps + effort.steps, quadratic.evaluate(x)
+            if effort.is_slow or effort.work < MOST_WORK or steps >= control.max_iter:
+                break
+        certify = Certifier(penalty, quadratic.rounding, control.tol)
+        end = certify(x, residual)
+        if end.gap <= control.tol:
+            steps = max(steps, 1)
+            return Solution(end, end, steps, "gap", [Record(steps, end.objective, end.gap)])
+        # Rounding in AᵀA can lead it astray.
+        end = min(certify(start, first), end, key=lambda point: point.ceiling)
+        return Solution(end, end, steps, HANDED_OVER, [])

@@ -7,7 +7,7 @@ the kernel alone gives F.
 """
 
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,12 +16,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_ol2 import progress
-from dask_ol2.arrays import EPSILON, Vector
+from dask_ol2.arrays import EPSILON, Vector, sum_error
 from dask_ol2.design.kernel import Factors
-from dask_ol2.design.standardized import Operator
-from dask_ol2.objective.rounding import sum_error
-from dask_ol2.solvers.admm.monitor import Record
-from dask_ol2.solvers.jobs import Job, Outcome, restore
+from dask_ol2.objective.least_squares.residuals import LeastSquares
+from dask_ol2.settings import Control
+from dask_ol2.solvers.base import Record
+from dask_ol2.solvers.jobs import NOTHING, Job, Outcome
+from dask_ol2.solvers.saved_fits import SavedFits
 
 #: Anderson's memory, and the finished fits of nearby alphas that it starts from.
 MEMORY, NEIGHBOURS = 8, 4
@@ -46,7 +47,7 @@ class RidgePath:
     """The fits of a job that are certified, and those that were tried, by their place in it."""
 
     job: Job
-    operator: Operator
+    loss: LeastSquares
     outcomes: dict[int, Outcome] = field(default_factory=dict)
     answers: dict[int, Visit] = field(default_factory=dict)
     given_up: dict[int, int] = field(default_factory=dict)
@@ -56,11 +57,11 @@ class RidgePath:
 
     @cached_property
     def roots(self) -> Vector:
-        return self.operator.rows.roots(self.job.fold)
+        return self.loss.rows.roots(self.job.fold)
 
     @cached_property
     def b(self) -> Vector:
-        return self.roots * self.operator.rows.centred(self.job.fold, self.job.target)
+        return self.roots * self.loss.targets.b(self.job.fold, self.job.target)
 
     @cached_property
     def least(self) -> float:
@@ -75,7 +76,7 @@ class RidgePath:
         """d, as it is along Aᵀb."""
         if self.is_plain:
             return 1 / self.least
-        y = self.operator.summary.correlation(self.job.fold, self.job.target)
+        y = self.loss.summary.correlation(self.job.fold, self.job.target)
         squares = float(y @ y)
         return float(y @ self.job.penalty.primal_point(y)) / squares if squares else 1 / self.least
 
@@ -113,35 +114,36 @@ class _Fit:
         return len(gaps) > PATIENCE and min(gaps) > 0.5 * min(gaps[:-PATIENCE])
 
 
-class RidgeFits:
-    def __init__(self, operator: Operator, factors: Factors) -> None:
-        self._operator, self._factors, self._problem = operator, factors, operator.rows.problem
-        self._unit = sum_error(max(operator.shape))
-        self._most_steps = min(MOST_STEPS, self._problem.control.max_iter // 2)
+class DualRidge:
+    def __init__(
+        self, loss: LeastSquares, factors: Factors, control: Control, saved: SavedFits
+    ) -> None:
+        self._loss, self._factors, self._control, self._saved = loss, factors, control, saved
+        self._unit = max(sum_error(max(loss.shape)), loss.rounding(0).unit)
+        self._most_steps = min(MOST_STEPS, self._control.max_iter // 2)
 
-    def suits(self, job: Job) -> bool:
-        usual = self._problem.control.is_tuned and not self._factors.outsize.size
+    def accepts(self, job: Job) -> bool:
+        usual = self._control.is_tuned and not self._factors.outsize.size
         ridge = not job.penalty.is_sparse and job.penalty.least_weights()[1] > 0
         return usual and ridge and job.penalty.is_signed and self._most_steps > 0
 
     def solve(self, jobs: Sequence[Job]) -> list[RidgePath]:
         """As many of the fits as suit it, and as it can certify."""
-        paths = [RidgePath(job, self._operator) for job in jobs]
-        waiting = [self._unfinished(path) for path in paths if self.suits(path.job)]
+        paths = [RidgePath(job, self._loss) for job in jobs]
+        waiting = [self._unfinished(path) for path in paths if self.accepts(path.job)]
         plain = [fits for fits in waiting if fits and fits[0].path.is_plain]
-        with self._operator.stream.keeping_the_cores():
-            if self._factors.predicts and plain:
-                self._from_kernels([fit for fits in plain for fit in fits])
-            self._iterate([[f for f in fits if f.step not in f.path.outcomes] for fits in waiting])
+        if self._factors.predicts and plain:
+            self._from_kernels([fit for fits in plain for fit in fits])
+        self._iterate([[f for f in fits if f.step not in f.path.outcomes] for fits in waiting])
         return paths
 
     def _unfinished(self, path: RidgePath) -> list[_Fit]:
-        job, checkpoint, fits = path.job, self._problem.checkpoint, []
+        job, checkpoint, fits = path.job, self._saved.checkpoint, []
         job.penalty.scaled(float(job.alphas[0]))  # which refuses an alpha that overflows
         for step in range(job.alphas.size):
             fit = _Fit(path, step)
             if checkpoint is not None:
-                if done := restore(checkpoint, job.part(step, step + 1))[0]:
+                if done := self._saved.restore(job.part(step, step + 1))[0]:
                     path.outcomes[step] = done[0]
                     continue
                 if (saved := checkpoint.load(fit.name)) is not None:
@@ -155,35 +157,42 @@ class RidgeFits:
 
     def _from_kernels(self, fits: list[_Fit]) -> None:
         """Plain ridges. Only those whose coefficients are wanted need a pass."""
-        rounding, wanted = self._operator.rounding, []
-        step = max(1, self._problem.runner.capacity.budget // (256 * self._operator.shape[0]))
+        rounding, wanted = self._loss.rounding, []
+        step = max(1, self._loss.rows.study.runner.capacity.budget // (256 * self._loss.shape[0]))
         for some in (fits[k : k + step] for k in range(0, len(fits), step)):
             folds, rhos = self._systems(some)
             solved = self._factors.solve_and_predict(
                 folds, np.array([f.path.b for f in some]), rhos
             )
-            for fit, fold, rho, v, fitted in zip(some, folds, rhos, *solved, strict=True):
+            for fit, fold, rho, v, scores in zip(some, folds, rhos, *solved, strict=True):
+                if self._loss.summary.transform.centre:  # the kernel has the centre of all the rows
+                    scores = scores - np.average(scores, weights=fit.path.roots**2)
                 # Here v is d·u, and x is Aᵀv.
                 squares = rounding(0).total ** 2 + rounding(fold).total ** 2
                 drift = KERNEL_ROUNDING * self._unit * squares * _norm(v)
-                visit = Visit(v / fit.path.slope, fit.path.roots * fitted)
-                value, doubt = 0.5 * rho * float(v @ visit.image), 0.5 * rho * drift * _norm(v)
-                row = self._record(fit, visit, value, drift, doubt)._replace(iteration=1)
-                if row.gap <= self._problem.control.tol:
+                visit = Visit(
+                    v / fit.path.slope, fit.path.roots * self._loss.projected(fold, scores)
+                )
+                value, value_error = (
+                    0.5 * rho * float(v @ visit.image),
+                    0.5 * rho * drift * _norm(v),
+                )
+                row = self._record(fit, visit, value, drift, value_error)._replace(iteration=1)
+                if row.gap <= self._control.tol:
                     fit.history, fit.steps = [row], 1
                     if fit.path.job.keeps_x:
-                        wanted.append((fit, fit.path.roots * v, fitted))
+                        wanted.append((fit, fit.path.roots * v, scores))
                     else:
-                        self._finish(fit, np.empty(0), fitted)
-        step = self._operator.make_room(len(wanted))
+                        self._finish(fit, NOTHING, scores)
+        step = self._loss.design.make_room(len(wanted))
         for start in range(0, len(wanted), step):
-            some_fits, pulls, predicted = zip(*wanted[start : start + step], strict=True)
-            xs = self._operator.backward(self._systems(some_fits)[0], np.array(pulls))
+            some_fits, duals, predicted = zip(*wanted[start : start + step], strict=True)
+            xs = self._loss.backward(self._systems(some_fits)[0], np.array(duals))
             for each in zip(some_fits, xs, predicted, strict=True):
                 self._finish(*each)
 
     def _iterate(self, paths: list[list[_Fit]]) -> None:
-        batch = self._operator.make_room(sum(map(len, paths)))
+        batch = self._loss.design.make_room(sum(map(len, paths)))
         # Coarse before fine: the greater the power of two in a fit's place, the sooner it starts.
         order = {
             (k // -(-batch // IN_FLIGHT), -(fit.step & -fit.step or math.inf), k, fit.step): fit
@@ -202,56 +211,62 @@ class RidgeFits:
 
     def _step(self, fits: list[_Fit]) -> list[_Fit]:
         """Two passes. Returns the fits that go on."""
-        (folds, rhos), operator, going = self._systems(fits), self._operator, []
+        (folds, rhos), loss, going = self._systems(fits), self._loss, []
         us, rests = map(np.array, zip(*(fit.guess() for fit in fits), strict=True))
         us += self._factors.solve(folds, rests, rhos) / [[fit.path.slope] for fit in fits]
-        xs, values = operator.backward(folds, us * [fit.path.roots for fit in fits]), []
+        xs, values = loss.backward(folds, us * [fit.path.roots for fit in fits]), []
         for fit, y in zip(fits, xs, strict=True):
             x = fit.path.job.penalty.primal_point(y)
             values.append(0.5 * fit.alpha * float(x @ y))
             y[:] = x
-        for fit, u, x, value, fitted in zip(
-            fits, us, xs, values, operator.forward(folds, xs), strict=True
+        for fit, u, x, value, scores in zip(
+            fits, us, xs, values, loss.scores(folds, xs), strict=True
         ):
-            path, rounding = fit.path, operator.rounding(fit.path.job.fold)
-            visit, fit.steps = Visit(u.copy(), path.roots * fitted), fit.steps + 1
+            path, rounding = fit.path, loss.rounding(fit.path.job.fold)
+            image = path.roots * loss.projected(path.job.fold, scores)
+            visit, fit.steps = Visit(u.copy(), image), fit.steps + 1
             drift = self._unit * math.hypot(rounding.reach(x), _norm(path.b))
             row = self._record(fit, visit, value, drift)
             fit.history.append(row)
             fit.visits = [*fit.visits[1 - MEMORY :], visit]
             progress.note(iteration=fit.steps, gap=row.gap)
-            if row.gap <= self._problem.control.tol:
+            if row.gap <= self._control.tol:
                 path.answers[fit.step] = visit
-                self._finish(fit, x.copy() if path.job.keeps_x else np.empty(0), fitted)
+                self._finish(fit, x.copy() if path.job.keeps_x else NOTHING, scores)
             elif fit.steps >= self._most_steps or fit.has_stalled() or math.isnan(row.objective):
                 path.given_up[fit.step] = fit.steps
             else:
                 going.append(fit)
-                if (checkpoint := self._problem.checkpoint) is not None:
+                if (checkpoint := self._saved.checkpoint) is not None:
                     checkpoint.save(fit.name, {"visits": fit.visits, "iteration": fit.steps})
         return going
 
     def _record(
-        self, fit: _Fit, visit: Visit, value: float, drift: float, doubt: float = 0.0
+        self, fit: _Fit, visit: Visit, value: float, drift: float, value_error: float = 0.0
     ) -> Record:
-        """`value` is the penalty. Rounding may move it by `doubt`, and the image by `drift`."""
-        path, rounding = fit.path, self._operator.rounding(fit.path.job.fold)
+        """Rounding may move the penalty's `value` by `value_error`, and the image by `drift`."""
+        path, rounding = fit.path, self._loss.rounding(fit.path.job.fold)
         residual, dual = path.b - visit.image, fit.alpha * visit.u
         length = _norm(residual)
         objective = 0.5 * length * length + value
-        noise = (8 * EPSILON + self._unit) * objective + doubt + drift * (length + drift)
+        noise = (8 * EPSILON + self._unit) * objective + value_error + drift * (length + drift)
         # An error in Aᵀu adds at most its square, since g* has a curvature of at most 1 / l2.
-        blur = rounding.unit * rounding.total * _norm(dual) / math.sqrt(fit.alpha * path.least)
-        bound = 0.5 * (_norm(residual - dual) + drift) ** 2 + 0.5 * blur * blur + noise
+        dual_error = (
+            rounding.unit * rounding.total * _norm(dual) / math.sqrt(fit.alpha * path.least)
+        )
+        bound = 0.5 * (_norm(residual - dual) + drift) ** 2 + 0.5 * dual_error * dual_error + noise
         if not noise < objective < math.inf:
             return Record(fit.steps, objective, float(objective != 0 or noise != 0))
         return Record(fit.steps, objective, min(1.0, bound / (objective - noise)))
 
-    def _finish(self, fit: _Fit, x: Vector, fitted: Vector) -> None:
+    def _finish(self, fit: _Fit, x: Vector, scores: Vector) -> None:
         path, job, row = fit.path, fit.path.job, fit.history[-1]
-        error = self._operator.rows.test_error(job.fold, job.target, fitted) if job.fold else np.nan
-        outcome = Outcome(x, row.objective, row.gap, fit.steps, "gap", fit.history, error)
-        outcome.save(self._problem.checkpoint, job, fit.step)
+        c, error = self._loss.targets.completed(job.fold, job.target, scores)
+        solvers = Counter(dual_ridge=fit.steps)
+        outcome = Outcome(
+            x, c, row.objective, row.gap, fit.steps, "gap", fit.history, error, solvers
+        )
+        self._saved.save(job, fit.step, outcome)
         path.outcomes[fit.step], fit.visits = outcome.for_job(job, fit.step), []
         if len(path.outcomes) == job.alphas.size:
             path.answers.clear()

@@ -1,22 +1,58 @@
-"""A job is a path of fits, each warm-started from the last and saved as it ends."""
+"""A job is a path of fits, each of which starts from the last. An outcome is one of them, done."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
-from dask_ol2 import progress
-from dask_ol2.arrays import Vector
-from dask_ol2.driver.rounds.least_squares import Step
-from dask_ol2.driver.working_set import OUTGROWN
-from dask_ol2.objective.least_squares.certificate import Point
-from dask_ol2.objective.least_squares.quadratic import Quadratic
+from dask_ol2.arrays import EPSILON, Vector
 from dask_ol2.objective.penalties.base import Regulariser
-from dask_ol2.settings import Control
-from dask_ol2.solvers.admm.loop import minimise
-from dask_ol2.solvers.admm.monitor import Record, Solution, State
-from dask_ol2.storage.checkpoint import Checkpoint
+from dask_ol2.solvers.base import Record
+
+#: The stop reason of a fit whose active features no longer fit in its route's memory.
+OUTGROWN = "outgrown"
+NOTHING = np.empty(0)
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    #: As `objective/base.py` describes them. Empty where the job does not keep them.
+    x: Vector
+    c: Vector
+    objective: float
+    gap: float
+    n_iter: int
+    stop_reason: str
+    history: list[Record]
+    #: The weighted mean deviance on the fold's test rows.
+    error: float = np.nan
+    #: The iterations of each solver that ran.
+    solvers: Counter[str] = field(default_factory=Counter)
+    #: Whether its route had no room for it, so that another finished it.
+    handed_over: bool = False
+
+    def for_job(self, job: "Job", step: int) -> Self:
+        """Without what the job does not keep, unless the fit may yet be taken further."""
+        wanted = job.keeps_x or job.first + step == job.last
+        if wanted or self.stop_reason in (OUTGROWN, "precision"):
+            return self
+        return replace(self, x=NOTHING, c=NOTHING, history=[])
+
+    def after(self, before: "Outcome") -> Self:
+        """As the end of a fit that had come that far."""
+        solvers = before.solvers + self.solvers
+        return replace(self, history=before.history + self.history, solvers=solvers)
+
+    def with_error(self, error: float, tol: float) -> Self:
+        """With a gap that allows for the objective to be so much higher."""
+        if not self.objective or (extra := error / self.objective) < EPSILON * self.gap:
+            return self
+        gap = min(1.0, self.gap + extra)
+        reason = "precision" if self.stop_reason == "gap" and gap > tol else self.stop_reason
+        history = [*self.history[:-1], self.history[-1]._replace(gap=gap)]
+        return replace(self, gap=gap, stop_reason=reason, history=history)
 
 
 @dataclass(frozen=True)
@@ -33,9 +69,14 @@ class Job:
     keeps_x: bool = True
     #: The place of alphas[0] in the whole path.
     first: int = 0
-    #: A guess for the first fit, and the iterations that went into it.
+    #: A guess at x and c for the first fit, and the iterations that went into it.
     start: Vector | None = None
+    start_c: Vector | None = None
     spent: int = 0
+    #: Those iterations by solver, where no earlier outcome holds them.
+    solvers: Mapping[str, int] = field(default_factory=dict)
+    #: Whether compiled descent on the matrix's columns has proved slow already.
+    descent_was_slow: bool = False
     #: The place of a fit whose coefficients are wanted in any case, as the guess for a later job.
     last: int = -1
     #: Whether its fits count as progress. Trials and second attempts do not.
@@ -49,84 +90,10 @@ class Job:
 
     def part(self, begin: int, end: int | None = None) -> Self:
         job = replace(self, alphas=self.alphas[begin:end], first=self.first + begin)
-        return replace(job, start=None, spent=0) if begin else job
+        return replace(job, start=None, start_c=None, spent=0, solvers={}) if begin else job
 
-
-@dataclass(frozen=True, slots=True)
-class Outcome:
-    #: In the solver's units. Empty where the job does not keep it.
-    x: Vector
-    objective: float
-    gap: float
-    n_iter: int
-    stop_reason: str
-    history: list[Record]
-    #: The weighted mean squared error on the fold's test rows.
-    error: float = np.nan
-    #: Whether the working set had no room for it, so that another strategy finished it.
-    handed_over: bool = False
-
-    def for_job(self, job: Job, step: int) -> Self:
-        """Without what the job does not keep, unless the fit may yet be taken further."""
-        wanted = job.keeps_x or job.first + step == job.last
-        if wanted or self.stop_reason in (OUTGROWN, "precision"):
-            return self
-        return replace(self, x=np.empty(0), history=[])
-
-    def save(self, checkpoint: Checkpoint | None, job: Job, step: int) -> None:
-        if checkpoint is not None and self.stop_reason != OUTGROWN:
-            support = self.x.nonzero()[0]
-            arrays = {
-                "support": support,
-                "values": self.x[support],
-                "size": self.x.size,
-                "figures": [self.objective, self.gap, self.n_iter, self.error],
-                "stop_reason": self.stop_reason,
-                "history": np.array(self.history),
-            }
-            checkpoint.save(f"fit-{job.name}-{job.first + step}", arrays)
-
-
-class Reached(NamedTuple):
-    x: Vector
-    objective: float
-    gap: float
-
-
-class Finish(NamedTuple):
-    """What `fit_path` needs of a `Solution`, from a loop other than ADMM's."""
-
-    point: Reached
-    n_iter: int
-    stop_reason: str
-    history: list[Record]
-    rho: None = None
-
-
-def restore(checkpoint: Checkpoint | None, job: Job) -> tuple[list[Outcome], Job]:
-    """The fits of a job that are already saved, and the job that remains."""
-    done: list[Outcome] = []
-    x = None
-    while checkpoint is not None and len(done) < job.alphas.size:
-        saved = checkpoint.load(f"fit-{job.name}-{job.first + len(done)}")
-        if saved is None:
-            break
-        x = np.zeros(saved.get("size") or job.penalty.l1.size)
-        x[saved["support"]] = saved["values"]
-        objective, gap, n_iter, error = saved["figures"].tolist()
-        history = [Record(int(row[0]), *row[1:]) for row in saved["history"].tolist()]
-        outcome = Outcome(x, objective, gap, int(n_iter), str(saved["stop_reason"]), history, error)
-        done.append(outcome.for_job(job, len(done)))
-    progress.finished(len(done) * job.counted)
-    return done, replace(job.part(len(done)), start=x) if done else job
-
-
-def note_progress(state: State, best: Point) -> None:
-    progress.note(iteration=state.iteration, gap=best.gap)
-
-
-def fit_whole(quadratic: Quadratic, step: Step) -> Solution:
-    return minimise(quadratic, step.penalty, step.control, step.start, step.rho, note_progress)
+    def starting_at(self, fit: Outcome, spent: int = 0) -> Self:
+        return replace(self, start=fit.x, start_c=fit.c, spent=spent, solvers={})
 
 
 def take_further(
@@ -143,51 +110,16 @@ def take_further(
         if is_short(outcome)
     ]
     again = [
-        replace(job.part(k, k + 1), start=path[k].x, spent=path[k].n_iter, counted=False)
+        replace(job.part(k, k + 1).starting_at(path[k], path[k].n_iter), counted=False)
         for path, k, job in places
     ]
-    for (path, k, _), after in zip(places, fit(again) if again else [], strict=True):
-        path[k] = replace(after, history=path[k].history + after.history)
+    for (path, k, _), further in zip(places, fit(again) if again else [], strict=True):
+        path[k] = further.after(path[k])
 
 
-def fit_path(
-    job: Job,
-    control: Control,
-    checkpoint: Checkpoint | None,
-    fit: Callable[[Step], Solution | Finish],
-    test_error: Callable[[Vector], float],
-    most_work: float = np.inf,
-) -> list[Outcome]:
-    """It ends early once its iterations, each counted by its active features, pass `most_work`."""
-    outcomes, job = restore(checkpoint, job)
-    start, rho, spent = job.start, None, job.spent
-    for step, alpha in enumerate(job.alphas.tolist()):
-        allowed = replace(control, max_iter=max(1, control.max_iter - spent)) if spent else control
-        penalty = job.penalty if alpha == 1 else job.penalty.scaled(alpha)
-        solution = fit(Step(job.first + step, penalty, allowed, start, rho))
-        point = solution.point
-        outcome = Outcome(
-            point.x,
-            point.objective,
-            point.gap,
-            spent + solution.n_iter,
-            solution.stop_reason,
-            [row._replace(iteration=row.iteration + spent) for row in solution.history],
-            test_error(point.x) if job.fold else np.nan,
-        )
-        outcome.save(checkpoint, job, step)
-        outcomes.append(outcome.for_job(job, step))
-        if outcome.stop_reason == OUTGROWN:
-            break
-        progress.finished(job.counted)
-        progress.note(gap=point.gap)
-        start, spent = point.x, 0
-        if (
-            most_work < np.inf
-            and (most_work := most_work - solution.n_iter * np.count_nonzero(start)) < 0
-        ):
-            break
-        # The best ρ falls with the penalty.
-        later = job.alphas[step + 1 : step + 2]
-        rho = solution.rho * later[0] / alpha if solution.rho and later.size else None
-    return outcomes
+def by_fold(jobs: Sequence[Job]) -> list[tuple[int, list[int]]]:
+    """Each fold, in rising order, with the places of its jobs."""
+    places: dict[int, list[int]] = {}
+    for k, job in enumerate(jobs):
+        places.setdefault(job.fold, []).append(k)
+    return sorted(places.items())

@@ -6,17 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from dask_ol2.arrays import Matrix, Vector
+from dask_ol2.native.tuning import EASING, OVERSTEP, PATIENCE, RETRY_MARGIN, TRIAL
 from dask_ol2.objective.least_squares.quadratic import Residual
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.objective.penalties.clusters import lengths
 
 #: The first guess at the greatest curvature, over the mean one. It falls by EASING at each step.
-FIRST_STEEPNESS, EASING = 3.0, 0.96
-#: A step that meets this many times the curvature that it expected is taken again.
-OVERSTEP = 1.3
-#: Its progress is judged once it has cost the first share of the other way's price. It gives up
-#: at the second, whatever its progress.
-TRIAL, PATIENCE = 0.35, 2.0
+FIRST_STEEPNESS = 3.0
 #: A step in a sketch's metric takes at most so many proxes, and may miss by this share.
 MOST_PROXES, SLACK = 12, 0.1
 
@@ -37,7 +33,7 @@ class Stepper:
 
     def begin(self, penalty: Regulariser, x: Vector, residual: Residual) -> None:
         self._penalty, self.x, self.residual = penalty, x, residual
-        self._ahead, self._pull_ahead = x, residual.correlation
+        self._ahead, self._correlation_ahead = x, residual.correlation
 
     def is_slow(self, gap: float, tol: float) -> bool:
         """Whether, at the rate so far, what remains would cost more than the other way."""
@@ -53,45 +49,47 @@ class Stepper:
         self.steps, z = self.steps + 1, self._aim()
         residual, move, step = evaluate(z), z - self.x, z - self._ahead
         length, onward = float(step @ step), self._steepness * float(step @ move)
-        bend = float(step @ (self._pull_ahead - residual.correlation))
+        bend = float(step @ (self._correlation_ahead - residual.correlation))
         if self._sketch is not None:
             along = self._sketch @ step
             bend -= float(along @ along)
             onward += float(along @ (self._sketch @ move))
         bend, self.is_still = bend / (length or 1.0), not length
         if bend > OVERSTEP * self._steepness:
-            self._steepness = 1.1 * bend
+            self._steepness = RETRY_MARGIN * bend
             return
         self._steepness = max(EASING * self._steepness, bend, self._least)
         before = self.residual.correlation
         self.begin(self._penalty, z, residual)
         if onward > 0:
-            self._ahead, self._pull_ahead = z + move, 2 * residual.correlation - before
+            self._ahead, self._correlation_ahead = z + move, 2 * residual.correlation - before
 
-    def _prox(self, pull: Vector) -> Vector:
-        return self._penalty.prox(self._ahead + pull / self._steepness, self._steepness)
+    def _prox(self, correlation: Vector) -> Vector:
+        return self._penalty.prox(self._ahead + correlation / self._steepness, self._steepness)
 
     def _aim(self) -> Vector:
         """The model's minimum. With a sketch, by Newton's method on the dual, in w = F·step."""
         sketch, steepness = self._sketch, self._steepness
         if sketch is None:
-            return self._prox(self._pull_ahead)
+            return self._prox(self._correlation_ahead)
         w: Vector = np.zeros(len(sketch))
         change = w
         best, least_miss, found = -math.inf, math.inf, self._ahead
         for _ in range(MOST_PROXES):
-            pull = self._pull_ahead - (w + change) @ sketch
-            z = self._prox(pull)
+            correlation = self._correlation_ahead - (w + change) @ sketch
+            z = self._prox(correlation)
             step, tried = z - self._ahead, w + change
             miss, length = sketch @ step - tried, steepness * float(step @ step)
-            dual = float(0.5 * (length - tried @ tried) - pull @ step) + self._penalty.value(z)
+            dual = float(0.5 * (length - tried @ tried) - correlation @ step) + self._penalty.value(
+                z
+            )
             if not (dual > best or miss @ miss < 0.25 * least_miss):
                 change = change / 4
                 continue
             w, best, least_miss, found = tried, dual, float(miss @ miss), z
             if least_miss <= SLACK**2 * length:
                 break
-            face = self._penalty.face(z, pull, split=False)
+            face = self._penalty.face(z, correlation, split=False)
             clusters, hessian = face.clusters, np.eye(len(sketch))
             if clusters.members.size:
                 sums = clusters.collect(sketch.T)

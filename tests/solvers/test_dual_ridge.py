@@ -8,10 +8,10 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold
 
 from dask_ol2 import OrderedPenalty, OrderedRidgeCV, WeightedPenalty, sequences, solve
+from dask_ol2.arrays import sum_error
 from dask_ol2.fitting.grid import Grid
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.solve import workspace_for
-from dask_ol2.objective.rounding import sum_error
 from dask_ol2.solvers import dual_ridge as ridge
 from dask_ol2.solvers.jobs import Job
 from tests.exact import Exact

@@ -15,8 +15,8 @@ from dask_ol2.data import blocks
 from dask_ol2.data.packed import SINGLE_ERROR, Calls
 from dask_ol2.data.sources.base import length
 from dask_ol2.design.passes.candidates import Candidates, Picker
-from dask_ol2.design.passes.stream import Tiles
-from dask_ol2.design.standardized import Operator
+from dask_ol2.design.passes.stream import Stream, Tiles
+from dask_ol2.design.summary import Summary
 
 ENTRY_BYTES = 2
 
@@ -36,10 +36,10 @@ class Wanted(NamedTuple):
     signed: bool = True
 
     def scores(self, magnitudes: Matrix, columns: slice) -> Vector:
-        pulls = np.maximum(magnitudes * self.vector_gains[:, None], self.floor)
-        pulls *= self.column_gains[columns]
-        strongest = pulls.max(axis=0)
-        urgency = ((pulls > 1) * self.priorities[:, None]).max(axis=0)
+        violations = np.maximum(magnitudes * self.vector_gains[:, None], self.floor)
+        violations *= self.column_gains[columns]
+        strongest = violations.max(axis=0)
+        urgency = ((violations > 1) * self.priorities[:, None]).max(axis=0)
         return urgency + strongest / (1 + strongest)
 
 
@@ -67,16 +67,19 @@ def _check(
 
 
 def check(
-    operator: Operator, folds: Sequence[int], us: Matrix, wanted: Wanted
+    stream: Stream,
+    summary: Summary,
+    weights: Vector,
+    folds: Sequence[int],
+    us: Matrix,
+    wanted: Wanted,
 ) -> tuple[Iterator[Vector], Candidates | None]:
-    """Bounds on the magnitudes of `operator.backward`, made one at a time, and the columns."""
-    summary, shift = operator.summary, operator.shift
-    spread = summary.spread
+    """Bounds on the magnitudes of the standardized Aᵀu, made one at a time, and the columns."""
+    spread, shift = summary.spread, summary.shift
     offsets = spread.mean[0] if shift is None else spread.mean[0] - shift
     # By Cauchy and Schwarz, the correlations are then about 1 at most.
     norms = np.sqrt(spread.scatter[0] + spread.weight[0] * offsets**2)
     norms[norms == 0] = 1.0
-    weights = 1.0 if operator.rows.weights is None else operator.rows.weights[0]
     sizes = np.sqrt((us * us / np.where(weights, weights, 1.0)).sum(axis=1))
     sizes[sizes == 0] = 1.0
     vectors = Shared(us / sizes[:, None])
@@ -86,12 +89,12 @@ def check(
         part = wanted._replace(column_gains=wanted.column_gains[columns])
         return None if shift is None else shift[columns], vectors, norms[columns], part
 
-    codes, picks = zip(*operator.stream.map("check", _check, arguments), strict=True)
+    codes, picks = zip(*stream.map("check", _check, arguments), strict=True)
 
     def bounds() -> Iterator[Vector]:
         for k, (fold, total) in enumerate(zip(folds, us.sum(axis=1), strict=True)):
             row = np.concatenate([part[k] for part in codes]) * (sizes[k] * norms)
-            row += np.abs(total * operator.offsets[fold])
+            row += np.abs(total * summary.offsets(fold))
             yield row / summary.scalings[fold].scale
 
     return bounds(), Candidates.merged(*picks)

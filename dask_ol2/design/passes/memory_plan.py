@@ -9,8 +9,8 @@ from dask_ol2.data import tiling
 from dask_ol2.data.sources.base import BLOCK_BYTES
 from dask_ol2.data.sources.stacked import StackedSource
 from dask_ol2.data.tiling import Tiling
+from dask_ol2.design.study import Study
 from dask_ol2.errors import MemoryLimitError
-from dask_ol2.objective.problem import Problem
 
 #: Copies of a block while it is read: the stored bytes, the decoded ones, and the last block.
 COPIES = 3
@@ -55,9 +55,9 @@ class MemoryPlan:
     lanes: int | None = None
 
 
-def check_chunks(problem: Problem) -> None:
-    budget = problem.runner.capacity.budget
-    for source in (part for whole in problem.inputs.sources for part in whole.parts):
+def check_chunks(study: Study) -> None:
+    budget = study.runner.capacity.budget
+    for source in (part for whole in study.inputs.sources for part in whole.parts):
         copies = 4 if source.computed else 2  # Dask computes chunks ahead of their use
         if not source.resident and copies * source.chunk_bytes > budget:
             cure = (
@@ -69,26 +69,26 @@ def check_chunks(problem: Problem) -> None:
             raise MemoryLimitError(
                 f"A chunk of {source.name} takes {format_bytes(source.chunk_bytes)}, and {copies} "
                 f"times that to read, but a worker can spare {format_bytes(budget)} of its "
-                f"{format_bytes(problem.runner.capacity.limit)}. {cure}; about "
+                f"{format_bytes(study.runner.capacity.limit)}. {cure}; about "
                 f"{format_bytes(min(BLOCK_BYTES, budget // 8))} a chunk is best."
             )
 
 
-def vector_allowance(problem: Problem) -> int:
+def vector_allowance(study: Study) -> int:
     """The bytes that the vectors of one pass may take, in a task and as its result."""
-    n, p = problem.inputs.matrix.shape
-    capacity = problem.runner.capacity
+    n, p = study.inputs.matrix.shape
+    capacity = study.runner.capacity
     least = 16 * (n + p)
     return max(least, min(capacity.budget // (12 * capacity.threads), MOST_LANES * least))
 
 
-def vectors_in_a_pass(problem: Problem) -> int:
-    return vector_allowance(problem) // (8 * sum(problem.inputs.matrix.shape))
+def vectors_in_a_pass(study: Study) -> int:
+    return vector_allowance(study) // (8 * sum(study.inputs.matrix.shape))
 
 
-def _threads_in_memory(problem: Problem, demand: Demand, whole: bool) -> int:
+def _threads_in_memory(study: Study, demand: Demand, whole: bool) -> int:
     """BLAS shares out a product by its result, so threads of our own do better on a small one."""
-    source, budget = problem.inputs.matrix, problem.runner.capacity.budget
+    source, budget = study.inputs.matrix, study.runner.capacity.budget
     if any(getattr(getattr(part, "array", None), "format", "") == "csc" for part in source.parts):
         return 1  # it cannot be cut into rows cheaply
     worth = source.size // (THREAD_ENTRIES if whole else 4 * THREAD_ENTRIES)
@@ -98,19 +98,19 @@ def _threads_in_memory(problem: Problem, demand: Demand, whole: bool) -> int:
 
 
 def plan_memory(
-    problem: Problem, demand: Demand, axis: int, whole: bool = False, reread: bool = True
+    study: Study, demand: Demand, axis: int, whole: bool = False, reread: bool = True
 ) -> MemoryPlan:
     """Plan passes in bands along `axis`: of necessity if `whole`, else if the chunks allow it."""
-    key, plans = (demand, axis, whole, reread, problem.runner.capacity), problem.memory_plans
+    key, plans = (demand, axis, whole, reread, study.runner.capacity), study.memory_plans
     if key not in plans:
-        plans[key] = _plan(problem, demand, axis, whole, reread)
+        plans[key] = _plan(study, demand, axis, whole, reread)
     return plans[key]
 
 
-def _plan(problem: Problem, demand: Demand, axis: int, whole: bool, reread: bool) -> MemoryPlan:
-    source, capacity = problem.inputs.matrix, problem.runner.capacity
-    if problem.runner.inline:
-        tasks = _threads_in_memory(problem, demand, whole) if axis == 0 else 1
+def _plan(study: Study, demand: Demand, axis: int, whole: bool, reread: bool) -> MemoryPlan:
+    source, capacity = study.inputs.matrix, study.runner.capacity
+    if study.runner.inline:
+        tasks = _threads_in_memory(study, demand, whole) if axis == 0 else 1
         if isinstance(source, StackedSource):  # in blocks, or joining its parts would copy them all
             tiles = tiling.bands(source, axis, max(1, capacity.budget // (4 * COPIES * tasks)))
             peak = max(demand.least, tasks * (demand.task + COPIES * tiles.tile_bytes))

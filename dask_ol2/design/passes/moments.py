@@ -19,14 +19,13 @@ from dask_ol2.design.passes.stream import Codec, Stream, TaskResult, Tiles
 from dask_ol2.design.resampling import Resampling, Splits, Summed
 from dask_ol2.design.row_blocks import Layer
 from dask_ol2.design.squares import worth_expanding
+from dask_ol2.design.study import Study
 from dask_ol2.design.triangles import Triangle
 from dask_ol2.errors import DataError
-from dask_ol2.objective.problem import Problem
 from dask_ol2.storage.tally import Tally
 
 #: As `Resampling` numbers them.
 GroupMoments: TypeAlias = dict[int, Moments]
-Grouping = Resampling
 
 
 class Sum(Protocol):
@@ -134,7 +133,7 @@ def _unpack(saved: dict[str, Any]) -> GroupMoments:
 
 
 def sum_moments(
-    problem: Problem,
+    study: Study,
     stream: Stream,
     columns: Indices | None,
     describe: Callable[[GroupMoments], Any],
@@ -142,9 +141,9 @@ def sum_moments(
     codec = Codec(_pack, _unpack) if columns is None else None
     # A checkpoint names its pieces by the label. Releases up to 0.2.0 saved "moments" for each
     # training and test set, unless the folds were a partition. Those are not the blocks' moments.
-    resampling = Resampling.of(problem)
+    resampling = Resampling.of(study)
     label = "moments" if resampling.is_partition or not resampling.splits else "block_moments"
-    return sum_groups(problem, stream, label, Accumulator, columns, describe, codec)
+    return sum_groups(study, stream, label, Accumulator, columns, describe, codec)
 
 
 def _with_nodes(resampling: Resampling, sums: TaskResult) -> TaskResult:
@@ -156,7 +155,7 @@ def _described(describe: Callable[[Any], Any], sums: TaskResult) -> Any:
 
 
 def sum_groups(
-    problem: Problem,
+    study: Study,
     stream: Stream,
     label: str,
     start: Callable[[int, int], Sum],
@@ -168,7 +167,7 @@ def sum_groups(
 
     Workers read the targets and weights themselves. Of size n, only the layers need reach them.
     """
-    splits, inputs, runner = Splits.of(problem.splits), problem.inputs, problem.runner
+    splits, inputs, runner = Splits.of(study.splits), study.inputs, study.runner
     rows, width = [piece.extent[0] for piece in stream.pieces], inputs.targets.shape[1]
     targets = inputs.targets.readers([(part, slice(0, width)) for part in rows])
     weights, offsets = (

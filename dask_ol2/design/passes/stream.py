@@ -19,8 +19,8 @@ from dask_ol2.data import blocks
 from dask_ol2.data.sources.base import Reader, relative
 from dask_ol2.data.tiling import Tiling
 from dask_ol2.design.passes.memory_plan import MemoryPlan
+from dask_ol2.design.study import Study
 from dask_ol2.errors import DataWarning, warn
-from dask_ol2.objective.problem import Problem
 from dask_ol2.storage.checkpoint import Checkpoint
 from dask_ol2.storage.tally import Tally
 
@@ -150,9 +150,9 @@ Arguments = Callable[[int, slice, slice], tuple[Any, ...]]
 
 
 class Stream:
-    def __init__(self, problem: Problem, memory: MemoryPlan) -> None:
-        self._problem, self._runner, self.memory = problem, problem.runner, memory
-        self.source, self.tiling = problem.inputs.matrix, memory.tiling
+    def __init__(self, study: Study, memory: MemoryPlan) -> None:
+        self.study, self._runner, self.memory = study, study.runner, memory
+        self.source, self.tiling = study.inputs.matrix, memory.tiling
         self.pieces = self.tiling.pieces(self._task_count())
         self._readers = self.source.readers([piece.extent for piece in self.pieces])
         #: For each piece: its cached blocks, and the reader for the rest, if there is a rest.
@@ -171,7 +171,7 @@ class Stream:
 
     def _task_count(self) -> int:
         """A resumed fit cuts the pieces that were saved, whatever workers it has now."""
-        checkpoint, tasks = self._problem.checkpoint, self.memory.tasks
+        checkpoint, tasks = self.study.checkpoint, self.memory.tasks
         if checkpoint is None:
             return tasks
         if (saved := checkpoint.load("tasks")) is not None:
@@ -197,7 +197,7 @@ class Stream:
 
     def take(self, columns: Indices) -> Block | None:
         """Some columns as rows, if they can be had with no pass."""
-        return self.source.take(columns, self._problem.tally)
+        return self.source.take(columns, self.study.tally)
 
     def drop_cache(self) -> None:
         """Leave the workers' memory to others, until the next pass."""
@@ -225,7 +225,7 @@ class Stream:
     def _calls(
         self, label: str, function: Callable[..., Any], arguments: Arguments, codec: Codec | None
     ) -> list[Call]:
-        checkpoint = self._problem.checkpoint
+        checkpoint = self.study.checkpoint
         memo = (checkpoint, label, codec) if checkpoint and codec else None
         # A pass that may come from a checkpoint should read nothing for the cache's sake.
         # Tasks follow their cached blocks, so those are dealt again when workers come or go.
@@ -234,11 +234,11 @@ class Stream:
         if fresh:
             self._fill_cache()
         if not self._runner.inline:
-            done = self._problem.tally.elements / max(1, self.source.size)
+            done = self.study.tally.elements / max(1, self.source.size)
             tiles = len(self.tiling.bands.starts) * len(self.tiling.across.starts)
             progress.stage(f"Pass {done + 1:.0f} ({label})", tiles, "block")
-            if self._problem.on_pass is not None:
-                self._problem.on_pass(done)
+            if self.study.on_pass is not None:
+                self.study.on_pass(done)
         return [
             Call(
                 Piece(piece, self.memory.ahead, fresh, memo, not self._runner.inline).run,
@@ -248,7 +248,7 @@ class Stream:
         ]
 
     def _opened(self, result: TaskResult) -> Any:
-        self._problem.tally.add(result.tally)
+        self.study.tally.add(result.tally)
         return result.value
 
     def map(self, label: str, function: Callable[..., Any], arguments: Arguments) -> list[Any]:

@@ -1,4 +1,4 @@
-"""The first pass of the streaming strategies: the columns' spreads and Aᵀb, checked as it goes."""
+"""A first pass: the columns' spreads and the gradient at zero, checked as it goes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_ol2.arrays import Matrix
+from dask_ol2.arrays import Indices, Matrix
 from dask_ol2.cluster.tasks import Held
 from dask_ol2.data.inputs import MATRIX
 from dask_ol2.data.sources.base import length
@@ -68,16 +68,16 @@ def _side_by_side(parts: list[Survey]) -> Survey:
     return Survey(parts[0].left, spread, np.hstack([part.cross for part in parts]))
 
 
-def _survey_tile(tile: Tile, weights: Matrix | None, pulls: Matrix) -> Survey:
+def _survey_tile(tile: Tile, weights: Matrix | None, vectors: Matrix) -> Survey:
     weights = None if weights is None else weights[:, tile.rows]
-    spread, cross = spread_of(tile.block, weights, MATRIX, tile.origin, pulls[:, tile.rows])
+    spread, cross = spread_of(tile.block, weights, MATRIX, tile.origin, vectors[:, tile.rows])
     return Survey(tile.origin[1], spread, cross)
 
 
 def _survey_piece(
     tiles: Tiles,
     weights: Matrix | None,
-    pulls: Matrix,
+    vectors: Matrix,
     transform: Transform,
     wanted: KernelSum | None,
     quota: int,
@@ -87,7 +87,7 @@ def _survey_piece(
     picker = Picker(quota)
     parts: dict[int, Survey] = {}
     for tile in tiles:
-        part = _survey_tile(tile, weights, pulls)
+        part = _survey_tile(tile, weights, vectors)
         parts[part.left] = parts[part.left].merged(part) if part.left in parts else part
         if wanted and kernels is not None:
             for kernel, fold in zip(kernels, wanted.folds, strict=True):
@@ -104,35 +104,33 @@ def _survey_piece(
 def survey(
     stream: Stream,
     rows: Responses,
-    label: str = "survey",
+    free: Indices,
+    residuals: Matrix,
+    label: str,
     kernels: KernelSum | None = None,
     quota: int = 0,
 ) -> tuple[Summary, Held, Candidates | None]:
     """Returns the summary, the whole survey where it was merged, and the most promising columns.
 
+    `residuals` are the weighted ones of the model with no penalised feature, of shape (f, …, n).
     `kernels` and `quota`, the number of columns that a piece brings back, need whole columns.
     """
-    transform, (folds, targets) = rows.problem.transform, rows.centre.shape
-    pulls = np.array(
-        [rows.weighted(f, rows.centred(f, t)) for f in range(folds) for t in range(targets)]
-    )
+    transform, vectors = stream.study.transform, residuals.reshape(-1, residuals.shape[-1])
 
     def arguments(_: int, part: slice, __: slice) -> tuple[Any, ...]:
         weights = None if rows.weights is None else rows.weights[:, part]
-        return weights, pulls[:, part], transform, kernels, quota
+        return weights, vectors[:, part], transform, kernels, quota
 
     held, found = stream.hold(
-        label,
+        f"{label}-free" if free.size else label,  # release 0.2.0 did not project its vectors
         _survey_piece,
         arguments,
         Survey.merged,
         Survey.without_kernels,
         Codec(Survey.pack, Survey.unpack),
     )
-    cross = found.cross.reshape(folds, targets, -1)
+    cross = found.cross.reshape(len(residuals), -1, found.cross.shape[-1])
     if transform.centre:
-        # The centred targets sum to zero, so centring the columns would change only the rounding.
+        # The residuals sum to zero, so centring the columns would change only the rounding.
         cross = cross * (found.spread.scatter > 0)[:, None]
-    trivial = np.array([[rows.test_error(f, t) for t in range(targets)] for f in range(1, folds)])
-    summary = Summary(transform, found.spread, rows.spread, cross, trivial)
-    return summary, held, found.candidates
+    return Summary(transform, found.spread, free, cross), held, found.candidates

@@ -1,200 +1,268 @@
-"""The working set's loop out of core: many fits solve on one set, and one pass certifies them all.
-
-`admm/working_set_rules.py` says why this is not the loop that runs in memory.
-"""
+"""Sparse paths out of core: many fits are solved on one set, and one pass checks them all."""
 
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_ol2 import progress
-from dask_ol2.arrays import Vector
-from dask_ol2.data.sources.memory import MemorySource
-from dask_ol2.design.passes.memory_plan import Demand, vector_allowance
+from dask_ol2.arrays import Array, Indices, Mask, Vector
+from dask_ol2.design.summary import Summary
 from dask_ol2.driver import working_set as rules
-from dask_ol2.driver.routes.base import Strategy
-from dask_ol2.driver.routes.subsets import Subset, Trial, open_subset
-from dask_ol2.objective.least_squares.held import ResidentSet
-from dask_ol2.objective.problem import Problem
-from dask_ol2.solvers.admm.monitor import Record
-from dask_ol2.solvers.jobs import Job, Outcome, restore
+from dask_ol2.driver.loop import Answer, Check, Path, Rounds, drive
+from dask_ol2.objective.penalties.base import Regulariser
+from dask_ol2.settings import Control
+from dask_ol2.solvers.jobs import OUTGROWN, Job, Outcome
+from dask_ol2.solvers.saved_fits import SavedFits
 
 #: A pass costs about as much as this many iterations on all the columns would in memory. A round
 #: tries twice the fits that the last one finished, and as many more as cost one pass.
 PASS_WORK = 2
 
 
-@dataclass
-class _Path:
-    """A job's finished fits, and what remains of it."""
+class Trial(NamedTuple):
+    """A solution on the set, to be checked on all the columns."""
 
-    done: list[Outcome]
-    rest: Job
-    #: The rounds of the fit that is under way.
-    history: list[Record] = field(default_factory=list)
-    #: The most fits to try in the next round. Those behind one that lacks a column are wasted.
-    reach: int = sys.maxsize
+    job: Job
+    #: Its place in the job.
+    step: int
+    fit: Outcome
 
     @property
-    def is_open(self) -> bool:
-        return bool(self.rest.alphas.size)
+    def penalty(self) -> Regulariser:
+        return self.job.penalty.scaled(self.job.alphas[self.step])
+
+
+class Verdict(NamedTuple):
+    """Of a trial, on all the columns."""
+
+    objective: float
+    gap: float
+    #: The gap that more columns or iterations could remove.
+    apparent: float
+
+
+class Checked(ABC):
+    #: Outside the set, an entry may be only a bound on its magnitude.
+    correlation: Vector
+
+    @abstractmethod
+    def verdict(self, penalty: Regulariser) -> Verdict: ...
+
+
+class SharedSet(ABC):
+    """Some columns of a matrix that is out of core. x has `outputs` entries for each."""
+
+    def __init__(self, summary: Summary, outputs: int, capacity: int) -> None:
+        self.summary, self.outputs = summary, outputs
+        #: The most columns that it has memory for.
+        self.capacity = capacity
+        self.columns: Indices = np.arange(0)
 
     @property
-    def is_blocked(self) -> bool:
-        """Whether its fit waits for more columns."""
-        return bool(self.history)
+    def width(self) -> int:
+        """The number of all the columns."""
+        return int(self.summary.cross.shape[-1])
 
-    def give_up(self) -> None:
-        job = self.rest
-        x = np.zeros(job.penalty.l1.size) if job.start is None else job.start
-        self.done.append(Outcome(x, np.nan, 1.0, job.spent, rules.OUTGROWN, self.history))
-        self.rest, self.history = job.part(job.alphas.size), []
+    def entries(self) -> Indices:
+        """Of x, for the set's columns."""
+        return (self.width * np.arange(self.outputs)[:, None] + self.columns).ravel()
 
-
-class WorkingSet(Strategy):
-    @staticmethod
-    def demand(problem: Problem) -> Demand:
-        vectors = vector_allowance(problem)
-        return Demand(vectors, 2 * vectors, vectors // 2)
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._columns: ResidentSet | Subset = (
-            ResidentSet(problem)
-            if problem.runner.inline and isinstance(problem.inputs.matrix, MemorySource)
-            else open_subset(problem, self.demand(problem))
+    def by_column(self, entries: Any) -> Array:
+        """The greatest of each column's."""
+        return np.asarray(
+            entries if self.outputs == 1 else entries.reshape(self.outputs, -1).max(0)
         )
-        self.summary, self._capacity = self._columns.summary, self._columns.capacity
-        #: Where the jobs that may pause have got to, by name.
-        self._paused: dict[str, _Path] = {}
 
-    def has_room_for(self, x: Vector | None) -> bool:
-        """Whether a fit that starts there is worth trying."""
-        return x is None or not rules.is_full(int(np.count_nonzero(x)), self._capacity, x.size)
+    def expand(self, x: Vector) -> Vector:
+        whole = np.zeros(self.outputs * self.width)
+        whole[self.entries()] = x
+        return whole
 
-    def release(self) -> None:
-        """Leave the workers' memory to another strategy, until the next fit."""
-        if isinstance(self._columns, Subset):
-            self._columns.release()
+    def restricted(self, jobs: Sequence[Job]) -> list[Job]:
+        entries = self.entries()
+        return [
+            replace(
+                job,
+                penalty=job.penalty.restricted(entries),
+                start=None if job.start is None else job.start[entries],
+                keeps_x=True,
+                counted=False,
+            )
+            for job in jobs
+        ]
 
-    def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
-        subset = self._columns
-        if isinstance(subset, ResidentSet):
-            return subset.solve(jobs)
-        paths = [self._resume(job) for job in jobs]
-        if any(path.is_open for path in paths):
-            self._seed(subset, paths)
-        together, least = len(paths), min(job.first for job in jobs)
-        pausing = all(job.may_pause for job in jobs)
-        while unfinished := [path for path in paths if path.is_open][:together]:
-            # As many folds and alphas as there is room for share each round.
-            room = subset.make_room(sum(path.rest.alphas.size for path in unfinished))
-            batch = unfinished[:room]
-            kkt_violation = self._round(subset, batch, room)
-            together = self._grow(subset, batch, kkt_violation, together)
-            if pausing and together >= len(paths) and all(p.rest.first > least for p in paths):
-                break
-        if pausing:
-            for job, path in zip(jobs, paths, strict=True):
-                self._paused[job.name] = replace(path, done=[])
-        return [path.done for path in paths]
+    def release(self) -> None:  # noqa: B027
+        """Free what can be had again."""
 
-    def _resume(self, job: Job) -> _Path:
-        path = _Path(*restore(self._problem.checkpoint, job))
-        paused = self._paused.pop(job.name, None)
-        if paused is None or paused.rest.start is None or paused.rest.first != path.rest.first:
-            return path
-        rest = replace(path.rest, start=paused.rest.start, spent=paused.rest.spent)
-        return replace(paused, done=path.done, rest=rest)
+    @abstractmethod
+    def seed(self, violation: Vector, required: Mask) -> None:
+        """Choose the first columns for some more jobs."""
 
-    def _seed(self, subset: Subset, paths: list[_Path]) -> None:
-        """Start from the columns most correlated with the targets, or from a checkpoint's."""
-        checkpoint = self._problem.checkpoint
-        kkt_violation = np.zeros(self._problem.inputs.matrix.shape[1])
-        for job in (path.rest for path in paths):
-            correlation = self.summary.correlation(job.fold, job.target)
-            np.maximum(kkt_violation, job.penalty.kkt_violation(correlation, 1), out=kkt_violation)
-        required = np.zeros(kkt_violation.size, dtype=bool)
-        for start in (path.rest.start for path in paths if subset.columns.size):
-            if start is not None:
-                required |= start != 0
+    @abstractmethod
+    def grow(self, violation: Vector, active: Mask) -> bool:
+        """Add the nearest columns, dropping inactive ones if need be. False if none could be."""
+
+    @abstractmethod
+    def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]: ...
+
+    @abstractmethod
+    def make_room(self, trials: int) -> int:
+        """How many of so many trials one check can take."""
+
+    @abstractmethod
+    def check(self, trials: Sequence[Trial]) -> Iterator[Checked]: ...
+
+
+class BatchedRounds(Rounds[list[tuple[Path, Trial]]]):
+    """Serves every call on one route, so that a path can pause and go on."""
+
+    def __init__(self, shared: SharedSet, control: Control, saved: SavedFits) -> None:
+        self._set, self._control, self._saved = shared, control, saved
+        #: The paths that may pause, by their jobs' names.
+        self._paused: dict[str, Path] = {}
+        #: Likewise, the most fits to try in a round. Any behind one that lacks a column are waste.
+        self._reach: dict[str, int] = defaultdict(lambda: sys.maxsize)
+        self._paths: list[Path] = []
+        #: Those of the last round, and how near each column was to entering one of their fits.
+        self._batch: list[Path] = []
+        self._violation: Vector
+        #: How many paths go on side by side, and how many fits one check can take.
+        self._together = self._room = 0
+        self._answer: Answer
+
+    def run(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
+        paths = self._paths = [self._resumed(job) for job in jobs]
+        self._batch, self._together = [], len(paths)
+        drive(self, paths)
+        if self._may_pause():
+            self._paused |= {path.job.name: path for path in paths if path.is_open}
+        found, self._paths, self._batch = [path.done for path in paths], [], []
+        for path in paths:  # a paused one needs only its place
+            path.job, path.done = path.job.part(len(path.done)), []
+        return found
+
+    def _may_pause(self) -> bool:
+        return all(path.job.may_pause for path in self._paths)
+
+    def _resumed(self, job: Job) -> Path:
+        path, paused = Path(job, self._control, self._saved), self._paused.pop(job.name, None)
+        if paused is not None and paused.start is not None and paused.number == path.number:
+            path.start, path.start_c, path.spent = paused.start, paused.start_c, paused.spent
+            path.history, path.solvers = paused.history, paused.solvers
+        elif path.is_open and (saved := self._saved.load_point(job, path.number)):
+            path.start, path.start_c, path.spent = saved
+        if not job.may_pause:
+            self._reach.pop(job.name, None)
+        return path
+
+    def _active(self, path: Path) -> Mask:
+        if path.start is None:
+            return np.zeros(self._set.width, dtype=bool)
+        return self._set.by_column(path.start != 0)
+
+    def select(self, paths: list[Path]) -> list[Path]:
+        if not self._batch:
+            self._seed(paths)
+        else:
+            self._grow([path for path in self._batch if path.is_open])
+            least, everyone = min(path.job.first for path in self._paths), len(self._paths)
+            have_moved = all(path.number > least for path in self._paths)
+            if self._may_pause() and self._together >= everyone and have_moved:
+                return []
+        # As many folds and alphas as there is room for share each round.
+        paths = [path for path in paths if path.is_open][: self._together]
+        if paths:
+            self._room = self._set.make_room(sum(path.rest().alphas.size for path in paths))
+        self._batch = paths[: self._room]
+        return self._batch
+
+    def _seed(self, paths: list[Path]) -> None:
+        """Start from the columns most correlated with the targets, and those of any starts."""
+        shared, checkpoint = self._set, self._saved.checkpoint
+        violation, required = np.zeros(shared.width), np.zeros(shared.width, dtype=bool)
+        for path in paths:
+            job = path.job
+            rows = slice(job.target * shared.outputs, (job.target + 1) * shared.outputs)
+            own = job.penalty.kkt_violation(shared.summary.correlation(job.fold, rows).ravel(), 1)
+            np.maximum(violation, shared.by_column(own), out=violation)
+            if shared.columns.size or path.spent:
+                required |= self._active(path)
         if checkpoint is not None and (saved := checkpoint.load("active")) is not None:
             required[saved["columns"]] = True
-        subset.seed(kkt_violation, required)
+        shared.seed(violation, required)
 
-    def _round(self, subset: Subset, paths: list[_Path], room: int) -> Vector:
-        """Try `room` fits, the next few of each path. Returns how near each column is to one."""
-        jobs: dict[int, Job] = {}
-        for k, path in sorted(enumerate(paths), key=lambda pair: pair[1].rest.alphas.size):
-            jobs[k] = path.rest.part(0, min(path.reach, room // (len(paths) - len(jobs))))
-            room -= jobs[k].alphas.size
-        found = subset.solve([jobs[k] for k in range(len(paths))])
-        tried: list[tuple[_Path, Trial, Outcome]] = []
-        for path, outcomes in zip(paths, found, strict=True):
-            if outcomes[-1].stop_reason == rules.OUTGROWN:
-                outcomes.pop()
-            if not outcomes:
-                path.give_up()
-            tried += [(path, Trial(path.rest, k, fit.x), fit) for k, fit in enumerate(outcomes)]
-        kkt_violation = np.zeros(self._problem.inputs.matrix.shape[1])
-        residuals = subset.check([trial for _, trial, _ in tried]) if tried else ()
-        for (path, (job, step, part), outcome), residual in zip(tried, residuals, strict=True):
-            penalty = job.penalty.scaled(job.alphas[step])
-            if not (step and path.is_blocked):
-                x = subset.expand(part)
-                point = subset.certify(job.fold, penalty, x, residual)
-                progress.note(iteration=outcome.n_iter, gap=point.gap)
-                complete = rules.is_complete(point, outcome.gap, subset.columns.size)
-                whole = replace(outcome, x=x, objective=point.objective, gap=point.gap)
-                self._advance(path, whole, complete)
-                iterations = outcome.n_iter - (0 if step else job.spent)
-                work = len(paths) * iterations * np.count_nonzero(part)
-                path.reach = 2 * (step + 1) + PASS_WORK * x.size // max(1, int(work))
-            pull = penalty.kkt_violation(residual.correlation, subset.columns.size)
-            np.maximum(kkt_violation, pull, out=kkt_violation)
-        return kkt_violation
-
-    def _grow(
-        self, subset: Subset, paths: list[_Path], kkt_violation: Vector, together: int
-    ) -> int:
-        """Add columns for as many paths as fit side by side. Returns how many go on at a time."""
-        active = np.zeros(kkt_violation.size, dtype=bool)
-        kept: list[_Path] = []
-        for path in (path for path in paths if path.is_open):
-            start = path.rest.start
-            joined = active if start is None else active | (start != 0)
-            if not rules.is_full(int(joined.sum()), subset.capacity, active.size):
+    def _grow(self, paths: list[Path]) -> None:
+        """Add columns for as many of these paths as fit side by side."""
+        shared, active = self._set, np.zeros(self._set.width, dtype=bool)
+        kept: list[Path] = []
+        for path in paths:
+            joined = active | self._active(path)
+            if not rules.is_full(int(joined.sum()), shared.capacity, shared.width):
                 active, kept = joined, [*kept, path]
             elif kept:
-                together = len(kept)
+                self._together = len(kept)
                 break
             else:
-                path.give_up()
+                path.give_up(path.start, path.start_c)
         else:
-            if 4 * active.sum() < subset.capacity:  # those that wait may have room again
-                together = max(together, 2 * len(kept))
-        if self._problem.checkpoint is not None:
-            self._problem.checkpoint.save("active", {"columns": active.nonzero()[0]})
-        blocked = [path for path in kept if path.is_blocked]
-        if kept and not subset.grow(kkt_violation, active) and blocked:
-            if len(kept) > 1:
-                return len(kept) // 2
-            blocked[0].give_up()
-        return together
+            if 4 * active.sum() < shared.capacity:  # those that wait may have room again
+                self._together = max(self._together, 2 * len(kept))
+        if self._saved.checkpoint is not None:
+            self._saved.checkpoint.save("active", {"columns": active.nonzero()[0]})
+        waiting = [path for path in kept if path.history]
+        if kept and not shared.grow(self._violation, active):
+            if waiting and len(kept) > 1:
+                self._together = len(kept) // 2
+            elif waiting:
+                waiting[0].give_up(waiting[0].start, waiting[0].start_c)
 
-    def _advance(self, path: _Path, outcome: Outcome, complete: bool) -> None:
-        """Finish a path's current fit if it can get no further, or else note its progress."""
-        control, job = self._problem.control, path.rest
-        row = outcome.history[-1]._replace(objective=outcome.objective, gap=outcome.gap)
-        path.history.append(row)
-        reason = rules.stop_reason(outcome.gap, outcome.n_iter, complete, control)
-        if reason is None:
-            path.rest = replace(job, start=outcome.x, spent=outcome.n_iter)
-            return
-        finished = replace(outcome, stop_reason=reason, history=path.history)
-        finished.save(self._problem.checkpoint, job, 0)
-        path.done.append(finished.for_job(job, 0))
-        path.rest, path.history = replace(job.part(1), start=outcome.x), []
-        progress.finished(job.counted)
+    def solve(self, paths: list[Path]) -> list[tuple[Path, Trial]]:
+        """The next few fits of each path."""
+        rests, room = [path.rest() for path in paths], self._room
+        for done, k in enumerate(sorted(range(len(paths)), key=lambda k: rests[k].alphas.size)):
+            most = min(self._reach[rests[k].name], room // (len(paths) - done))
+            rests[k] = rests[k].part(0, most)
+            room -= rests[k].alphas.size
+        tried = []
+        for path, job, fits in zip(paths, rests, self._set.solve(rests), strict=True):
+            if fits[-1].stop_reason == OUTGROWN:
+                fits.pop()
+            if not fits:
+                path.give_up(path.start, path.start_c)
+            tried += [(path, Trial(job, step, fit)) for step, fit in enumerate(fits)]
+        return tried
+
+    def check(self, solved: list[tuple[Path, Trial]]) -> Iterator[Check]:
+        shared, self._violation = self._set, np.zeros(self._set.width)
+        found = shared.check([trial for _, trial in solved]) if solved else ()
+        for (path, trial), checked in zip(solved, found, strict=True):
+            penalty = trial.penalty
+            own = penalty.kkt_violation(checked.correlation, shared.outputs * shared.columns.size)
+            np.maximum(self._violation, shared.by_column(own), out=self._violation)
+            # Behind a fit that waits for more columns, a trial only tells which will be wanted.
+            if not (trial.step and path.history):
+                yield self._advanced(path, trial, checked.verdict(penalty))
+
+    def _advanced(self, path: Path, trial: Trial, verdict: Verdict) -> Check:
+        shared, fit = self._set, trial.fit
+        x, iterations = shared.expand(fit.x), fit.n_iter - path.spent
+        self._answer = Answer(x, fit.c, verdict.objective, verdict.gap, fit.error)
+        path.start, path.start_c = x, fit.c
+        path.solvers += fit.solvers
+        if path.job.alphas.size == 1:  # a longer path saves each fit soon enough
+            self._saved.save_point(path.job, path.number, fit.n_iter, x, fit.c)
+        work = len(self._batch) * iterations * np.count_nonzero(fit.x)
+        self._reach[path.job.name] = 2 * (trial.step + 1) + PASS_WORK * x.size // max(1, int(work))
+        has_all = np.union1d(shared.columns, shared.summary.free).size == shared.width
+        is_complete = has_all or rules.is_complete(verdict.apparent, fit.gap)
+        row = fit.history[-1]._replace(
+            iteration=iterations, objective=verdict.objective, gap=verdict.gap
+        )
+        return Check(path, verdict.gap, iterations, [row], is_complete)
+
+    def answer(self, path: Path) -> Answer:
+        return self._answer

@@ -1,26 +1,34 @@
-"""Sparse solutions in memory: solve on a few columns, certify on all, add the violators."""
+"""A sparse least-squares path in this process, on a small working set of its own."""
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import NamedTuple, Protocol
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dask_ol2 import progress
-from dask_ol2.arrays import Indices, Vector, highest
+from dask_ol2.arrays import Indices, Vector
+from dask_ol2.cluster import blas
 from dask_ol2.driver import working_set as rules
+from dask_ol2.driver.loop import Answer, Check, Path, Rounds
+from dask_ol2.native.tuning import (
+    FEW_CLUSTERS,
+    MOST_CLUSTERS,
+    NEARLY,
+    ROUGH_SHARE,
+    ROUND_GAP,
+    SET_SHARE,
+)
 from dask_ol2.objective.least_squares.certificate import Certifier, Point
-from dask_ol2.objective.least_squares.quadratic import Quadratic, Residual
-from dask_ol2.objective.penalties.base import Regulariser
-from dask_ol2.objective.rounding import Rounding
+from dask_ol2.objective.least_squares.held import HeldSubsets
+from dask_ol2.objective.least_squares.quadratic import Quadratic
+from dask_ol2.objective.least_squares.subsets import Subsets
 from dask_ol2.settings import Control
-from dask_ol2.solvers.admm.loop import minimise
-from dask_ol2.solvers.admm.monitor import Leaders, Record, Solution
-from dask_ol2.solvers.compiled import FEW_CLUSTERS
+from dask_ol2.solvers import trace
+from dask_ol2.solvers.base import Leaders, Record, Solution, Task
+from dask_ol2.solvers.chain import minimise
+from dask_ol2.solvers.compiled_sets import CompiledSets, SetFit
 
-#: A round stops at this share of the whole problem's gap, since its set may yet be wrong.
-ROUND_GAP = 0.08
 #: Features this near to entering are kept.
 STILL_NEAR = 0.7
 #: Dropping features could go round in circles, so after this many rounds a set only grows.
@@ -30,51 +38,29 @@ DROPPING_ROUNDS = 20
 MANY_ACTIVE = 300
 
 
-class Step(NamedTuple):
-    """One fit of a path."""
-
-    number: int
-    penalty: Regulariser
-    control: Control
-    start: Vector | None
-    rho: float | None
+class _Round(NamedTuple):
+    path: Path
+    fit: SetFit
+    #: Of one that was solved from a quadratic.
+    solution: Solution | None
 
 
-class Round(NamedTuple):
-    """A solution on the set."""
+@dataclass
+class _Fit:
+    """The state of the fit that is under way."""
 
-    #: With zeros for the other features.
-    x: Vector
-    #: On all the features.
-    residual: Residual
-    n_iter: int
-    gap_within: float
-    #: Of one that ADMM took part in.
-    solution: Solution | None = None
-
-
-class Columns(Protocol):
-    """A quadratic on many features, which can be cut down to a few."""
-
-    size: int
-    #: The most features that `restricted` has memory for.
-    capacity: int
-    rounding: Rounding
-
-    def evaluate(self, x: Vector) -> Residual: ...
-
-    def walk(
-        self, columns: Indices, penalty: Regulariser, control: Control, x: Vector
-    ) -> Round | None:
-        """From x, with no quadratic, where it has a quicker way. The penalty is the set's."""
-        return None
-
-    def restricted(self, columns: Indices) -> tuple[Indices, Quadratic]:
-        """The order in which it has these columns, and the quadratic on them, not yet anchored."""
-
-    def sharpen(self) -> bool:
-        """Give quadratics that keep more digits from now on. False if it has none that do."""
-        return False
+    certify: Certifier
+    point: Point
+    leaders: Leaders
+    #: A better start than the point, for the first round.
+    guess: Vector | None
+    #: Whether the set is likely to be complete, and whether changing it would cost a factor.
+    is_settled: bool
+    is_factored: bool = False
+    #: How many violators the last selection added.
+    added: int = 0
+    #: The last rounds in a row that only rounding held back.
+    stalls: int = 0
 
 
 def _ahead(trail: list[tuple[float, Vector]], place: float) -> Vector | None:
@@ -88,126 +74,144 @@ def _ahead(trail: list[tuple[float, Vector]], place: float) -> Vector | None:
     return np.where(guess * x > 0, guess, 0.0)
 
 
-class WorkingSetLoop:
-    """Keeps its set, and the set's factor, from one fit of a path to the next.
+def _place(path: Path) -> float:
+    return math.log(path.penalty.l1.max() or 1.0)
 
-    A set is solved within `threads_for(entries)`, which may keep BLAS to one thread.
-    """
 
-    def __init__(
-        self, whole: Columns, threads_for: Callable[[int], AbstractContextManager[None]]
-    ) -> None:
-        self._whole, self._threads_for = whole, threads_for
+class LeastSquaresRounds(Rounds[_Round]):
+    """Keeps its set, and the set's factor, from one fit of a path to the next."""
+
+    def __init__(self, whole: Subsets, descent_was_slow: bool = False) -> None:
+        self._whole, self._sets = whole, None
+        if isinstance(whole, HeldSubsets):
+            most_entries = whole.capacity * whole.design.shape[0]
+            self._sets = CompiledSets(whole.design, most_entries, descent_was_slow)
+        #: Whether compiled fits on the stored columns are still tried.
+        self._tries_compiled = True
         self._columns: Indices = np.arange(0)
         self._quadratic: Quadratic | None = None
+        self._fit: _Fit
         self._last: Point | None = None
-        self._walks = True
         #: The last two fits' x, each with the log of its penalty's size.
         self._trail: list[tuple[float, Vector]] = []
 
-    def fit(self, step: Step) -> Solution:
-        penalty, control, rho, last = step.penalty, step.control, step.rho, self._last
-        x = np.zeros(self._whole.size) if step.start is None else step.start
-        continuing = last is not None and last.x is x
-        certify = Certifier(penalty, self._whole.rounding, control.tol)
-        point = certify(x, last.residual if last and continuing else self._whole.evaluate(x))
-        leaders, place = Leaders(point), math.log(penalty.l1.max() or 1.0)
-        self._trail = self._trail if continuing else []
-        guess = _ahead(self._trail, place)
-        history: list[Record] = []
-        spent = stalls = 0
-        # Whether the set is likely to be complete, and whether changing it would cost a factor.
-        settled, factored = continuing, False
-        while not (
-            reason := rules.stop_reason(point.gap, spent, point.at_floor or stalls > 1, control)
-        ):
-            stays = settled and factored
-            added = 0 if stays else self._choose(penalty, point, len(history), settled)
-            if added is None:
-                reason = rules.OUTGROWN
-                break
-            # With few newcomers, this round is likely to be the last.
-            rough = added > 0.1 * self._columns.size and not settled
-            tol = max(rules.SET_SHARE * control.tol, ROUND_GAP * point.gap * rough)
-            allowed = Control(control.settings, tol, control.max_iter - spent)
-            x, residual, n_iter, gap_within, part = self._round(penalty, allowed, point, guess, rho)
-            before, point, guess = point, certify(x, residual), None
-            leaders.add(point)
-            spent, row = spent + n_iter, part.history[-1] if part else Record(0, 0.0, 0.0)
-            history.append(row._replace(iteration=spent, objective=point.objective, gap=point.gap))
-            progress.note(iteration=spent, gap=point.gap)
-            settled = rules.is_complete(point, gap_within, self._columns.size)
-            futile = settled or not point.ceiling < before.ceiling
-            if part is None:
-                # If a walk to the end leaves a gap, that takes a quadratic that knows its rounding.
-                ended = gap_within <= rules.SET_SHARE * control.tol or (n_iter == 1 and not added)
-                self._walks = not (futile and ended and point.gap > control.tol)
-                continue
-            rho, factored = part.rho or rho, part.rho is not None
-            # A set that is solved already, though the whole is not, leaves only rounding.
-            idle = part.n_iter == 1 and settled and not added
-            blurred = idle or part.stop_reason == "precision"
-            stalls = stalls + 1 if blurred and futile else 0
-            if part.stop_reason == "precision" and self._whole.sharpen():
-                self._columns, self._quadratic = self._whole.restricted(self._columns)
-                point, stalls = leaders.lowest._replace(at_floor=False), 0
-        self._last = point = leaders.answer(control.tol)
-        self._trail = [*self._trail[-1:], (place, point.x)]
-        row = history.pop() if history else Record(1, 0.0, 0.0)
-        history.append(row._replace(objective=point.objective, gap=point.gap))
-        return Solution(point, point, max(spent, 1), reason, history, rho)
+    def begin(self, path: Path) -> Check:
+        x, last = np.zeros(self._whole.size) if path.start is None else path.start, self._last
+        continues = last is not None and last.x is x
+        certify = Certifier(path.penalty, self._whole.rounding, path.control.tol)
+        point = certify(x, last.residual if last and continues else self._whole.evaluate(x))
+        self._trail = self._trail if continues else []
+        guess = _ahead(self._trail, _place(path))
+        self._fit = _Fit(certify, point, Leaders(point), guess, is_settled=continues)
+        return Check(path, point.gap, is_stuck=point.at_floor)
 
-    def _round(
-        self,
-        penalty: Regulariser,
-        control: Control,
-        point: Point,
-        guess: Vector | None,
-        rho: float | None,
-    ) -> Round:
-        whole, columns = self._whole, self._columns
-        x = point.x if guess is None else guess
-        if self._walks and self._quadratic is None:
-            walked = whole.walk(columns, penalty.restricted(columns), control, x)
-            if walked is not None:
-                return walked
-        if self._quadratic is None:
-            columns, self._quadratic = whole.restricted(columns)
-            self._columns = columns
-        pulls = point.residual.correlation[columns]
-        self._quadratic.anchor(point.x[columns], point.residual._replace(correlation=pulls))
-        with self._threads_for(columns.size**2):
-            part = minimise(self._quadratic, penalty.restricted(columns), control, x[columns], rho)
-        x = np.zeros(whole.size)
-        x[columns] = part.witness.x
-        return Round(x, whole.evaluate(x), part.n_iter, part.point.gap, part)
+    def select(self, paths: list[Path]) -> list[Path]:
+        (path,), fit = paths, self._fit
+        added = 0 if fit.is_settled and fit.is_factored else self._update_set(path)
+        if added is None:
+            path.give_up(fit.leaders.answer(path.control.tol).x, None)
+            return []
+        fit.added = added
+        return paths
 
-    def _choose(self, penalty: Regulariser, point: Point, rounds: int, settled: bool) -> int | None:
-        """Update the set. Returns how many newcomers violate, or None if there is no room.
+    def _update_set(self, path: Path) -> int | None:
+        """Returns how many newcomers violate, or None if there is no room.
 
-        A `settled` set stays unless a feature outside it is a violator.
+        A settled set stays unless a feature outside it is a violator.
         """
-        inside, support = self._columns, (point.x != 0).nonzero()[0]
-        count = rules.IN_MEMORY.count(support.size)
-        kkt_violation = penalty.kkt_violation(point.residual.correlation, support.size + count)
-        held = kkt_violation[inside]
-        kkt_violation[inside] = kkt_violation[support] = -1.0
-        if settled and inside.size and kkt_violation.max() <= 1:
+        (x, residual, *_), is_settled = self._fit.point, self._fit.is_settled
+        inside, active = self._columns, (x != 0).nonzero()[0]
+        count, capacity = rules.IN_MEMORY.count(active.size), self._whole.capacity
+        violation = path.penalty.kkt_violation(residual.correlation, active.size + count)
+        known = np.concatenate([inside, active])
+        if is_settled and inside.size and not rules.newcomers(violation, known, 1, 1.0).size:
             return 0
-        kept = inside
-        if rounds < DROPPING_ROUNDS:
-            best = highest(held, support.size + count)
-            kept = inside[best[held[best] > STILL_NEAR]]
-        kept = np.union1d(support, kept)
-        capacity = self._whole.capacity
-        if kept.size + count > capacity < self._whole.size:
-            kept = support if rounds < DROPPING_ROUNDS else kept
+        drops = len(path.history) < DROPPING_ROUNDS
+        kept = (
+            rules.nearest(violation, inside, active.size + count, STILL_NEAR) if drops else inside
+        )
+        kept = np.union1d(active, kept)
+        if kept.size + count > capacity < x.size:
+            kept = active if drops else kept
             count = min(count, capacity - kept.size)
-            if rules.is_full(support.size, capacity, self._whole.size) or count <= 0:
+            if rules.is_full(active.size, capacity, x.size) or count <= 0:
                 return None
-        near = (kkt_violation > rules.NEARLY).nonzero()[0]
-        if not near.size and not settled:  # a large tie can enter where none of its members could
-            near = (kkt_violation >= 0).nonzero()[0]
-        added = near[highest(kkt_violation[near], count)]
+        added = rules.newcomers(violation, known, count, NEARLY)
+        if (
+            not added.size and not is_settled
+        ):  # a large tie can enter where none of its members could
+            added = rules.newcomers(violation, known, count, -np.inf)
         self._columns, self._quadratic = np.sort(np.concatenate([kept, added])), None
-        return int(np.count_nonzero(kkt_violation[added] > 1))
+        return int(np.count_nonzero(violation[added] > 1))
+
+    def solve(self, paths: list[Path]) -> _Round:
+        (path,), fit = paths, self._fit
+        # With few newcomers, this round is likely to be the last.
+        is_rough = fit.added > ROUGH_SHARE * self._columns.size and not fit.is_settled
+        tol = max(SET_SHARE * path.control.tol, ROUND_GAP * fit.point.gap * is_rough)
+        start, fit.guess = fit.point.x if fit.guess is None else fit.guess, None
+        with trace.recording(path.solvers):
+            whole, control = self._whole, path.allowed(tol)
+            if self._sets and self._tries_compiled and self._quadratic is None:
+                assert isinstance(whole, HeldSubsets)
+                penalty = path.penalty.restricted(self._columns)
+                if found := self._sets.fit_squares(whole, self._columns, penalty, control, start):
+                    return _Round(path, found, None)
+            return self._solve_quadratic(path, control, start)
+
+    def _solve_quadratic(self, path: Path, control: Control, start: Vector) -> _Round:
+        whole, point = self._whole, self._fit.point
+        if self._quadratic is None:
+            self._columns, self._quadratic = whole.restricted(self._columns)
+        columns, quadratic = self._columns, self._quadratic
+        residual = point.residual._replace(correlation=point.residual.correlation[columns])
+        quadratic.anchor(point.x[columns], residual)
+        task = Task(
+            quadratic, path.penalty.restricted(columns), control, start[columns], rho=path.rho
+        )
+        with blas.threads_for(columns.size**2):
+            found = minimise(task._replace(descent_was_slow=self._would_be_slow(columns.size)))
+        x = np.zeros(whole.size)
+        x[columns] = found.witness.x
+        return _Round(path, SetFit(x, whole.evaluate(x), found.n_iter, found.point.gap), found)
+
+    def _would_be_slow(self, size: int) -> bool:
+        """Whether steps on the set's square would cost as much as slow ones on its columns did."""
+        if self._sets is None or not isinstance(self._whole, HeldSubsets):
+            return False
+        return self._sets.is_slow(size) and 2 * size > self._whole.design.shape[0] > MOST_CLUSTERS
+
+    def check(self, solved: _Round) -> Iterator[Check]:
+        path, (x, residual, n_iter, gap_within), solution = solved
+        fit, tol = self._fit, path.control.tol
+        before, fit.point = fit.point, (point := fit.certify(x, residual))
+        fit.leaders.add(point)
+        fit.is_settled = self._columns.size == x.size or rules.is_complete(
+            point.apparent, gap_within
+        )
+        is_futile = fit.is_settled or not point.ceiling < before.ceiling
+        if solution is None:
+            # A gap that a compiled fit cannot close takes a quadratic, which knows its rounding.
+            ended = gap_within <= SET_SHARE * tol or (n_iter == 1 and not fit.added)
+            self._tries_compiled = not (is_futile and ended and point.gap > tol)
+        else:
+            path.rho, fit.is_factored = solution.rho or path.rho, solution.rho is not None
+            self._note_rounding(solution, is_futile)
+        row = solution.history[-1] if solution else Record(0, 0.0, 0.0)
+        row = row._replace(iteration=n_iter, objective=point.objective, gap=point.gap)
+        yield Check(path, fit.point.gap, n_iter, [row], fit.point.at_floor or fit.stalls > 1)
+
+    def _note_rounding(self, solution: Solution, is_futile: bool) -> None:
+        fit, is_imprecise = self._fit, solution.stop_reason == "precision"
+        # A set that is solved already, though the whole is not, leaves only rounding.
+        is_idle = solution.n_iter == 1 and fit.is_settled and not fit.added
+        fit.stalls = fit.stalls + 1 if (is_idle or is_imprecise) and is_futile else 0
+        if is_imprecise and self._whole.sharpen():
+            self._columns, self._quadratic = self._whole.restricted(self._columns)
+            fit.point, fit.stalls = fit.leaders.lowest._replace(at_floor=False), 0
+
+    def answer(self, path: Path) -> Answer:
+        self._last = point = self._fit.leaders.answer(path.control.tol)
+        self._trail = [*self._trail[-1:], (_place(path), point.x)]
+        c, error = self._whole.completed(point.x)
+        return Answer(point.x, c, point.objective, point.gap, error)

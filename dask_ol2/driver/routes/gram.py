@@ -1,13 +1,18 @@
-"""For tall data: one pass sums the moments, and every fit then runs beside them."""
+"""For tall least squares: one pass sums the moments, and every fit then runs beside them."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from dask_ol2.arrays import Indices
+from dask_ol2.arrays import Indices, sum_error
+from dask_ol2.cluster import blas
 from dask_ol2.cluster.tasks import Call
+from dask_ol2.data.statistics import Transform
+from dask_ol2.design.basis import FAINT
 from dask_ol2.design.moments import Moments
 from dask_ol2.design.passes.memory_plan import (
     Demand,
@@ -15,87 +20,161 @@ from dask_ol2.design.passes.memory_plan import (
     vector_allowance,
     vectors_in_a_pass,
 )
-from dask_ol2.design.passes.moments import Grouping, GroupMoments, sum_moments
-from dask_ol2.design.passes.stream import Stream
-from dask_ol2.design.responses import Responses
-from dask_ol2.design.standardized import Operator
-from dask_ol2.driver.routes.base import Strategy
+from dask_ol2.design.passes.moments import GroupMoments, sum_moments
+from dask_ol2.design.passes.stream import Stream, TaskResult
+from dask_ol2.design.resampling import Resampling
+from dask_ol2.driver.loop import Rounds, fit_path
+from dask_ol2.driver.rounds.least_squares import LeastSquaresRounds
+from dask_ol2.driver.rounds.whole import WholeRounds
+from dask_ol2.driver.routes.base import Declined, Needs, Route
 from dask_ol2.driver.routes.refit import refit
-from dask_ol2.objective.least_squares import gram as fits
+from dask_ol2.driver.routes.rows import design_of, saved_least_squares, targets_of
+from dask_ol2.objective.least_squares.base import SquaredError
+from dask_ol2.objective.least_squares.gram import (
+    FAINT_IN_MOMENTS,
+    FoldGram,
+    GramSubsets,
+    objective_of,
+)
 from dask_ol2.objective.least_squares.quadratic import Anchor
+from dask_ol2.objective.least_squares.residuals import LeastSquares
 from dask_ol2.objective.problem import Problem
-from dask_ol2.solvers.jobs import Job, Outcome, take_further
+from dask_ol2.settings import Control
+from dask_ol2.solvers.jobs import Job, Outcome, by_fold, take_further
+from dask_ol2.solvers.saved_fits import SavedFits
 
 #: Squares of p × p that a fit needs beside the moments: the Gram matrix, its factor, and the
 #: polishing step's Hessian and factor.
 FIT_SQUARES = 4
+#: Up to this many features, an iteration on all of them costs no more than on a few.
+SUBSETS_FROM = 256
 
 
-def gram_demand(problem: Problem, columns: int) -> Demand:
+def gram_demand(problem: Problem, columns: int | None = None) -> Demand:
+    columns = problem.inputs.matrix.shape[1] if columns is None else columns
     square = 8 * (columns + problem.inputs.targets.shape[1]) ** 2
-    moments = Grouping.of(problem).count * square
-    return Demand(moments + FIT_SQUARES * square, moments + 2 * square, moments)
+    resampling = Resampling.of(problem)
+    # A test set of several blocks is a square of its own.
+    held = resampling.held + FIT_SQUARES + (resampling.splits and not resampling.is_partition)
+    return Demand(held * square, (resampling.count + 2) * square, resampling.count * square)
 
 
-class Gram(Strategy):
+def faintest(problem: Problem) -> float:
+    """The shortest direction among the free columns whose rounding, in moments, `tol` can bear."""
+    wanted = math.sqrt(10 * sum_error(problem.inputs.matrix.shape[0]) / problem.control.tol)
+    return min(FAINT, max(FAINT_IN_MOMENTS, wanted))
+
+
+def fit_gram(
+    gram: FoldGram, job: Job, control: Control, saved: SavedFits, anchor: Anchor | None = None
+) -> list[Outcome]:
+    """`anchor` is a point near the answer whose true residual is known."""
+    size, is_sparse = job.penalty.l1.size, job.penalty.is_sparse
+    rounds: Rounds[Any]
+    if anchor is None and size > SUBSETS_FROM and is_sparse and control.settings.stopping == "gap":
+        rounds = LeastSquaresRounds(GramSubsets(gram, job.target))
+    else:
+        rounds = WholeRounds(
+            gram.quadratic(job.target, anchor), partial(gram.completed, job.target)
+        )
+    with blas.threads_for(size**2):
+        return fit_path(rounds, job, control, saved)
+
+
+@dataclass(frozen=True)
+class _Tasks:
+    """What runs on the worker that holds the moments."""
+
+    resampling: Resampling
+    control: Control
+    saved: SavedFits
+
+    def describe(
+        self, transform: Transform, p: int, free: Indices, faint: float, moments: GroupMoments
+    ) -> tuple[SquaredError, bool]:
+        folds = range(1 + self.resampling.splits)
+        training = (self.resampling.training(moments, fold) for fold in folds)
+        tests = (self.resampling.test(moments, fold) for fold in folds[1:])
+        return objective_of(transform, p, free, training, tests, faint)
+
+    def total(self, moments: TaskResult) -> Moments:
+        return self.resampling.training(moments.value, 0)
+
+    def fit_paths(
+        self,
+        moments: TaskResult,
+        objective: SquaredError,
+        jobs: Sequence[Job],
+        anchors: Sequence[Anchor] | None = None,
+    ) -> list[list[Outcome]]:
+        outcomes: list[list[Outcome]] = [[] for _ in jobs]
+        for fold, places in by_fold(jobs):
+            test = self.resampling.test(moments.value, fold) if fold else None
+            gram = FoldGram(self.resampling.training(moments.value, fold), objective, fold, test)
+            for k in places:
+                anchor = anchors[k] if anchors else None
+                outcomes[k] = fit_gram(gram, jobs[k], self.control, self.saved, anchor)
+            del gram  # before the next is made
+        return outcomes
+
+
+class Gram(Route):
+    objective: SquaredError
+
     @staticmethod
-    def demand(problem: Problem) -> Demand:
-        return gram_demand(problem, problem.inputs.matrix.shape[1])
+    def needs(problem: Problem) -> Needs:
+        plan = plan_memory(problem, gram_demand(problem), axis=0, whole=True, reread=False)
+        columns, targets = problem.inputs.matrix.shape[1], problem.inputs.targets.shape[1]
+        return Needs(plan, 8 * problem.folds * (6 + targets) * columns)
 
     def __init__(
         self, problem: Problem, stream: Stream | None = None, columns: Indices | None = None
     ) -> None:
-        """With a stream and columns, it serves a working set."""
-        self._problem, self._columns = problem, columns
-        self._stream = stream or Stream(
-            problem, plan_memory(problem, self.demand(problem), axis=0, whole=True, reread=False)
+        """With a stream and columns, among them the free ones, it serves a working set."""
+        self._problem, self._columns, free = problem, columns, problem.form.free
+        p = problem.inputs.matrix.shape[1]
+        if columns is not None:
+            p, free = columns.size, columns.searchsorted(free)
+        self._tasks = _Tasks(Resampling.of(problem), problem.control, saved_least_squares(problem))
+        describe = partial(self._tasks.describe, problem.transform, p, free, faintest(problem))
+        stream = stream or Stream(problem, self.needs(problem).workers)
+        self._moments, (self.objective, is_resolved) = sum_moments(
+            problem, stream, columns, describe
         )
-        self._setup = fits.Setup(
-            Grouping.of(problem),
-            problem.inputs.matrix.shape[1] if columns is None else columns.size,
-            problem.transform,
-            problem.control,
-            problem.checkpoint,
-        )
-        describe = partial(fits.summarise, self._setup)
-        self._moments, self.summary = sum_moments(problem, self._stream, columns, describe)
+        if not is_resolved and columns is None:
+            raise Declined
 
     def moments(self) -> Moments:
-        """The moments of all the rows, brought here."""
-        return self._problem.runner.run("moments", fits.total, self._setup, self._moments)
-
-    def group_moments(self) -> GroupMoments:
-        """Those of each group of rows, brought here."""
-        found: GroupMoments = self._problem.runner.fetch([self._moments])[0].value
-        return found
+        return self._problem.runner.run("moments", self._tasks.total, self._moments)
 
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         runner = self._problem.runner
         runner.roster()  # workers may have joined during the pass
-        tasks = min(len(jobs), runner.present)
+        count = min(len(jobs), runner.present)
         calls = [
-            Call(fits.fit_paths, (self._setup, self._moments, self.summary, jobs[k::tasks]))
-            for k in range(tasks)
+            Call(self._tasks.fit_paths, (self._moments, self.objective, jobs[k::count]))
+            for k in range(count)
         ]
         shares = runner.fetch(runner.submit("solve", calls))
-        outcomes = [shares[k % tasks][k // tasks] for k in range(len(jobs))]
+        outcomes = [shares[k % count][k // count] for k in range(len(jobs))]
         if self._columns is None:
             take_further(jobs, outcomes, lambda fit: fit.stop_reason == "precision", self._refine)
         else:
-            refit(self._problem, self.summary, jobs, outcomes, self._columns)
+            refit(self._problem, self.objective, jobs, outcomes, self._columns)
         return outcomes
 
     def _refine(self, jobs: list[Job]) -> list[Outcome]:
         """Near a perfect fit AᵀA has too few digits: expand around the true residual."""
-        problem, setup = self._problem, replace(self._setup, checkpoint=None)
+        problem, summary = self._problem, self.objective.summary
         demand, batch = Demand(0, 3 * vector_allowance(problem)), vectors_in_a_pass(problem)
         stream = Stream(problem, plan_memory(problem, demand, axis=0, reread=False))
-        operator, refined = Operator(stream, Responses.of(problem), self.summary), []
+        loss = LeastSquares(design_of(stream, summary), summary, targets_of(problem, stream))
+        fit_paths, refined = replace(self._tasks, saved=SavedFits()).fit_paths, []
         for some in (jobs[k : k + batch] for k in range(0, len(jobs), batch)):
             xs = np.array([job.start for job in some])
-            exact = operator.residuals([j.fold for j in some], [j.target for j in some], xs)
+            exact = loss.evaluate([job.fold for job in some], [job.target for job in some], xs)
             anchors = list(map(Anchor, xs, exact))
             refined += problem.runner.run(
-                "refine", fits.fit_paths, setup, self._moments, self.summary, some, anchors
+                "refine", fit_paths, self._moments, self.objective, some, anchors
             )
         return [outcome for (outcome,) in refined]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_ol2.arrays import EPSILON, Indices, Vector
-from dask_ol2.objective.least_squares.hessians import DAMPING
+from dask_ol2.native.tuning import DAMPING
 from dask_ol2.objective.least_squares.quadratic import Residual
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.objective.penalties.clusters import lengths
@@ -33,7 +33,7 @@ class Point(NamedTuple):
     x: Vector
     residual: Residual
     #: Aᵀr, less what rounding alone puts into nearly equal columns. It tells which way to move.
-    pull: Vector
+    direction: Vector
     objective: float
     #: How far rounding may have moved the objective.
     noise: float
@@ -58,24 +58,24 @@ class Certifier:
         self._least_l1, self._least_l2 = penalty.least_weights()
 
     def __call__(self, x: Vector, residual: Residual) -> Point:
-        value, pull = self._penalty.value(x), residual.correlation
+        value, direction = self._penalty.value(x), residual.correlation
         objective = 0.5 * residual.squares + value
         summed = residual.noise + 8 * EPSILON * objective
         noise = summed + residual.drift * (math.sqrt(residual.squares) + residual.drift)
         if objective == 0 == noise:
-            return Point(x, residual, pull, 0.0, 0.0, 0.0, 0.0, True)
+            return Point(x, residual, direction, 0.0, 0.0, 0.0, 0.0, True)
         if not noise < objective < math.inf:
-            return Point(x, residual, pull, objective, noise, 1.0, 1.0, True)
+            return Point(x, residual, direction, objective, noise, 1.0, 1.0, True)
         apparent, bound = self._quick(x, residual, value)
         bound += noise
         goal = self._tol * (objective - noise)
-        if bound > goal and self._is_blurred(residual, value, apparent, goal):
-            pull = self._cleaned(x, residual, value)
-            sharper = self._sharpened(x, residual, pull, value, goal)
+        if bound > goal and self._may_be_rounding(residual, value, apparent, goal):
+            direction = self._cleaned(x, residual, value)
+            sharper = self._sharpened(x, residual, direction, value, goal)
             apparent, bound = min(apparent, sharper[0]), min(bound, sharper[1] + summed)
         at_floor = apparent <= 0.1 * min(bound, max(noise, goal))
         gap = min(1.0, bound / (objective - noise))
-        return Point(x, residual, pull, objective, noise, gap, apparent / objective, at_floor)
+        return Point(x, residual, direction, objective, noise, gap, apparent / objective, at_floor)
 
     def is_tangled(self, point: Point) -> bool:
         """Whether columns whose rounding matters are too nearly dependent for a square to solve."""
@@ -95,12 +95,14 @@ class Certifier:
             seen = max(0.0, loss * (1 - 1 / scale) ** 2 + value + conjugate - alignment / scale)
             apparent = min(apparent, seen)
             if not conjugate and self._least_l1:
-                slack = residual.blur * self._rounding.largest / self._least_l1
+                slack = residual.correlation_error * self._rounding.largest / self._least_l1
                 wider = scale + slack
                 gap = loss * (1 - 1 / wider) ** 2 + value - (alignment - slack * value) / wider
                 bound = min(bound, gap)
             if scale == 1 and self._least_l2:
-                bound = min(bound, self._smoothly(seen, residual.blur * self._rounding.total))
+                bound = min(
+                    bound, self._smoothly(seen, residual.correlation_error * self._rounding.total)
+                )
         return apparent, max(bound, 0.0)
 
     def _smoothly(self, gap: float, error: float, move: float = 0.0) -> float:
@@ -108,11 +110,13 @@ class Certifier:
         root = math.sqrt(2 * max(gap, 0.0)) + error / math.sqrt(self._least_l2) + move
         return 0.5 * root * root
 
-    def _is_blurred(self, residual: Residual, value: float, apparent: float, goal: float) -> bool:
+    def _may_be_rounding(
+        self, residual: Residual, value: float, apparent: float, goal: float
+    ) -> bool:
         """Whether rounding, in x too, could be all that keeps the gap above its goal."""
         if apparent <= goal or self._rounding.outsize.size:
             return True
-        error = (residual.blur + residual.drift) * self._rounding.largest
+        error = (residual.correlation_error + residual.drift) * self._rounding.largest
         return error > self._harmless(residual, value, apparent)
 
     def _harmless(self, residual: Residual, value: float, gap: float) -> float:
@@ -125,7 +129,7 @@ class Certifier:
         return max(l1 * share, math.sqrt(l2 * gap))
 
     def _sharpened(
-        self, x: Vector, residual: Residual, pull: Vector, value: float, goal: float
+        self, x: Vector, residual: Residual, direction: Vector, value: float, goal: float
     ) -> tuple[float, float]:
         """As `_quick`, but column by column, and with θ moved along the large ones.
 
@@ -134,12 +138,15 @@ class Certifier:
         its column's norm. μ is zero, or the least l2 weight.
         """
         rounding, y = self._rounding, residual.correlation
-        norms, blur, drift = rounding.norms, residual.blur, residual.drift
-        apparent, bound = math.inf, self._in_a_box(x, residual, value, y, blur * norms, drift)
+        norms, correlation_error, drift = rounding.norms, residual.correlation_error, residual.drift
+        apparent, bound = (
+            math.inf,
+            self._in_a_box(x, residual, value, y, correlation_error * norms, drift),
+        )
         large = self._large(x, residual, value, goal)
         if bound <= goal or not large.size:
             return apparent, bound
-        wanted = self._subgradient(x, pull)
+        wanted = self._subgradient(x, direction)
         for shift in [self._least_l2] * bool(self._least_l2) + [0.0]:
             basis = rounding.basis(large, shift)
             if basis is None:
@@ -147,8 +154,8 @@ class Certifier:
             fixed, moved, spill = basis.columns, y.copy(), norms.copy()
             moved[fixed], spill[fixed] = wanted[fixed], 0.0
             seen = FACTOR_MARGIN * float(np.linalg.norm((y - moved)[fixed] @ basis.inverse))
-            most = seen + FACTOR_MARGIN * blur * basis.gain
-            cases = (seen, seen), (blur + most, most + drift)
+            most = seen + FACTOR_MARGIN * correlation_error * basis.gain
+            cases = (seen, seen), (correlation_error + most, most + drift)
             if shift:
                 gap = self._in_a_box(x, residual, value, moved, 0 * spill, 0.0, unscaled=True)
                 total = float(np.linalg.norm(spill))
@@ -163,7 +170,7 @@ class Certifier:
     def _large(self, x: Vector, residual: Residual, value: float, goal: float) -> Indices:
         """Columns whose rounding matters, but for those that are out of the model with room."""
         rounding = self._rounding
-        errors = (residual.blur + residual.drift) * rounding.norms
+        errors = (residual.correlation_error + residual.drift) * rounding.norms
         large = errors > self._harmless(residual, value, NOTICEABLE * goal)
         large[rounding.outsize] = True
         roomy = self._penalty.worst(residual.correlation, errors) < self._least_l1
@@ -193,7 +200,7 @@ class Certifier:
         signs = np.sign(owners) * (np.abs(owners) == clusters[:, None])
         left, sizes, right = np.linalg.svd(signs @ basis.root, full_matrices=False)
         moves = face.descent[clusters - 1] @ left
-        slight = np.abs(moves) < (residual.blur + residual.drift) * sizes
+        slight = np.abs(moves) < (residual.correlation_error + residual.drift) * sizes
         result = y.copy()
         result[huge] -= basis.root @ (moves[slight] / sizes[slight] @ right[slight])
         return result

@@ -11,8 +11,8 @@ from dask_ol2.objective.least_squares.quadratic import (
     ELEMENT_COST,
     Accuracy,
     Anchor,
+    HeldMatrix,
     Quadratic,
-    Resident,
     Residual,
 )
 from dask_ol2.objective.penalties.clusters import Clusters
@@ -26,8 +26,8 @@ def measured(
     rounding: Rounding, x: Vector, squares: float, correlation: Vector, target_squares: float
 ) -> Residual:
     """Figures that were taken from the residual itself."""
-    blur = rounding.unit * math.sqrt(squares)
-    return Residual(squares, correlation, blur, rounding.drift(x, target_squares))
+    correlation_error = rounding.unit * math.sqrt(squares)
+    return Residual(squares, correlation, correlation_error, rounding.drift(x, target_squares))
 
 
 class GramQuadratic(Quadratic):
@@ -43,7 +43,7 @@ class GramQuadratic(Quadratic):
         self.size = len(self._gram)
         self.curvature = float(self._gram.trace()) / self.size
         self.update_cost = 2 * ELEMENT_COST * self.size**2
-        self.resident = Resident(self._gram, is_gram=True)
+        self.held = HeldMatrix(self._gram, is_gram=True)
 
     def anchor(self, x: Vector, residual: Residual) -> None:
         self._anchor = Anchor(x, residual)
@@ -57,15 +57,18 @@ class GramQuadratic(Quadratic):
         correlation = known.correlation - self._gram @ move
         squares = known.squares - float(move @ (known.correlation + correlation))
         reach, unit = self.rounding.reach(move), self.rounding.unit
-        blur, noise = known.blur + unit * reach, known.noise + unit * reach**2
-        return Residual(max(squares, 0.0), correlation, blur, known.drift, noise)
+        correlation_error, noise = (
+            known.correlation_error + unit * reach,
+            known.noise + unit * reach**2,
+        )
+        return Residual(max(squares, 0.0), correlation, correlation_error, known.drift, noise)
 
     def update(
         self, z: Vector, u: Vector, rho: float, residual: Residual, accuracy: Accuracy
     ) -> Vector:
         # Solving for the move from z, not for x, keeps the factor's rounding out of the answer.
-        pull = residual.correlation - rho * u
-        return z + self._solver.solve(pull, rho, self._shifts.is_many(rho))
+        rhs = residual.correlation - rho * u
+        return z + self._solver.solve(rhs, rho, self._shifts.is_many(rho))
 
     def hessian(self, clusters: Clusters) -> Hessian:
         return Square(clusters.collect_square(self._gram))
@@ -132,7 +135,7 @@ class WideQuadratic(_ColumnQuadratic):
         super().__init__(columns, target, magnitude, unit, float(target @ target))
         self._solver: ShiftedSolver | None = None
         self._shifts = ShiftCount()
-        self.resident = Resident(columns, is_gram=False)
+        self.held = HeldMatrix(columns, is_gram=False)
 
     def update(
         self, z: Vector, u: Vector, rho: float, residual: Residual, accuracy: Accuracy

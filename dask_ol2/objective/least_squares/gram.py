@@ -1,91 +1,103 @@
-"""Fits from moments alone. On a cluster, all of this runs on the worker that holds them."""
+"""The squared loss from moments alone. On a cluster, this runs on the worker that holds them."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from dask_ol2.arrays import Indices, Vector
-from dask_ol2.cluster import blas
+from dask_ol2.arrays import Indices, Matrix, Vector, sum_error
 from dask_ol2.data.statistics import Spread, Transform
+from dask_ol2.design.basis import gram_suffices
+from dask_ol2.design.free_columns import FreeColumns
+from dask_ol2.design.free_space import FreeSpace
 from dask_ol2.design.linalg import ShiftedSolver
 from dask_ol2.design.moments import Moments, add_outer
-from dask_ol2.design.passes.moments import Grouping, GroupMoments
-from dask_ol2.design.passes.stream import TaskResult
 from dask_ol2.design.summary import Summary
-from dask_ol2.driver.rounds.least_squares import Columns, WorkingSetLoop
+from dask_ol2.objective.least_squares.base import SquaredError
 from dask_ol2.objective.least_squares.dense import GramQuadratic
 from dask_ol2.objective.least_squares.quadratic import Anchor, Quadratic, Residual
-from dask_ol2.objective.rounding import Rounding, sum_error
-from dask_ol2.settings import Control
-from dask_ol2.solvers.jobs import Job, Outcome, fit_path, fit_whole
-from dask_ol2.storage.checkpoint import Checkpoint
+from dask_ol2.objective.least_squares.subsets import Subsets
 
-#: Up to this many features, an iteration on all of them costs no more than on a few.
-SUBSETS_FROM = 256
+#: Moments hold the squares of lengths, so they can hardly tell a shorter direction from none.
+FAINT_IN_MOMENTS = 1e-5
 
 
-@dataclass(frozen=True)
-class Setup:
-    grouping: Grouping
-    p: int
-    transform: Transform
-    control: Control
-    checkpoint: Checkpoint | None = None
+def _rows_of(moments: Moments, which: Indices | slice, transform: Transform) -> Matrix:
+    """Some rows of the products of the columns and targets, centred if the fit centres them."""
+    rows = moments.scatter[which].copy()
+    if not transform.centre:
+        rows += moments.weight * np.outer(moments.mean[which], moments.mean)
+    return rows
 
 
-def total(setup: Setup, moments: TaskResult) -> Moments:
-    return setup.grouping.training(moments.value, 0)
+class Regression(NamedTuple):
+    """Of every column and target on the free columns."""
+
+    #: Their parts along an orthonormal basis of the free columns.
+    loadings: Matrix  # (rank, p + t)
+    #: In the data's units.
+    coefs: Matrix  # (k, p + t)
+    #: Whether the moments have the digits to tell the free columns apart.
+    is_resolved: bool = True
+
+    @classmethod
+    def of(
+        cls, moments: Moments, free: Indices, transform: Transform, faint: float = 0.0
+    ) -> "Regression":
+        """It counts as resolved if no direction among them may be shorter than `faint`."""
+        if not free.size:
+            return cls(*np.empty((2, 0, moments.mean.size)))
+        scatter = moments.scatter.diagonal()[None, free]
+        spread = Spread(np.array([moments.weight]), moments.mean[None, free], scatter)
+        layout = FreeColumns.of(free, (), transform, spread, 0, moments.rows)
+        rows = _rows_of(moments, free, transform) / layout.scale[:, None]
+        gram = rows[:, free] / layout.scale
+        basis = FreeSpace.of(gram, 1).basis
+        loadings = basis.T @ rows
+        resolved = gram_suffices(gram / moments.weight, layout.indicators, faint)
+        return cls(loadings, basis @ loadings / layout.scale[:, None], resolved)
 
 
-def summary_of(
-    transform: Transform, p: int, folds: Iterable[Moments], tests: Sequence[Moments | None] = ()
-) -> Summary:
-    parts = []
+def objective_of(
+    transform: Transform,
+    p: int,
+    free: Indices,
+    folds: Iterable[Moments],
+    tests: Iterable[Moments | None] = (),
+    faint: float = FAINT_IN_MOMENTS,
+) -> tuple[SquaredError, bool]:
+    """From each fold's training rows, and each split's test rows. And `Regression.is_resolved`."""
+    parts, is_resolved = [], True
     for moments in folds:
-        mean, cross = moments.mean, moments.scatter[p:, :p].copy()
-        if not transform.centre:
-            cross += moments.weight * np.outer(mean[p:], mean[:p])
-        parts.append((moments.weight, mean, moments.scatter.diagonal().copy(), cross))
-    weight, means, scatters, crosses = map(np.array, zip(*parts, strict=True))
-    trivial = np.full((len(tests), crosses.shape[1]), np.nan)
-    for k, test in enumerate(tests):
-        if test is not None:
-            misses = test.mean[p:] - transform.centre * means[1 + k, p:]
-            trivial[k] = test.scatter.diagonal()[p:] / test.weight + misses**2
-    columns = Spread(weight, means[:, :p], scatters[:, :p])
-    targets = Spread(weight, means[:, p:], scatters[:, p:])
-    return Summary(transform, columns, targets, crosses, trivial)
-
-
-def summarise(setup: Setup, moments: GroupMoments) -> Summary:
-    grouping, folds = setup.grouping, range(1 + setup.grouping.splits)
-    training = (grouping.training(moments, fold) for fold in folds)
-    tests = [grouping.test(moments, fold) for fold in folds[1:]]
-    return summary_of(setup.transform, setup.p, training, tests)
-
-
-class _Subsets(Columns):
-    """Offers a Gram matrix to `WorkingSetLoop`."""
-
-    def __init__(self, quadratic: GramQuadratic) -> None:
-        self._quadratic = quadratic
-        self.size = self.capacity = quadratic.size
-        self.rounding: Rounding = quadratic.rounding
-
-    def evaluate(self, x: Vector) -> Residual:
-        return self._quadratic.evaluate(x)
-
-    def restricted(self, columns: Indices) -> tuple[Indices, Quadratic]:
-        return columns, self._quadratic.restricted(columns)
+        loadings, coefs, resolved = Regression.of(moments, free, transform, faint)
+        rows = _rows_of(moments, slice(p, None), transform) - loadings[:, p:].T @ loadings
+        diagonal, is_resolved = moments.scatter.diagonal().copy(), is_resolved and resolved
+        parts.append((moments.weight, moments.mean, diagonal, rows, coefs[:, p:].T))
+    weight, means, scatters, products, cs = map(np.array, zip(*parts, strict=True))
+    summary = Summary(
+        transform, Spread(weight, means[:, :p], scatters[:, :p]), free, products[..., :p]
+    )
+    squares = products[0, :, p:].diagonal().clip(0) / weight[0] if free.size else None
+    targets, errors = (
+        Spread(weight, means[:, p:], scatters[:, p:]),
+        np.full(np.shape(cs)[:2], np.nan),
+    )
+    objective = SquaredError(summary, targets, cs, errors, squares)
+    for fold, test in enumerate(tests, 1):
+        for target in range(errors.shape[1]) if test is not None else ():
+            null = objective.model(fold, target, np.zeros(p), cs[fold, target])
+            errors[fold, target] = test.squared_error(*null, target)  # type: ignore[union-attr]
+    return objective, is_resolved
 
 
 class FoldGram:
-    """One fold's centred, scaled Gram matrix, shared by its targets and penalties."""
+    """One fold's Gram matrix as its solver sees it, shared by its targets and penalties."""
 
-    def __init__(self, moments: Moments, summary: Summary, fold: int = 0) -> None:
-        self._summary, self._fold, self._unit = summary, fold, sum_error(moments.rows)
+    def __init__(
+        self, moments: Moments, objective: SquaredError, fold: int = 0, test: Moments | None = None
+    ) -> None:
+        self._objective, self._fold, self._test = objective, fold, test
+        summary, self._unit = objective.summary, sum_error(moments.rows)
         scaling, transform = summary.scalings[fold], summary.transform
         scale, p = scaling.scale, scaling.scale.size
         gram, magnitude = moments.scatter[:p, :p].copy(), moments.magnitude.copy()
@@ -94,6 +106,13 @@ class FoldGram:
             add_outer(gram, np.sqrt(moments.weight) * moments.mean[:p], 1.0)
             magnitude += moments.weight * moments.mean**2
             self._squares += moments.weight * moments.mean[p:] ** 2
+        loadings, self._regressed, _ = Regression.of(moments, summary.free, transform)
+        if loadings.size:
+            gram -= loadings[:, :p].T @ loadings[:, :p]
+            np.fill_diagonal(gram, gram.diagonal().clip(0))
+            self._squares = (self._squares - (loadings[:, p:] ** 2).sum(axis=0)).clip(0)
+            # What is left of a column is a difference of it and of multiples of the free ones.
+            magnitude += magnitude[summary.free] @ self._regressed**2
         if scaling.rescaled:
             gram /= scale
             gram /= scale[:, None]
@@ -104,56 +123,38 @@ class FoldGram:
         size = float(self._target_magnitude[target])
         residual = Residual(
             float(self._squares[target]),
-            self._summary.correlation(self._fold, target),
-            blur=self._unit * size**0.5,
+            self._objective.summary.correlation(self._fold, target),
+            correlation_error=self._unit * size**0.5,
             noise=self._unit * size,
         )
         return Anchor(np.zeros(self._magnitude.size), residual)
 
-    def fit_path(
-        self,
-        job: Job,
-        control: Control,
-        checkpoint: Checkpoint | None = None,
-        test: Moments | None = None,
-        anchor: Anchor | None = None,
-    ) -> list[Outcome]:
+    def quadratic(self, target: int, anchor: Anchor | None = None) -> GramQuadratic:
         quadratic = GramQuadratic(self._solver, self._magnitude, self._unit)
-        quadratic.anchor(*(anchor or self._at_zero(job.target)))
-        grows = anchor is None and quadratic.size > SUBSETS_FROM and suits_subsets(job, control)
-        fit = (
-            WorkingSetLoop(_Subsets(quadratic), blas.threads_for).fit
-            if grows
-            else partial(fit_whole, quadratic)
-        )
+        quadratic.anchor(*(anchor or self._at_zero(target)))
+        return quadratic
 
-        def test_error(x: Vector) -> float:
-            if test is None:
-                return np.nan
-            return test.squared_error(*self._summary.model(self._fold, job.target, x), job.target)
-
-        with blas.threads_for(quadratic.size**2):
-            return fit_path(job, control, checkpoint, fit, test_error)
+    def completed(self, target: int, x: Vector) -> tuple[Vector, float]:
+        """The best c beside x, and the error on the fold's test rows."""
+        coef = x / self._objective.summary.scalings[self._fold].scale
+        c = self._regressed[:, x.size + target] - self._regressed[:, : x.size] @ coef
+        if self._test is None:
+            return c, np.nan
+        model = self._objective.model(self._fold, target, x, c)
+        return c, self._test.squared_error(*model, target)
 
 
-def suits_subsets(job: Job, control: Control) -> bool:
-    return control.settings.stopping == "gap" and job.penalty.is_sparse
+class GramSubsets(Subsets):
+    def __init__(self, gram: FoldGram, target: int) -> None:
+        self._gram, self._target, self._quadratic = gram, target, gram.quadratic(target)
+        self.size = self.capacity = self._quadratic.size
+        self.rounding = self._quadratic.rounding
 
+    def evaluate(self, x: Vector) -> Residual:
+        return self._quadratic.evaluate(x)
 
-def fit_paths(
-    setup: Setup,
-    moments: TaskResult,
-    summary: Summary,
-    jobs: Sequence[Job],
-    anchors: Sequence[Anchor] | None = None,
-) -> list[list[Outcome]]:
-    outcomes: list[list[Outcome]] = [[] for _ in jobs]
-    for fold in sorted({job.fold for job in jobs}):
-        gram = FoldGram(setup.grouping.training(moments.value, fold), summary, fold)
-        test = setup.grouping.test(moments.value, fold) if fold else None
-        for k, job in enumerate(jobs):
-            if job.fold == fold:
-                anchor = anchors[k] if anchors else None
-                outcomes[k] = gram.fit_path(job, setup.control, setup.checkpoint, test, anchor)
-        del gram  # before the next is made
-    return outcomes
+    def restricted(self, columns: Indices) -> tuple[Indices, Quadratic]:
+        return columns, self._quadratic.restricted(columns)
+
+    def completed(self, x: Vector) -> tuple[Vector, float]:
+        return self._gram.completed(self._target, x)

@@ -8,10 +8,8 @@ from scipy.linalg.blas import dtrsv
 
 from dask_ol2.arrays import EPSILON, Matrix, Vector
 from dask_ol2.design.linalg import Cholesky, upper_factor
+from dask_ol2.native.tuning import DAMPING
 from dask_ol2.objective.penalties.clusters import Clusters
-
-#: Keeps a solve finite where clusters are collinear, as a share of the diagonal.
-DAMPING = 1e-13
 
 
 class Hessian(ABC):

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_ol2.arrays import Indices, Matrix, Vector
+from dask_ol2.arrays import Indices, Matrix, Vector, sum_error
 from dask_ol2.design.linalg import ShiftedSolver
 from dask_ol2.objective.least_squares.dense import GramQuadratic
 from dask_ol2.objective.least_squares.hessians import Hessian
 from dask_ol2.objective.least_squares.quadratic import Accuracy, Anchor, Quadratic, Residual
 from dask_ol2.objective.penalties.clusters import Clusters
-from dask_ol2.objective.rounding import Rounding, sum_error
+from dask_ol2.objective.rounding import Rounding
 
 #: Whoever anchors it allows for the data's rounding. This is only that of its own arithmetic.
 UNIT = sum_error(1)
@@ -28,7 +28,17 @@ def expanded(anchor: Anchor | None, x: Vector, times: Callable[[Vector], Vector]
     return Residual(max(squares, 0.0), correlation)
 
 
+def less_explained(gram: Matrix, loadings: Matrix, gain: float = 1.0) -> Matrix:
+    """A Gram matrix, without its columns' parts along an orthonormal basis of Z."""
+    rest = gram - loadings.T @ loadings
+    # What the subtraction leaves of a column that Z explains is rounding, of either sign.
+    np.fill_diagonal(rest, np.maximum(rest.diagonal() + 16 * UNIT * gain * gram.diagonal(), 0.0))
+    return rest
+
+
 class Unfactored(Rounding):
+    """Where there is no square to factor, so that no column can be singled out."""
+
     def _factor(self, columns: Indices, shift: float) -> tuple[Indices, Matrix]:
         return np.arange(columns.size), np.empty((0, columns.size))
 
@@ -36,8 +46,8 @@ class Unfactored(Rounding):
         return gains
 
 
-class Shortcut(NamedTuple):
-    """What `admm/descent.py` needs."""
+class RoughProducts(NamedTuple):
+    """Quick products with G, which are all that descent needs."""
 
     #: For some columns, what gives their G·move, perhaps to only a few digits. Its cost, for all.
     among: Callable[[Indices], Callable[[Vector], Vector]]
@@ -56,9 +66,9 @@ class ProductQuadratic(Quadratic):
         diagonal: Vector,
         cost: float,
         solve: Callable[[Vector, float], Vector] | None = None,
-        shortcut: Shortcut | None = None,
+        rough: RoughProducts | None = None,
     ) -> None:
-        self.shortcut = shortcut
+        self.rough = rough
         self._factored: GramQuadratic | None = None
         self._times, self._diagonal, self._solve = times, diagonal, solve
         self._anchor: Anchor | None = None
@@ -71,18 +81,14 @@ class ProductQuadratic(Quadratic):
     def evaluate(self, x: Vector) -> Residual:
         return expanded(self._anchor, x, self._times)
 
-    @property
-    def is_factored(self) -> bool:
-        return self._factored is not None
-
     def factored(self) -> Quadratic:
-        """The same from its square, if it has room for that."""
-        if self.shortcut is None or self.shortcut.square is None or self._anchor is None:
+        if self.rough is None or self.rough.square is None or self._anchor is None:
             return self
         if self._factored is None:
-            gram = self.shortcut.square()
+            gram = self.rough.square()
             self._factored = GramQuadratic(ShiftedSolver(gram), np.abs(gram.diagonal()), UNIT)
         self._factored.anchor(*self._anchor)
+        self.is_factored = True
         return self._factored
 
     def update(

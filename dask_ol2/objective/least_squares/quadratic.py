@@ -9,9 +9,9 @@ from dask_ol2.objective.penalties.clusters import Clusters
 from dask_ol2.objective.rounding import Rounding
 
 #: Costs are counted in floating-point operations at the speed of a large factorization, never
-#: read from a clock, so that a rerun takes the same steps. These convert the other kinds of work.
-CALL_COST = 4e4  # one NumPy call on a small array
-ELEMENT_COST = 8.0  # one matrix entry, fetched from memory
+#: read from a clock, so that a rerun takes the same steps. This is the cost of fetching one entry
+#: of a matrix from memory.
+ELEMENT_COST = 8.0
 
 
 class Residual(NamedTuple):
@@ -21,7 +21,7 @@ class Residual(NamedTuple):
     #: Aᵀr, of shape (p,).
     correlation: Vector
     #: How far rounding may have moved an entry of Aᵀr, over its column's norm.
-    blur: float = 0.0
+    correlation_error: float = 0.0
     #: How far the r behind these figures may be from the true one.
     drift: float = 0.0
     #: How far rounding may have moved ½rᵀr besides, where it comes from AᵀA.
@@ -49,7 +49,7 @@ class Accuracy(NamedTuple):
         return reduction <= self.reduction or gap <= self.gap
 
 
-class Resident(NamedTuple):
+class HeldMatrix(NamedTuple):
     """A quadratic's matrix in this process: AᵀA, or else Aᵀ."""
 
     matrix: Matrix
@@ -64,9 +64,18 @@ class Quadratic(Protocol):
     #: The cost of one `look_ahead` and its `update`.
     update_cost: float
     rounding: Rounding
-    resident: Resident | None = None
+    held: HeldMatrix | None = None
+    #: Where descent can use it: F, for which FᵀF is AᵀA in its few steepest directions.
+    steep: Matrix | None = None
     #: Whether it works with AᵀA or AAᵀ, and so with half the digits that tell columns apart.
     squared: bool = True
+
+    #: Whether an earlier task has had `factored` form its square.
+    is_factored: bool = False
+
+    def factored(self) -> "Quadratic":
+        """The same from its square, if it works by products and has room for one."""
+        return self
 
     def evaluate(self, x: Vector) -> Residual: ...
 

@@ -1,37 +1,47 @@
 """The quadratic of a matrix that is never held, so that each product with it is a pass."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.design.passes.lockstep import SharedCall
 from dask_ol2.design.passes.memory_plan import vectors_in_a_pass
-from dask_ol2.design.standardized import NO_TARGET, Operator
 from dask_ol2.objective.least_squares.hessians import Hessian, Square
 from dask_ol2.objective.least_squares.quadratic import ELEMENT_COST, Quadratic, Residual
+from dask_ol2.objective.least_squares.residuals import NO_TARGET, LeastSquares
 from dask_ol2.objective.penalties.clusters import Clusters
-from dask_ol2.solvers.jobs import Job
 
 #: The cost of sending out a pass and getting it back, however small it is.
 PASS_COST = 1e9
 
 
+class Fit(NamedTuple):
+    """Whose quadratic it is."""
+
+    fold: int
+    target: int
+    #: Whether its coefficients may be negative.
+    is_signed: bool
+
+
 class StreamedQuadratic(Quadratic):
-    def __init__(self, operator: Operator, job: Job, shared: SharedCall) -> None:
-        self._operator, self._shared = operator, shared
-        self._fold, self._target, self._signed = job.fold, job.target, job.penalty.is_signed
-        problem = operator.rows.problem
-        self.size = operator.shape[1]
-        self.rounding = operator.rounding(job.fold)
-        scaling = operator.summary.scalings[job.fold].without(self.rounding.outsize)
+    def __init__(self, loss: LeastSquares, fit: Fit, shared: SharedCall) -> None:
+        self._loss, self._shared = loss, shared
+        self._fold, self._target, self._signed = fit
+        study = loss.rows.study
+        self.size = loss.shape[1]
+        self.rounding = loss.rounding(fit.fold)
+        scaling = loss.summary.scalings[fit.fold].without(self.rounding.outsize)
         self.curvature = float(scaling.squares.mean())
-        self._stored = problem.inputs.matrix.size
-        self._pass_cost = 4 * ELEMENT_COST * self._stored + PASS_COST * (not problem.runner.inline)
+        self._stored = study.inputs.matrix.size
+        self._pass_cost = 4 * ELEMENT_COST * self._stored + PASS_COST * (not study.runner.inline)
         self.update_cost = 2 * self._pass_cost
-        self._batch = vectors_in_a_pass(problem)
-        self._budget = problem.runner.capacity.budget
+        self._batch = vectors_in_a_pass(study)
+        self._budget = study.runner.capacity.budget
 
     def _residuals(self, targets: list[int], xs: Matrix) -> list[Residual]:
-        return list(self._shared(self._operator.residuals, [self._fold] * len(xs), targets, xs))
+        return list(self._shared(self._loss.evaluate, [self._fold] * len(xs), targets, xs))
 
     def _beside(self, z: Vector, x: Vector | None) -> Vector:
         """z, with the last x's outsize entries. They are so small that the prox loses them."""
@@ -43,7 +53,7 @@ class StreamedQuadratic(Quadratic):
         return point
 
     def evaluate(self, x: Vector) -> Residual:
-        known = None if x.any() else self._operator.at_zero(self._fold, self._target)
+        known = None if x.any() else self._loss.at_zero(self._fold, self._target)
         return known or self._residuals([self._target], x[None])[0]
 
     def hessian(self, clusters: Clusters) -> Hessian:
@@ -52,7 +62,7 @@ class StreamedQuadratic(Quadratic):
             units = np.eye(min(self._batch, count - start), count, start)
             directions = np.array([clusters.spread(unit) for unit in units])
             # It fills a pass by itself, so it does not wait to share one.
-            products = self._operator.residuals(
+            products = self._loss.evaluate(
                 [self._fold] * len(units), [NO_TARGET] * len(units), directions
             )
             rows += [-clusters.collect(product.correlation) for product in products]

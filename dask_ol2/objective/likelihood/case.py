@@ -5,8 +5,10 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 
-from dask_ol2.arrays import Indices, Matrix, Vector
+from dask_ol2.arrays import Block, Indices, Matrix, Vector
+from dask_ol2.design.free_columns import weighted_gram
 from dask_ol2.design.free_space import FreeSpace
 from dask_ol2.objective.likelihood.separation import RuledOut
 from dask_ol2.objective.losses.base import Loss
@@ -15,19 +17,17 @@ from dask_ol2.objective.losses.base import Loss
 @dataclass(frozen=True)
 class Case:
     loss: Loss
+    #: How messages refer to its rows.
     name: str
     y: Vector
     offset: Vector
     weights: Vector
     tests: Vector | None
-    #: Zᵀ
-    free: Matrix
+    #: Zᵀ, and all the directions of c.
+    free: Block
+    whole_space: FreeSpace
     #: Given where the free columns separate some rows.
     limited: FreeSpace | None = None
-
-    @cached_property
-    def whole_space(self) -> FreeSpace:
-        return FreeSpace.of(self.free * self.weights @ self.free.T, self.loss.outputs)
 
     @property
     def space(self) -> FreeSpace:
@@ -43,10 +43,16 @@ class Case:
 
     @cached_property
     def largest(self) -> Vector:
+        """The greatest magnitude in each column of Z, on the training rows."""
+        if sp.issparse(self.free):
+            trained = abs(self.free[:, (self.weights > 0).nonzero()[0]])
+            return np.asarray(trained.max(axis=1).toarray()).ravel()
         return np.asarray(np.abs(self.free).max(axis=1, where=self.weights > 0, initial=0.0))
 
     def sampled(self, rows: Indices) -> Self:
         """These rows, with the weight of all."""
-        weights = self.weights[rows] * (self.weights.sum() / self.weights[rows].sum())
-        parts = {"y": self.y[rows], "offset": self.offset[rows], "free": self.free[:, rows]}
-        return replace(self, weights=weights, tests=None, **parts)  # type: ignore[arg-type]
+        weights, free = self.weights[rows], self.free[:, rows]
+        weights = weights * (self.weights.sum() / weights.sum())
+        space = FreeSpace.of(weighted_gram(free, weights), self.loss.outputs)
+        own = {"y": self.y[rows], "offset": self.offset[rows], "weights": weights, "free": free}
+        return replace(self, tests=None, whole_space=space, **own)

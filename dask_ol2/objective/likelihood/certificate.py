@@ -75,47 +75,51 @@ class FreeStep(NamedTuple):
     leftover: float = 0.0
 
     @classmethod
-    def of(cls, space: FreeSpace, pull: Matrix, hessian: Matrix, largest: Vector) -> "FreeStep":
+    def of(
+        cls, space: FreeSpace, correlation: Matrix, hessian: Matrix, largest: Vector
+    ) -> "FreeStep":
         """From Zᵀr, ZᵀHZ and the largest magnitude in each column of Z."""
         root, least, greatest = space.root(hessian)
-        half = pull.ravel() @ root
-        delta = (root @ half).reshape(pull.shape)
+        half = correlation.ravel() @ root
+        delta = (root @ half).reshape(correlation.shape)
         move = float((np.abs(delta) @ largest).max()) if least > LOST * greatest else math.inf
         leftover = 0.0
         if space.frozen is not None:
-            rest = pull.ravel() - hessian @ delta.ravel()
+            rest = correlation.ravel() - hessian @ delta.ravel()
             leftover = float(np.linalg.norm(rest @ space.frozen))
         return cls(delta, float(half @ half), move, least, greatest, space.gain, leftover)
 
     @classmethod
-    def of_intercept(cls, pull: float, curvature: float, weight: float, count: int) -> "FreeStep":
+    def of_intercept(
+        cls, correlation: float, curvature: float, weight: float, count: int
+    ) -> "FreeStep":
         """Where Z has `count` columns, none or the intercept's."""
         if not count:
             return cls(np.zeros((1, 0)), 0.0, 0.0, 1.0, 1.0, 1.0)
-        delta, share = pull / curvature if curvature > 0 else math.inf, curvature / weight
-        return cls(np.array([[delta]]), delta * pull, abs(delta), share, share, 1.0)
+        delta, share = correlation / curvature if curvature > 0 else math.inf, curvature / weight
+        return cls(np.array([[delta]]), delta * correlation, abs(delta), share, share, 1.0)
 
     def is_feasible(self, loss: Loss) -> bool:
         return self.move < SAFE * loss.room
 
 
 class Gradient(NamedTuple):
-    """What is known of the loss at one x and c."""
+    """The loss at one x and c, with its gradient and all that a certificate needs."""
 
     x: Vector
     c: Matrix
     totals: Totals
     step: FreeStep
-    #: Aᵀr′
-    pull: Vector
+    #: Aᵀr′, which is minus the gradient in x.
+    correlation: Vector
     #: The rounding of one sum, over the norms of its vectors.
     unit: float
     #: Whatever its maker needs of H, to give a model of the loss.
     curvature: Any = None
-    #: Where these come from AᵀA, the norm of the terms that cancelled in r.
-    cancelled: float = 0.0
     #: Where the free columns separate some rows, the move of c that takes them to `DEPTH`.
     beyond: Matrix | None = None
+    #: r′, where the rows are in this process.
+    residual: Matrix | None = None
 
     @property
     def far_c(self) -> Matrix:
@@ -138,7 +142,7 @@ def loss_noise(gradient: Gradient, coordinates: Coordinates | Sizes) -> float:
         terms @ terms + totals.scores + coordinates.weight * float(np.vdot(gradient.c, gradient.c))
     )
     drift = gradient.unit * math.sqrt(reach)
-    summed = gradient.unit * (totals.loss + gradient.cancelled**2)
+    summed = gradient.unit * totals.loss
     return summed + 2 * drift * math.sqrt(totals.residuals)
 
 
@@ -159,16 +163,12 @@ def certify(
         return Certified(gradient, 0.0, 0.0, 0.0)
     if not (noise < objective < math.inf and gradient.step.is_feasible(loss)):
         return Certified(gradient, objective, noise, 1.0)
-    blur = (
-        gradient.unit
-        * (math.sqrt(totals.residuals) + gradient.cancelled)
-        * (1 + gradient.step.gain)
-    )
-    if gradient.step.leftover > NOTICEABLE * blur:
+    correlation_error = gradient.unit * math.sqrt(totals.residuals) * (1 + gradient.step.gain)
+    if gradient.step.leftover > NOTICEABLE * correlation_error:
         return Certified(gradient, objective, noise, 1.0)
-    errors = blur * coordinates.norms
-    alignment = float(x @ gradient.pull - np.abs(x) @ errors)
-    for scale, conjugate in penalty.dual_points(penalty.worst(gradient.pull, errors)):
+    errors = correlation_error * coordinates.norms
+    alignment = float(x @ gradient.correlation - np.abs(x) @ errors)
+    for scale, conjugate in penalty.dual_points(penalty.worst(gradient.correlation, errors)):
         t = 1 - 1 / scale
         by_pearson = loss.chi_share * (t * t * totals.pearson + (1 - t * t) * chi)
         divergence = min((1 - t) * chi + t * totals.loss, by_pearson)

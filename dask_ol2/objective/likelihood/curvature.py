@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from dask_ol2.arrays import Block, Indices, Matrix, Vector
 from dask_ol2.data import blocks
+from dask_ol2.design.free_columns import weighted_gram
 from dask_ol2.design.squares import add_square, worth_expanding
 from dask_ol2.objective.likelihood.coordinates import Entries
 from dask_ol2.objective.losses.base import Curvature
@@ -50,28 +51,28 @@ def _square(values: Block, factors: Matrix, owners: Indices | None = None) -> Ma
     return result
 
 
-def _add_single(total: Matrix, free: Matrix, values: Block, weights: Matrix) -> None:
+def _add_single(total: Matrix, free: Block, values: Block, weights: Matrix) -> None:
     """For one score. It may write over `values`, if they are dense."""
-    k, roots = len(free), np.sqrt(weights)
-    free = free * roots
-    if sp.issparse(values):
-        cross = blocks.product(free * roots, values)
-        total[k:, k:] += _square(values, roots)
+    k, roots = free.shape[0], np.sqrt(weights)
+    total[:k, :k] += weighted_gram(free, weights[0])
+    if sp.issparse(free):
+        cross = (free @ sp.diags_array(weights[0]) @ values).toarray()
+    elif sp.issparse(values):
+        cross = blocks.product(free * weights, values)
     else:
         values *= roots.T
-        cross = free @ values
-        total[k:, k:] += values.T @ values
-    total[:k, :k] += free @ free.T
+        cross = free * roots @ values
+    total[k:, k:] += _square(values, roots) if sp.issparse(values) else values.T @ values
     total[:k, k:] += cross
     total[k:, :k] += cross.T
 
 
 def _add_several(
-    total: Matrix, free: Matrix, values: Block, places: Indices, outputs: Indices, part: Curvature
+    total: Matrix, free: Block, values: Block, places: Indices, outputs: Indices, part: Curvature
 ) -> None:
     """Entry j is the column places[j] of `values`, for the score outputs[j]."""
     assert part.lean is not None
-    count, k, roots = len(part.lean), len(free), np.sqrt(part.diagonal)
+    count, k, roots = len(part.lean), free.shape[0], np.sqrt(part.diagonal)
     picks = np.concatenate([np.tile(np.arange(k), count), k + places])
     owners = np.concatenate([np.arange(count).repeat(k), outputs])
     if sp.issparse(values):
@@ -88,7 +89,7 @@ def add_joint(
     total: Matrix,
     block: Block,
     shift: Vector | None,
-    free: Matrix,
+    free: Block,
     curvature: Curvature,
     entries: Entries,
     share: float = 1.0,
@@ -96,6 +97,7 @@ def add_joint(
 ) -> None:
     """`free` is Zᵀ. The entries of c come first, and the columns of A are not yet scaled."""
     rows, (diagonal, lean) = _sampled(curvature, share, seed)
+    free = free.tocsc() if sp.issparse(free) else free
     columns, places, sparse = entries.columns, np.arange(0), sp.issparse(block)
     if lean is not None:
         columns, places = np.unique(columns, return_inverse=True)
@@ -122,21 +124,25 @@ def add_joint(
                 values = values.copy(order="K")
             if shift is not None:
                 values -= shift
+        own = free[:, run] if sparse else blocks.dense(free[:, run])
         if lean is None:
-            _add_single(total, free[:, run], values, diagonal[:, part])
+            _add_single(total, own, values, diagonal[:, part])
         else:
             some_rows = Curvature(diagonal[:, part], lean[:, part])
-            _add_several(total, free[:, run], values, places, entries.outputs, some_rows)
+            _add_several(total, own, values, places, entries.outputs, some_rows)
 
 
-def free_square(free: Matrix, curvature: Curvature) -> Matrix:
+def free_square(free: Block, curvature: Curvature) -> Matrix:
     """ZᵀHZ, where `free` is Zᵀ."""
-    (outputs, n), k = curvature.diagonal.shape, len(free)
+    (outputs, n), k = curvature.diagonal.shape, free.shape[0]
     if curvature.lean is None:
-        return np.asarray(free * curvature.diagonal @ free.T)
-    leaning = (curvature.lean[:, None] * free).reshape(outputs * k, n)
-    result = -(leaning @ leaning.T)
+        return weighted_gram(free, curvature.diagonal[0])
+    if sp.issparse(free):
+        leaning = sp.vstack([free @ sp.diags_array(lean) for lean in curvature.lean])
+    else:
+        leaning = (curvature.lean[:, None] * free).reshape(outputs * k, n)
+    result = -blocks.dense(leaning @ leaning.T)
     for output, diagonal in enumerate(curvature.diagonal):
         own = slice(output * k, (output + 1) * k)
-        result[own, own] += free * diagonal @ free.T
+        result[own, own] += weighted_gram(free, diagonal)
     return np.asarray(result)

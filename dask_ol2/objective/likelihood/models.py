@@ -14,7 +14,7 @@ from dask_ol2.arrays import Indices, Matrix, Vector
 from dask_ol2.design.free_space import FreeSpace
 from dask_ol2.design.linalg import ShiftedSolver
 from dask_ol2.objective.least_squares.dense import GramQuadratic, WideQuadratic
-from dask_ol2.objective.least_squares.products import UNIT, expanded
+from dask_ol2.objective.least_squares.products import UNIT, expanded, less_explained
 from dask_ol2.objective.least_squares.quadratic import Accuracy, Anchor, Quadratic, Residual
 
 #: A sample's curvature along a column counts as at least this share of what even weights give.
@@ -40,15 +40,15 @@ class Model(NamedTuple):
     sampled: bool = False
 
     def with_secants(self, secants: Sequence[Secant]) -> "Model":
-        """With BFGS's corrections, so that G gives the changes of pull that were seen."""
-        resident = self.quadratic.resident
-        if not (secants and resident and resident.is_gram):
+        """With BFGS's corrections, so that G gives the changes of correlation that were seen."""
+        held = self.quadratic.held
+        if not (secants and held and held.is_gram):
             return self
         sides = np.empty((0, self.entries.size))
         signs: list[float] = []
         for whole, change in secants:
             move, change = whole[self.entries], change[self.entries]
-            image = resident.matrix @ move + sides @ move * signs @ sides
+            image = held.matrix @ move + sides @ move * signs @ sides
             modelled, seen = float(move @ image), float(move @ change)
             inside = np.count_nonzero(move) == np.count_nonzero(whole)
             if inside and 0 < modelled / TRUSTED < seen < TRUSTED * modelled:
@@ -57,7 +57,7 @@ class Model(NamedTuple):
         if not signs:
             return self
         gram = sides.T * signs @ sides
-        gram += resident.matrix
+        gram += held.matrix
         return self._replace(quadratic=_quadratic(gram))
 
 
@@ -67,12 +67,8 @@ def _quadratic(gram: Matrix) -> GramQuadratic:
 
 def projected(joint: Matrix, k: int, space: FreeSpace) -> Matrix:
     """G, from [Z, A]ᵀH[Z, A], whose first k entries are those of c."""
-    half = space.root(joint[:k, :k])[0].T @ joint[:k, k:]
-    gram = joint[k:, k:] - half.T @ half
-    # What the subtraction leaves of a column that Z explains is rounding, of either sign.
-    diagonal = gram.diagonal() + 16 * UNIT * space.gain * joint.diagonal()[k:]
-    np.fill_diagonal(gram, np.maximum(diagonal, 0.0))
-    return gram
+    loadings = space.root(joint[:k, :k])[0].T @ joint[:k, k:]
+    return less_explained(joint[k:, k:], loadings, space.gain)
 
 
 def from_gram(
@@ -111,6 +107,6 @@ class RootModel(WideQuadratic):
     ) -> Vector:
         if self._solver is None:
             self._solver = ShiftedSolver(self._columns.T @ self._columns)
-        pull = residual.correlation - rho * u
-        dual = self._solver.solve(pull @ self._columns, rho, self._shifts.is_many(rho))
-        return z + (pull - self._columns @ dual) / rho
+        rhs = residual.correlation - rho * u
+        dual = self._solver.solve(rhs @ self._columns, rho, self._shifts.is_many(rho))
+        return z + (rhs - self._columns @ dual) / rho

@@ -5,13 +5,17 @@ from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
+from dask_ol2.design.free_columns import FreeColumns
 from dask_ol2.errors import DataWarning, warn
-from dask_ol2.objective.likelihood.coordinates import FreeColumns
 from dask_ol2.objective.likelihood.separation import Separation
 from dask_ol2.objective.losses.base import Loss
 
 #: Beyond this gain, what tells free columns apart is as likely to be the rounding of a file.
 DOUBTFUL_GAIN = 1e10
+
+
+def rows_name(fold: int) -> str:
+    return f"the training rows of fold {fold - 1}" if fold else "the data"
 
 
 def warn_of_faint_columns(free: FreeColumns) -> None:

@@ -1,4 +1,4 @@
-"""What the Newton loop needs of the data."""
+"""What a Newton step needs of the data."""
 
 import sys
 from abc import ABC, abstractmethod
@@ -10,11 +10,11 @@ from dask_ol2.objective.likelihood.certificate import Gradient
 from dask_ol2.objective.likelihood.coordinates import Coordinates
 from dask_ol2.objective.likelihood.models import Model
 from dask_ol2.objective.losses.base import Loss
-from dask_ol2.objective.penalties.base import Regulariser
-from dask_ol2.settings import Control
 
 #: A first fit may be of one row in so many, which must leave this many rows.
 LEAST_THINNING, MOST_THINNING, LEAST_SAMPLE = 6, 30, 2000
+#: The first model of a fit may be this rough.
+FIRST_SLACK = 0.7
 
 
 def thinning_of(rows: int, entries: int) -> int:
@@ -22,7 +22,7 @@ def thinning_of(rows: int, entries: int) -> int:
 
 
 class ModelRequest(NamedTuple):
-    """For a model."""
+    """Asks for a quadratic model of the loss on these entries of x."""
 
     entries: Indices
     #: The relative error that its curvature may have. At zero, it is summed on all the rows.
@@ -38,8 +38,8 @@ class Oracle(ABC):
     name: str
     #: The most entries that a model can have.
     capacity = sys.maxsize
-    #: Whether a model costs a pass, unless it was wished for with the gradient.
-    lags = False
+    #: Whether a model costs a pass, unless it was requested with the gradient.
+    models_lag = False
 
     @property
     @abstractmethod
@@ -52,25 +52,24 @@ class Oracle(ABC):
         return self.whole_space
 
     @abstractmethod
-    def gradient(self, x: Vector, c: Matrix, wish: ModelRequest | None = None) -> Gradient: ...
+    def gradient(self, x: Vector, c: Matrix, request: ModelRequest | None = None) -> Gradient: ...
 
     @abstractmethod
-    def model(self, gradient: Gradient, wish: ModelRequest) -> Model: ...
+    def model(self, gradient: Gradient, request: ModelRequest) -> Model: ...
 
     @abstractmethod
     def gram_without(self, recession: Matrix) -> Matrix:
         """ZᵀHZ at even odds, without the outcomes that this move of c would rule out."""
 
-    def walk(
-        self, gradient: Gradient, entries: Indices, penalty: Regulariser, control: Control
-    ) -> tuple[Gradient, int] | None:
-        """Many steps on these entries, and their iterations, where that is cheaper than a model."""
-        return None
+    def first_request(self) -> ModelRequest | None:
+        """For a rough model on all the entries, if there is room: what a fit from zero may need."""
+        entries = self.coordinates.usable
+        return ModelRequest(entries, FIRST_SLACK) if 0 < entries.size <= self.capacity else None
 
     def sampled(self) -> "Oracle | None":
         """One for a part of the rows, whose fit is a cheap and good start."""
         return None
 
     def has_square(self, gradient: Gradient) -> bool:
-        """Whether the curvature that was wished for came with this gradient."""
+        """Whether the curvature that was requested came with this gradient."""
         return False

@@ -16,11 +16,12 @@ from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET
 from dask_ol2.data.sources.base import Reader, Source, length
 from dask_ol2.data.sources.memory import cut
 from dask_ol2.data.statistics import spread_of
+from dask_ol2.design.free_columns import FreeColumns
 from dask_ol2.design.passes.stream import Codec, Stream, Tile, Tiles
 from dask_ol2.design.passes.survey import Survey
 from dask_ol2.design.triangles import CentredTriangle
 from dask_ol2.objective.likelihood.certificate import Totals
-from dask_ol2.objective.likelihood.coordinates import Entries, FreeColumns
+from dask_ol2.objective.likelihood.coordinates import Entries
 from dask_ol2.objective.likelihood.curvature import add_joint, free_square
 from dask_ol2.objective.likelihood.separation import RuledOut
 from dask_ol2.objective.losses.base import Loss
@@ -29,6 +30,8 @@ from dask_ol2.storage.tally import Tally
 
 #: Elements of a dense block that are used at a time, so that the second product finds them cached.
 SLAB_ELEMENTS = 2**19
+#: A slab has at least so many rows, and its vectors stand in memory about so many times.
+LEAST_SLAB, SLAB_COPIES = 256, 5
 
 
 class Beside(NamedTuple):
@@ -127,7 +130,7 @@ def _outline(tiles: Tiles, loss: Loss, free: Indices, *beside: Any) -> Outline:
 
 
 @dataclass(frozen=True)
-class Request:
+class Query:
     """For the sums at one point, and a square on some entries."""
 
     fold: int
@@ -142,7 +145,7 @@ class Request:
     recession: Matrix | None = None
 
     def run(self) -> tuple[int, int, bytes]:
-        """Equal for the requests that share their rows' vectors."""
+        """Equal for the queries that share their rows' vectors."""
         limit = b"" if self.recession is None else self.recession.tobytes()
         return self.fold, self.target, limit
 
@@ -152,7 +155,7 @@ class Sums:
     totals: Vector
     #: Aᵀr, and then AᵀHZ for each entry of c.
     products: Matrix  # (1 + K·k, K, p)
-    free_pull: Matrix  # (K, k)
+    free_correlation: Matrix  # (K, k)
     free_hessian: Matrix
     free_gram: Matrix
     square: Matrix
@@ -168,24 +171,24 @@ class Sums:
 
 
 class _Run:
-    """Sums the requests of one fold and target together, since they share their rows' vectors."""
+    """Sums the queries of one fold and target together, since they share their rows' vectors."""
 
-    def __init__(self, loss: Loss, requests: Sequence[Request]) -> None:
-        self.loss, self.requests, first = loss, requests, requests[0]
-        count, k, sides = len(requests), first.free.size, 1 + first.c.size
-        self.c = np.array([request.c for request in requests])
+    def __init__(self, loss: Loss, queries: Sequence[Query]) -> None:
+        self.loss, self.queries, first = loss, queries, queries[0]
+        count, k, sides = len(queries), first.free.size, 1 + first.c.size
+        self.c = np.array([query.c for query in queries])
         self.totals = np.zeros((count, len(Totals._fields)))
         self.free_products = np.zeros((count, sides, loss.outputs, k))
         self.free_gram, self.largest = np.zeros((k, k)), np.zeros(k)
         self.depths = np.full(count, -np.inf)
-        sizes = (0 if r.entries is None else r.c.size + r.entries.columns.size for r in requests)
+        sizes = (0 if r.entries is None else r.c.size + r.entries.columns.size for r in queries)
         self.squares = [np.zeros((size, size)) for size in sizes]
 
     def add(
         self, sides: Matrix, scores: Matrix, values: Matrix, block: Block, rows: Rows, top: int
     ) -> None:
         """Fill `sides` with each one's r and HZ. `values` are the free columns, as rows."""
-        first, (count, outputs, n) = self.requests[0], scores.shape
+        first, (count, outputs, n) = self.queries[0], scores.shape
         free, y = first.free.made_of(values), rows.targets[first.target]
         moves = None if first.recession is None else first.recession @ free
         limit = RuledOut.by(self.loss, y, moves, rows.weights[first.fold], rows.tests[first.fold])
@@ -207,10 +210,10 @@ class _Run:
         self.free_gram += free * rows.weights[first.fold] @ free.T
         largest = np.abs(free).max(axis=1, where=weights > 0, initial=0.0)
         np.maximum(self.largest, largest, out=self.largest)
-        for k, (request, square) in enumerate(zip(self.requests, self.squares, strict=True)):
-            if request.entries is not None:
+        for k, (query, square) in enumerate(zip(self.queries, self.squares, strict=True)):
+            if query.entries is not None:
                 own = curvature.mapped(itemgetter(k))
-                add_joint(square, block, None, free, own, request.entries, request.share, top)
+                add_joint(square, block, None, free, own, query.entries, query.share, top)
 
     def sums(self, products: Matrix) -> Iterator[Sums]:
         side = self.c[0].size
@@ -232,15 +235,15 @@ def _slabs(tiles: Tiles, beside: Beside, tallest: int) -> Iterator[tuple[Block, 
 
 
 def _sum_gradients(
-    tiles: Tiles, loss: Loss, shift: Vector | None, requests: Sequence[Request], *beside: Any
+    tiles: Tiles, loss: Loss, shift: Vector | None, queries: Sequence[Query], *beside: Any
 ) -> list[Sums]:
-    runs = [_Run(loss, list(run)) for _, run in groupby(requests, Request.run)]
-    ends = np.cumsum([len(run.requests) for run in runs])[:-1]
-    coefs, columns = np.vstack([each.coefs for each in requests]), requests[0].free.columns
-    shape = len(requests), 1 + requests[0].c.size, loss.outputs
+    runs = [_Run(loss, list(run)) for _, run in groupby(queries, Query.run)]
+    ends = np.cumsum([len(run.queries) for run in runs])[:-1]
+    coefs, columns = np.vstack([each.coefs for each in queries]), queries[0].free.columns
+    shape = len(queries), 1 + queries[0].c.size, loss.outputs
     products, used = np.zeros((*shape, coefs.shape[1])), coefs.any()
     with np.errstate(over="ignore", invalid="ignore"):
-        tallest = max(256, SLAB_ELEMENTS // math.prod(shape))
+        tallest = max(LEAST_SLAB, SLAB_ELEMENTS // math.prod(shape))
         for block, rows, top in _slabs(tiles, Beside(*beside), tallest):
             n, shifted = block.shape[0], blocks.shifted(block, shift)
             scores = blocks.product(coefs, shifted.T) if used else np.zeros((len(coefs), n))
@@ -248,7 +251,7 @@ def _sum_gradients(
             if columns.size:
                 values = blocks.dense(blocks.take_columns(block, columns))
             sides = np.empty((*shape, n))
-            parts = np.split(sides, ends), np.split(scores.reshape(len(requests), -1, n), ends)
+            parts = np.split(sides, ends), np.split(scores.reshape(len(queries), -1, n), ends)
             for run, *own in zip(runs, *parts, strict=True):
                 run.add(own[0], own[1], values, shifted, rows, top)
             products += blocks.product(sides.reshape(-1, n), shifted).reshape(products.shape)
@@ -256,14 +259,14 @@ def _sum_gradients(
     return [sums for run, part in found for sums in run.sums(part)]
 
 
-def _even_squares(tiles: Tiles, loss: Loss, requests: Sequence[Request], *beside: Any) -> Matrix:
-    side, columns = requests[0].c.size, requests[0].free.columns
-    squares = np.zeros((len(requests), side, side))
-    for block, rows, _ in _slabs(tiles, Beside(*beside), max(256, SLAB_ELEMENTS // side)):
+def _even_squares(tiles: Tiles, loss: Loss, queries: Sequence[Query], *beside: Any) -> Matrix:
+    side, columns = queries[0].c.size, queries[0].free.columns
+    squares = np.zeros((len(queries), side, side))
+    for block, rows, _ in _slabs(tiles, Beside(*beside), max(LEAST_SLAB, SLAB_ELEMENTS // side)):
         values = blocks.dense(blocks.take_columns(block, columns))
-        for square, request in zip(squares, requests, strict=True):
-            free, y = request.free.made_of(values), rows.targets[request.target]
-            limit = RuledOut.by(loss, y, request.c @ free, rows.weights[request.fold], None)
+        for square, query in zip(squares, queries, strict=True):
+            free, y = query.free.made_of(values), rows.targets[query.target]
+            limit = RuledOut.by(loss, y, query.c @ free, rows.weights[query.fold], None)
             square += free_square(free, limit.even(loss, y))
     return squares
 
@@ -309,9 +312,9 @@ class RowPasses:
         )[1]
         return found
 
-    def even_squares(self, requests: Sequence[Request], thinning: int = 1) -> Matrix:
-        """`Oracle.gram_without`, with each request's c as the recession."""
-        shared = self.problem.form.loss, Shared(list(requests))
+    def even_squares(self, queries: Sequence[Query], thinning: int = 1) -> Matrix:
+        """`Oracle.gram_without`, with each query's c as the recession."""
+        shared = self.problem.form.loss, Shared(list(queries))
         found: Matrix = self.stream.sum(
             "separation",
             _even_squares,
@@ -320,8 +323,8 @@ class RowPasses:
         )
         return found
 
-    def sums(self, requests: Sequence[Request], shift: Vector | None, thinning: int) -> list[Sums]:
-        shared = self.problem.form.loss, Shared(shift), Shared(list(requests))
+    def sums(self, queries: Sequence[Query], shift: Vector | None, thinning: int) -> list[Sums]:
+        shared = self.problem.form.loss, Shared(shift), Shared(list(queries))
         found: list[Sums] = self.stream.sum(
             "slopes",
             _sum_gradients,

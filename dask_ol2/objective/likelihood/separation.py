@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_ol2.arrays import Mask, Matrix, Vector
+from dask_ol2.design.free_columns import FreeColumns
 from dask_ol2.design.free_space import FreeSpace
 from dask_ol2.objective.likelihood.certificate import DEPTH, Gradient
-from dask_ol2.objective.likelihood.coordinates import FreeColumns
 from dask_ol2.objective.likelihood.oracle import Oracle
 from dask_ol2.objective.losses.base import Curvature, Loss
 

@@ -9,9 +9,6 @@ import numpy as np
 from dask_ol2.arrays import Indices, Mask, Matrix, Vector
 from dask_ol2.errors import DataError
 
-#: No more than this is exponentiated, so that the result can still be squared and summed.
-MOST_EXPONENT = 300.0
-
 
 class Curvature(NamedTuple):
     """Each row's second derivative H, which is diag(diagonal) − lean·leanᵀ."""
@@ -58,6 +55,8 @@ class Loss(ABC):
     #: Its Bregman divergence is at most this multiple of Pearson's χ².
     chi_share: ClassVar[float] = 1.0
     is_quadratic: ClassVar[bool] = False
+    #: Whether each row's term depends on that row alone, so that workers can sum their own rows.
+    is_sum_over_rows: ClassVar[bool] = True
     #: Whether a fold that `lacks` something is passed over, rather than refused.
     skips_folds: ClassVar[bool] = False
     #: What rows lack, if free columns can set them apart so that there is no minimum.
@@ -77,6 +76,10 @@ class Loss(ABC):
     @abstractmethod
     def mean(self, scores: Matrix) -> Matrix:
         """μ, for scores of shape (K, n)."""
+
+    def usual_curvature(self, mean: Vector) -> float:
+        """A bound on a row's curvature, on average over rows whose targets have this mean."""
+        return 1.0
 
     def margins(self, y: Vector, scores: Matrix) -> Matrix:
         """How far these scores favour each row's own outcome, where its loss can fall for ever.

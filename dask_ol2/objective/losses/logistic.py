@@ -4,7 +4,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from dask_ol2.arrays import Matrix, Vector
-from dask_ol2.objective.losses.base import MOST_EXPONENT, Curvature, Local, Loss, refuse_any
+from dask_ol2.native.tuning import MOST_EXPONENT
+from dask_ol2.objective.losses.base import Curvature, Local, Loss, refuse_any
 
 
 class Logistic(Loss):

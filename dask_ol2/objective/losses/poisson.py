@@ -3,7 +3,8 @@
 import numpy as np
 
 from dask_ol2.arrays import Matrix, Vector
-from dask_ol2.objective.losses.base import MOST_EXPONENT, Curvature, Local, Loss, refuse_any
+from dask_ol2.native.tuning import MOST_EXPONENT
+from dask_ol2.objective.losses.base import Curvature, Local, Loss, refuse_any
 
 
 class Poisson(Loss):
@@ -19,6 +20,9 @@ class Poisson(Loss):
         excess = np.minimum(scores[0] - np.log(np.where(counted, y, 1.0)), MOST_EXPONENT)
         values, residual = np.where(counted, y * (np.expm1(excess) - excess), mean), y - mean
         return Local(values, residual[None], residual * (residual / mean), Curvature(mean[None]))
+
+    def usual_curvature(self, mean: Vector) -> float:
+        return max(1.0, float(mean.max()))
 
     def margins(self, y: Vector, scores: Matrix) -> Matrix:
         return np.where(y == 0, -scores, -np.abs(scores))

@@ -95,6 +95,10 @@ class Regulariser(ABC):
         """The penalty on these columns, when all others are zero."""
 
     @abstractmethod
+    def widened(self, kept: Mask) -> Self:
+        """The same penalty on the `kept` entries of a longer x, whose other entries stay zero."""
+
+    @abstractmethod
     def kkt_violation(self, y: Vector, size: int) -> Vector:
         """How near each feature is to entering a model of at most `size`. Above 1, it may."""
 

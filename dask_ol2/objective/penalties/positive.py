@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from dask_ol2.arrays import Indices, Vector
+from dask_ol2.arrays import Indices, Mask, Vector
 from dask_ol2.objective.penalties.base import DualPoint, Face, Regulariser
 from dask_ol2.objective.penalties.separable import OrthantFace, SmoothFace
 
@@ -27,6 +27,9 @@ class Positive(Regulariser):
 
     def restricted(self, columns: Indices) -> Self:
         return self.of(self.signed.restricted(columns))
+
+    def widened(self, kept: Mask) -> Self:
+        return self.of(self.signed.widened(kept))
 
     def least_weights(self) -> tuple[float, float]:
         return self.signed.least_weights()

@@ -108,6 +108,11 @@ class Ranked(Regulariser):
     def restricted(self, columns: Indices) -> Self:
         return type(self)(self.l1[: columns.size], self.l2[: columns.size])
 
+    def widened(self, kept: Mask) -> Self:
+        """The zeros take the last ranks."""
+        ranks = np.minimum(np.arange(kept.size), self.l1.size - 1)
+        return type(self)(self.l1[ranks], self.l2[ranks])
+
     def kkt_violation(self, y: Vector, size: int) -> Vector:
         magnitudes = np.abs(y)
         magnitudes *= 1 / max(self.l1[min(size, y.size) - 1], 1e-12 * self.l1[0])
@@ -116,12 +121,12 @@ class Ranked(Regulariser):
     def face(self, x: Vector, y: Vector, split: bool) -> RankedFace:
         active = x != 0
         members = (active | (np.abs(y) > self.l1[-1]) if split else active).nonzero()[0]
-        values, pulls = x[members], y[members]
-        signs = np.sign(np.where(values, values, pulls))
-        magnitudes, pulls = np.abs(values), pulls * signs
-        order = np.lexsort((pulls, magnitudes))[::-1]
+        values, correlations = x[members], y[members]
+        signs = np.sign(np.where(values, values, correlations))
+        magnitudes, correlations = np.abs(values), correlations * signs
+        order = np.lexsort((correlations, magnitudes))[::-1]
         magnitudes, count = magnitudes[order], members.size
-        descent = pulls[order] - self.l1[:count] - self.l2[:count] * magnitudes
+        descent = correlations[order] - self.l1[:count] - self.l2[:count] * magnitudes
         first = np.ones(count, dtype=bool)
         np.not_equal(magnitudes[1:], magnitudes[:-1], out=first[1:])
         if split and count:

@@ -42,8 +42,8 @@ class Separable(Regulariser):
         return float(magnitudes @ (self.l1[used] + 0.5 * self.l2[used] * magnitudes))
 
     def prox(self, v: Vector, rho: float) -> Vector:
-        pulled = rho * v
-        return (pulled - np.minimum(np.maximum(pulled, -self.l1), self.l1)) / (rho + self.l2)
+        scaled = rho * v
+        return (scaled - np.minimum(np.maximum(scaled, -self.l1), self.l1)) / (rho + self.l2)
 
     def primal_point(self, y: Vector) -> Vector:
         return (y - np.clip(y, -self.l1, self.l1)) / self.l2
@@ -72,6 +72,10 @@ class Separable(Regulariser):
     def restricted(self, columns: Indices) -> Self:
         return type(self)(self.l1[columns], self.l2[columns])
 
+    def widened(self, kept: Mask) -> Self:
+        """A zero takes a neighbour's weights, so that their range stays as it is."""
+        return self.restricted(np.maximum(kept.cumsum() - 1, 0))
+
     def kkt_violation(self, y: Vector, size: int) -> Vector:
         magnitudes, least = np.abs(y), 1e-12 * self.l1.max()
         magnitudes /= self.l1 if self.l1.min() >= least else np.maximum(self.l1, least)
@@ -80,9 +84,9 @@ class Separable(Regulariser):
     def face(self, x: Vector, y: Vector, split: bool) -> Face:
         active = x != 0
         members = (active | (np.abs(y) > self.l1) if split else active).nonzero()[0]
-        values, pulls = x[members], y[members]
-        signs = np.sign(np.where(values, values, pulls))
+        values, correlations = x[members], y[members]
+        signs = np.sign(np.where(values, values, correlations))
         levels, l1, l2 = np.abs(values), self.l1[members], self.l2[members]
         clusters = Clusters(x.size, members, np.arange(members.size), signs)
         kind = OrthantFace if l1.any() else SmoothFace
-        return kind(clusters, levels, pulls * signs - l1 - l2 * levels, l2)
+        return kind(clusters, levels, correlations * signs - l1 - l2 * levels, l2)

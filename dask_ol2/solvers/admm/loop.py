@@ -1,18 +1,15 @@
-"""The one ADMM loop, which every strategy runs."""
-
-from dataclasses import replace
+"""The ADMM iteration."""
 
 import numpy as np
 
-from dask_ol2.arrays import Vector
-from dask_ol2.objective.least_squares.products import ProductQuadratic
 from dask_ol2.objective.least_squares.quadratic import Accuracy, Quadratic
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.settings import Control
-from dask_ol2.solvers import compiled, descent
+from dask_ol2.solvers import trace
 from dask_ol2.solvers.admm.anderson import Anderson
-from dask_ol2.solvers.admm.monitor import Monitor, Observer, Solution, State
+from dask_ol2.solvers.admm.monitor import Monitor, State
 from dask_ol2.solvers.admm.rho import RhoTuner, first_rho
+from dask_ol2.solvers.base import Solution, Solver, Task
 
 #: An iterative x-update cuts its error by this much. Less takes fewer passes each, and more
 #: iterations. The published iteration has an exact one.
@@ -45,6 +42,7 @@ def iterate(
         seen = quadratic.look_ahead(z, u, rho)
         solution = monitor.check(State(z, u, rho, iteration), seen, last)
         if solution is not None:
+            trace.count("admm", iteration - state.iteration)
             return solution
         x = quadratic.update(z, u, rho, seen.residual, accuracy)  # x-update
         relaxed = z + relaxation * (x - z)  # relaxation
@@ -60,44 +58,24 @@ def iterate(
             anderson.reset()
 
 
-def minimise(
-    quadratic: Quadratic,
-    penalty: Regulariser,
-    control: Control,
-    start: Vector | State | None = None,
-    rho: float | None = None,
-    observe: Observer | None = None,
-    spent: int = 0,
-) -> Solution:
-    """Minimise the sum of the two: from zero, from a guess at x and ρ, or from a saved state.
+class Admm(Solver):
+    """From zero, from a guess at x and ρ, or from a saved state. Polishing may finish a guess."""
 
-    The guess may have taken some of the iterations, which are `spent`.
-    """
-    if isinstance(quadratic, ProductQuadratic) and not isinstance(start, State):
-        if descent.suits(quadratic, control):
-            found = descent.descend(quadratic, penalty, control, start)
-            if found.stop_reason != descent.SLOW:
-                return found
-            start, spent = found.point.x, spent + found.n_iter
-        quadratic = quadratic.factored()
-    monitor = Monitor(quadratic, penalty, control, observe)
-    if isinstance(start, State):
-        return iterate(quadratic, penalty, control, start, monitor)
-    point = None
-    if quadratic.resident is not None and compiled.suits(penalty, control):
-        left = replace(control, max_iter=control.max_iter - spent)
-        point, rounds = compiled.attempt(
-            quadratic, penalty, left, start, monitor.certify, bool(rho)
-        )
-        spent += rounds
-    elif start is not None:
-        point = monitor.certify(start, quadratic.evaluate(start))
-    if point is not None and (solution := monitor.try_start(point, spent)):
-        return solution
-    rho = control.settings.rho or rho or first_rho(penalty, quadratic.curvature)
-    z = v = np.zeros(quadratic.size)
-    if point is not None:
-        # The prox of a gradient step makes z and u a consistent pair.
-        v = point.x + point.residual.correlation / rho
-        z = penalty.prox(v, rho)
-    return iterate(quadratic, penalty, control, State(z, v - z, rho, spent), monitor)
+    def accepts(self, task: Task) -> bool:
+        return True
+
+    def run(self, task: Task) -> Solution:
+        quadratic, penalty, control = task[:3]
+        monitor = Monitor(quadratic, penalty, control, task.observe)
+        if task.resumed and task.resumed.kind == State.KIND:
+            return iterate(quadratic, penalty, control, State.of(task.resumed), monitor)
+        rho = control.settings.rho or task.rho or first_rho(penalty, quadratic.curvature)
+        z = v = np.zeros(quadratic.size)
+        if task.start is not None:
+            point = monitor.certify(task.start, quadratic.evaluate(task.start))
+            if solution := monitor.try_start(point, task.spent):
+                return solution
+            # The prox of a gradient step makes z and u a consistent pair.
+            v = point.x + point.residual.correlation / rho
+            z = penalty.prox(v, rho)
+        return iterate(quadratic, penalty, control, State(z, v - z, rho, task.spent), monitor)

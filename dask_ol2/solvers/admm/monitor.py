@@ -1,19 +1,21 @@
 """Watches the iteration: certifies its points, keeps the history and decides when to stop."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from itertools import chain
-from typing import NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 from dask_ol2.arrays import Vector
+from dask_ol2.native.tuning import CALL_COST, TIGHT
 from dask_ol2.objective.least_squares.certificate import Certifier, Point
-from dask_ol2.objective.least_squares.quadratic import CALL_COST, Anchor, Quadratic
+from dask_ol2.objective.least_squares.quadratic import Anchor, Quadratic
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.settings import Control
 from dask_ol2.solvers.admm.polish import Polisher
+from dask_ol2.solvers.base import Leaders, Observer, Progress, Record, Solution
 
 #: The cost of an iteration apart from the x-update, and of one certificate.
 LOOP_COST = 50 * CALL_COST
@@ -21,25 +23,10 @@ LOOP_COST = 50 * CALL_COST
 POLISH_SHARE = 0.4
 #: What polishing may spend on a warm start before the loop begins, in iterations.
 WARM_ALLOWANCE = 50
-#: A looser tolerance than this is reached sooner by the loop, and gets no such allowance.
-TIGHT = 1e-4
 #: Where an iteration costs little more than a certificate, only one in so many is certified.
 EVERY = 6
 #: After so many iterations that have not halved the gap, it asks whether rounding is the cause.
 PATIENCE = 60
-
-
-class Record(NamedTuple):
-    """One row of the history."""
-
-    iteration: int
-    objective: float
-    gap: float
-    primal_residual: float = math.nan
-    dual_residual: float = math.nan
-    primal_threshold: float = math.nan
-    dual_threshold: float = math.nan
-    rho: float = math.nan
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,42 +38,14 @@ class State:
     rho: float
     iteration: int = 0
 
+    KIND: ClassVar[str] = "state"
 
-@dataclass(frozen=True, slots=True)
-class Solution:
-    point: Point
-    #: The point of least gap, where `point` is a lower one that has borrowed that gap.
-    witness: Point
-    n_iter: int
-    #: "gap", "residuals", "max_iter" or "precision".
-    stop_reason: str
-    history: list[Record]
-    #: The last ρ, which suits the next fit of a path. None if no iteration was needed.
-    rho: float | None = None
+    @classmethod
+    def of(cls, saved: Progress) -> "State":
+        return cls(saved.state["z"], saved.state["u"], float(saved.state["rho"]), saved.iteration)
 
-
-class Leaders:
-    """Of the points seen, the one of least gap, and the one whose objective is surely least."""
-
-    def __init__(self, first: Point) -> None:
-        self.first = self.last = self.best = self.lowest = first
-
-    def add(self, point: Point) -> None:
-        self.last = point
-        if point.gap <= self.best.gap:
-            self.best = point
-        if point.ceiling <= self.lowest.ceiling:
-            self.lowest = point
-
-    def answer(self, tol: float) -> Point:
-        """The lowest, unless that would give up a certificate for what may be only rounding."""
-        best, lowest = self.best, self.lowest
-        if lowest.ceiling <= best.objective - best.noise:  # so the other's gap holds for it too
-            return lowest._replace(gap=best.gap)
-        return best if best.gap <= tol or best.ceiling <= lowest.ceiling else lowest
-
-
-Observer = Callable[[State, Point], None]
+    def progress(self) -> Progress:
+        return Progress(self.KIND, self.iteration, {"z": self.z, "u": self.u, "rho": self.rho})
 
 
 class Monitor:
@@ -126,7 +85,7 @@ class Monitor:
         if self._quadratic.squared:
             self._review(state.iteration, leaders)
         if self._observe is not None:
-            self._observe(state, leaders.best)
+            self._observe(state.progress(), leaders.best)
         reason = self._certified() if self._by_gap else "residuals" if small else None
         if reason or exhausted:
             return self._solution(reason or "max_iter", max(state.iteration, 1), state.rho)
@@ -185,13 +144,10 @@ class Monitor:
     def _solution(self, reason: str, n_iter: int, rho: float | None) -> Solution:
         leaders, tol = self._leaders, self._control.tol
         assert leaders is not None
-        point = leaders.answer(tol)
+        point = None
         if not self._by_gap and leaders.last.ceiling <= leaders.first.ceiling:
             point = leaders.last  # the published iteration's answer, unless it has gone astray
-        row = self._history.pop() if self._history else Record(n_iter, 0.0, 0.0)
-        self._history.append(row._replace(objective=point.objective, gap=point.gap))
-        witness = leaders.best if leaders.best.gap <= tol else point
-        return Solution(point, witness, n_iter, reason, self._history, rho)
+        return replace(leaders.solution(tol, n_iter, reason, self._history, point), rho=rho)
 
 
 def _norm(vector: Vector) -> float:

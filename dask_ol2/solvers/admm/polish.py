@@ -10,10 +10,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from dask_ol2.arrays import EPSILON, Mask, Vector
+from dask_ol2.native.tuning import CALL_COST
 from dask_ol2.objective.least_squares.certificate import Certifier, Point
 from dask_ol2.objective.least_squares.hessians import Hessian
-from dask_ol2.objective.least_squares.quadratic import CALL_COST, ELEMENT_COST, Quadratic
+from dask_ol2.objective.least_squares.quadratic import ELEMENT_COST, Quadratic
 from dask_ol2.objective.penalties.base import Face, Regulariser
+from dask_ol2.solvers import trace
 
 #: A descent that runs out of budget goes on until it has gained this share of the objective.
 #: Otherwise a stall could not be told from an interruption.
@@ -52,7 +54,7 @@ class Polisher:
         fresh = self._point is None or offered.ceiling < self._point.ceiling * (1 - 1e-13)
         point = offered if fresh or self._point is None else self._point
         while point.gap > self._tol and not point.at_floor and not self.stalled:
-            face = self._penalty.face(point.x, point.pull, split=True)
+            face = self._penalty.face(point.x, point.direction, split=True)
             count = face.levels.size
             setup = self._quadratic.hessian_cost(face.clusters.members.size, count)
             setup += self._quadratic.update_cost + 100 * CALL_COST
@@ -62,6 +64,7 @@ class Polisher:
                 self._price = min(self._price, 2 * max(self.budget, 0.0))
                 break
             self.budget -= setup
+            trace.count("polish")
             x, gain = self._descend(face, SLIGHT * point.objective)
             moved = self._certify(x, self._quadratic.evaluate(x))
             futile = gain <= EPSILON * point.objective or not moved.objective < point.objective

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from dask_ol2.errors import DataError
+from dask_ol2.native.tuning import ENOUGH, LONGEST, MOST_TRIES, SHORTER
 from dask_ol2.objective.likelihood.certificate import Gradient, loss_noise
 from dask_ol2.objective.likelihood.oracle import ModelRequest, Oracle
 from dask_ol2.objective.likelihood.separation import check_separation
@@ -15,11 +16,6 @@ from dask_ol2.objective.losses.base import Loss
 
 Found = TypeVar("Found")
 
-#: A step moves the scores by at most this, in the root mean square that H weights.
-LONGEST = 4.0
-#: A step is taken if it gains this share of what its gradient promised.
-ENOUGH = 1e-4
-SHORTER, MOST_TRIES = 0.25, 12
 #: The free fit ends once χ is this share of the loss.
 SETTLED = 1e-12
 #: It has no minimum if the curvature in some direction falls to this share of the usual.
@@ -40,25 +36,25 @@ def damped(
     """The first length that gains enough, and the tries. Each gives its objective and noise too."""
     length = 1.0 if loss.is_quadratic or distance <= LONGEST else LONGEST / distance
     for tries in range(1, 1 + MOST_TRIES):
-        found, reached, doubt = attempt(length)
-        doubt = min(doubt, 2 * noise)  # a wild point's own is no excuse for it
-        if reached <= objective - ENOUGH * length * max(promised, 0.0) + noise + doubt:
+        found, reached, own_noise = attempt(length)
+        own_noise = min(own_noise, 2 * noise)  # a point far astray must not excuse itself
+        if reached <= objective - ENOUGH * length * max(promised, 0.0) + noise + own_noise:
             return found, tries
         length *= SHORTER
     return None, MOST_TRIES
 
 
 def _along(
-    oracle: Oracle, gradient: Gradient, wish: ModelRequest | None, length: float
+    oracle: Oracle, gradient: Gradient, request: ModelRequest | None, length: float
 ) -> tuple[Gradient, float, float]:
-    found = oracle.gradient(gradient.x, gradient.c + length * gradient.step.delta, wish)
+    found = oracle.gradient(gradient.x, gradient.c + length * gradient.step.delta, request)
     return found, found.totals.loss, loss_noise(found, oracle.coordinates)
 
 
-def fit_free(oracle: Oracle, target: int = 0, wish: ModelRequest | None = None) -> Gradient:
+def fit_free(oracle: Oracle, target: int = 0, request: ModelRequest | None = None) -> Gradient:
     """The best c for x = 0, or `Separation`. The whole problem has a minimum just when this has."""
     x, c = np.zeros(oracle.coordinates.size), oracle.coordinates.origins[target]
-    gradient = first = oracle.gradient(x, c, wish)
+    gradient = first = oracle.gradient(x, c, request)
     for count in range(MOST_STEPS):
         step, totals, noise = (
             gradient.step,
@@ -73,7 +69,7 @@ def fit_free(oracle: Oracle, target: int = 0, wish: ModelRequest | None = None) 
         if step.least_curvature < VANISHED * max(usual, min(1.0, first.step.least_curvature)):
             break
         distance = math.sqrt(step.chi / (totals.curvature or 1.0))
-        attempt = partial(_along, oracle, gradient, wish)
+        attempt = partial(_along, oracle, gradient, request)
         found, _ = damped(attempt, totals.loss, noise, step.chi, distance, oracle.loss)
         if found is None:
             break

@@ -5,10 +5,10 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from dask_ol2.driver.routes.newton_access import open_access
 
 from dask_ol2 import OrderedPenalty, solve
 from dask_ol2.design.passes.lockstep import call_alone
-from dask_ol2.driver.routes.newton_access import open_access
 from dask_ol2.fitting.grid import Grid
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.solve import workspace_for

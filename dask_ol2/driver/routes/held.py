@@ -1,0 +1,106 @@
+"""For sparse least squares on a matrix in memory: each path has a working set of its own."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+from dask_ol2 import progress
+from dask_ol2.arrays import Vector
+from dask_ol2.cluster import blas
+from dask_ol2.cluster.capacity import machine_cores
+from dask_ol2.design.held import HeldDesign
+from dask_ol2.design.passes.memory_plan import Demand, plan_memory
+from dask_ol2.design.passes.stream import Stream
+from dask_ol2.design.passes.survey import survey
+from dask_ol2.driver import working_set as rules
+from dask_ol2.driver.loop import fit_path
+from dask_ol2.driver.rounds.least_squares import LeastSquaresRounds
+from dask_ol2.driver.routes.base import Needs, Route
+from dask_ol2.driver.routes.rows import design_of, least_bytes, saved_least_squares, targets_of
+from dask_ol2.objective.least_squares.dense import WIDE
+from dask_ol2.objective.least_squares.held import HeldSubsets, stays_sparse
+from dask_ol2.objective.least_squares.packed import PackedSubsets
+from dask_ol2.objective.least_squares.residuals import LeastSquares
+from dask_ol2.objective.least_squares.subsets import Subsets
+from dask_ol2.objective.problem import Problem
+from dask_ol2.settings import Control
+from dask_ol2.solvers.jobs import Job, Outcome
+from dask_ol2.solvers.saved_fits import SavedFits
+
+
+def set_capacity(design: HeldDesign, budget: int) -> int:
+    """The most columns that one fit's set has memory for."""
+    (n, p), side = design.shape, math.isqrt(budget // 64)
+    if design.is_packed:
+        return p
+    capacity = side if stays_sparse(design) else max(1, budget // (32 * n))
+    # Only a set much wider than it is long can do without its own square.
+    return min(capacity, side) if capacity < WIDE * n or 32 * n * n > budget else capacity
+
+
+def each_path(
+    design: HeldDesign, jobs: Sequence[Job], fit: Callable[[Job, int], list[Outcome]]
+) -> list[list[Outcome]]:
+    """fit(job, threads) of each. Packed products leave BLAS idle, so they run in threads."""
+    threads = min(len(jobs), machine_cores()) if design.is_packed else 1
+    if threads == 1:
+        return [fit(job, 1) for job in jobs]
+    listener = progress.current()
+
+    def fit_in_thread(job: Job) -> list[Outcome]:
+        with progress.listening(listener):
+            return fit(job, threads)
+
+    with blas.one_thread(), ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(fit_in_thread, jobs))
+
+
+def fit_held(
+    loss: LeastSquares,
+    jobs: Sequence[Job],
+    control: Control,
+    saved: SavedFits,
+    budget: int,
+    most_work: float = math.inf,
+) -> list[list[Outcome]]:
+    design = loss.design
+    assert isinstance(design, HeldDesign)
+
+    def fit(job: Job, threads: int) -> list[Outcome]:
+        whole: Subsets
+        if design.is_packed:
+            whole = PackedSubsets(loss, job.fold, job.target, budget // threads)
+        else:
+            whole = HeldSubsets(loss, job.fold, job.target, set_capacity(design, budget))
+        rounds = LeastSquaresRounds(whole, job.descent_was_slow)
+        return fit_path(rounds, job, control, saved, most_work)
+
+    return each_path(design, jobs, fit)
+
+
+class HeldSets(Route):
+    #: A path may come back, since an ordered model can begin as one huge tie and then shrink.
+    first_handover = 1
+
+    @staticmethod
+    def needs(problem: Problem) -> Needs:
+        return Needs(plan_memory(problem, Demand(0, 0), axis=1), least_bytes(problem))
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, stream = problem, Stream(problem, self.needs(problem).workers)
+        targets = targets_of(problem, stream)
+        summary = survey(
+            stream, targets.rows, problem.form.free, targets.null_residuals(), "survey"
+        )[0]
+        design, self.objective = design_of(stream, summary), targets.objective(summary)
+        assert isinstance(design, HeldDesign)
+        self._loss = LeastSquares(design, summary, targets)
+        self._capacity = set_capacity(design, problem.runner.capacity.budget)
+
+    def has_room_for(self, x: Vector | None) -> bool:
+        return x is None or not rules.is_full(int((x != 0).sum()), self._capacity, x.size)
+
+    def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
+        problem = self._problem
+        saved, budget = saved_least_squares(problem), problem.runner.capacity.budget
+        return fit_held(self._loss, jobs, problem.control, saved, budget)
