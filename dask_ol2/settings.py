@@ -1,4 +1,4 @@
-"""How the iteration runs."""
+"""How ADMM runs, and when a fit may stop."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,15 +10,16 @@ from dask_ol2.docstrings import filled
 @filled
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """How the solver iterates. The defaults tune themselves, and seldom need changing.
+    """How ADMM iterates. The defaults tune themselves, and seldom need changing.
 
-    The solver is ADMM, the alternating direction method of multipliers. It keeps two copies of the
-    coefficients. Each iteration fits one by least squares, shrinks the other by the penalty, and
-    pulls them together. The primal residual is how far apart they are, and the dual residual is how
-    far the shrunken copy moved, times `rho`.
+    ADMM, the alternating direction method of multipliers, keeps two copies of the coefficients.
+    Each iteration fits one by least squares, shrinks the other by the penalty, and pulls them
+    together. The primal residual is how far apart they are, and the dual residual is how far the
+    shrunken copy moved, times `rho`.
 
-    Only the defaults let methods that need no factor try a sparse model before ADMM
-    starts. Each parameter is also a read-only attribute.
+    With the defaults, cheaper methods go first, and they finish most sparse models. Any other
+    settings turn those off, so ``Settings(polish=False)`` runs ADMM alone. Each parameter is also a
+    read-only attribute.
 
     Parameters
     ----------

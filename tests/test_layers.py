@@ -10,17 +10,17 @@ PACKAGE = Path(dask_ol2.__file__).parent
 #: From the bottom up. A module may import its own part, and any part of a lower layer.
 LAYERS = [
     {"_moved", "_version", "arrays", "checks", "docstrings", "errors", "native"},
-    {"progress", "waits", "losses", "penalties", "sequences"},
+    {"progress", "waits", "settings", "sequences"},
     {"storage"},
-    {"admm"},
-    {"newton"},
     {"cluster"},
     {"data"},
+    {"genotypes"},
     {"datasets"},
-    {"problem"},
     {"formats"},
-    {"passes"},
-    {"strategies"},
+    {"design"},
+    {"objective"},
+    {"solvers"},
+    {"driver"},
     {"results"},
     {"fitting"},
     {"estimators"},
@@ -83,7 +83,7 @@ def test_libraries_stay_in_their_layers():
         users.setdefault(name[0], set()).add(part)
     assert users["distributed"] == {"cluster"}
     assert users["sklearn"] <= {"estimators", "plots", "cli"}
-    assert "admm" not in users["dask"] | users["zarr"]
+    assert not {"objective", "solvers", "driver"} & (users["dask"] | users["zarr"])
     assert not {"cvxpy", "sortedl1"} & users.keys()
 
 

@@ -43,13 +43,14 @@ class Projection(NamedTuple):
         return cls(free, functools.partial(np.multiply, weights), root)
 
     def _solved(self, weighted: Matrix) -> Matrix:
+        # No shape here has a −1 beside an axis that may be empty.
         sums = weighted.reshape(-1, weighted.shape[-1]) @ self.free.T
-        flat = sums.reshape(*weighted.shape[:-2], -1)
-        return np.asarray(flat @ self.root @ self.root.T).reshape(*weighted.shape[:-1], -1)
+        flat = sums.reshape(*weighted.shape[:-2], len(self.root)) @ self.root @ self.root.T
+        return np.asarray(flat).reshape(*weighted.shape[:-1], self.free.shape[0])
 
     def _scores(self, c: Matrix) -> Matrix:
-        flat = c.reshape(math.prod(c.shape[:-1]), -1)
-        return np.asarray(flat @ self.free).reshape(*c.shape[:-1], -1)
+        flat = c.reshape(math.prod(c.shape[:-1]), c.shape[-1])
+        return np.asarray(flat @ self.free).reshape(*c.shape[:-1], self.free.shape[1])
 
     def fitted(self, scores: Matrix) -> Matrix:
         """The c whose scores are nearest to these."""

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -170,7 +170,7 @@ def drive(rounds: Rounds[Solved], paths: Sequence[Path], most_work: float = math
 
 
 def fit_path(
-    rounds: Rounds[Solved],
+    rounds: Rounds[Any],
     job: Job,
     control: Control,
     saved: SavedFits,

@@ -11,10 +11,10 @@ from dask_ol2.datasets.dataset import Dataset
 from dask_ol2.design.passes.memory_plan import Demand, plan_memory
 from dask_ol2.design.passes.stream import Stream
 from dask_ol2.design.passes.survey import survey
-from dask_ol2.design.responses import Responses
-from dask_ol2.design.standardized import Operator
+from dask_ol2.driver.routes.rows import design_of, targets_of
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.workspace import open_problem
+from dask_ol2.objective.least_squares.residuals import LeastSquares
 
 
 @contextmanager
@@ -23,9 +23,11 @@ def pass_timer(data: Dataset, client: Client) -> Iterator[Callable[[], object]]:
     (n, p), options = data.shape, Options(fit_intercept=True, client=client)
     with open_problem(as_inputs(data.X, data.y), options) as problem:
         layout = plan_memory(problem, Demand(0, 0), axis=int(p > n), reread=False)
-        stream, rows = Stream(problem, layout), Responses.of(problem)
-        operator = Operator(stream, rows, survey(stream, rows)[0])
+        stream = Stream(problem, layout)
+        targets, free = targets_of(problem, stream), problem.form.free
+        summary = survey(stream, targets.rows, free, targets.null_residuals(), "survey")[0]
+        loss = LeastSquares(design_of(stream, summary), summary, targets)
         if p > n:
-            yield lambda: operator.backward([0], np.ones((1, n)))
+            yield lambda: loss.backward([0], np.ones((1, n)))
         else:
-            yield lambda: operator.residuals([0], [0], np.ones((1, p)))
+            yield lambda: loss.evaluate([0], [0], np.ones((1, p)))

@@ -19,7 +19,7 @@ from dask_ol2 import (
 from dask_ol2.design import linalg
 from dask_ol2.driver.rounds import least_squares as working_set
 from dask_ol2.fitting.direct import REASON
-from dask_ol2.objective.least_squares.held import ResidentColumns
+from dask_ol2.objective.least_squares.held import HeldSubsets
 from tests.exact import Exact
 from tests.losses import LossReference, study
 from tests.reference import Reference, regression
@@ -81,7 +81,7 @@ def test_a_path_of_sparse_columns_needs_no_square_and_starts_ahead(monkeypatch, 
     rng = np.random.default_rng(1)
     A = sp.random_array((1500, 5000), density=0.01, rng=rng, data_sampler=rng.standard_normal)
     b, lam = A[:, :150] @ rng.standard_normal(150) + rng.standard_normal(1500), sequences.bh(5000)
-    monkeypatch.delattr(ResidentColumns, "_squared")
+    monkeypatch.delattr(HeldSubsets, "_extended_gram")
     ahead = solve_path(A, b, OrderedPenalty(lam, l2 * lam), alphas=40, eps=0.07)
     monkeypatch.setattr(working_set, "MANY_ACTIVE", 5001)
     plain = solve_path(A, b, OrderedPenalty(lam, l2 * lam), alphas=40, eps=0.07)

@@ -11,7 +11,7 @@ from dask_ol2 import OrderedPenalty, OrderedRidgeCV, WeightedPenalty, sequences,
 from dask_ol2.arrays import sum_error
 from dask_ol2.fitting.grid import Grid
 from dask_ol2.fitting.options import Options
-from dask_ol2.fitting.solve import workspace_for
+from dask_ol2.fitting.request import Request
 from dask_ol2.solvers import dual_ridge as ridge
 from dask_ol2.solvers.jobs import Job
 from tests.exact import Exact
@@ -97,13 +97,12 @@ def test_the_gap_allows_for_rounding_in_the_product_that_makes_x():
     """Two equal rows have opposite targets, so x should be zero, and is all rounding."""
     A, b, signs = np.full((2, 2000), 1e8), np.array([1.0, -1.0]), np.tile([1.0, -1.0], 1000)
     penalty = OrderedPenalty(l2=np.ones(2000))
-    given = {"A": A, "b": b, "penalty": penalty, "loss": "squared", "positive": False}
-    given |= dict.fromkeys(["unpenalized", "sample_weight", "offset"])
-    with workspace_for(given, Options(strategy="kernel"), Grid(1)) as (workspace, weights):
-        strategy, job = workspace.strategy, Job("all", weights, np.ones(1))
+    request = Request.of(A, b, penalty, Options(strategy="kernel"))
+    with request.workspace(Grid(1)) as workspace:
+        route, job = workspace.route, Job("all", request.penalty, np.ones(1))
         x = signs * 16 * np.spacing(1e8)  # Aᵀu for u = b, a few last bits off. And Ax is zero.
-        fit = ridge._Fit(ridge.RidgePath(job, strategy.operator), 0)
+        fit = ridge._Fit(ridge.RidgePath(job, route.loss), 0)
         drift = sum_error(2000) * np.hypot(1e8 * np.linalg.norm(x), np.linalg.norm(b))
-        row = strategy._ridges._record(fit, ridge.Visit(b, A @ x), x @ x / 2, drift)
+        row = route._ridges._record(fit, ridge.Visit(b, A @ x), x @ x / 2, drift)
     exact = Exact(A, b, penalty)
     assert 1e-11 < 1 - exact.minimum() / exact.objective(x, 0) <= row.gap

@@ -98,10 +98,8 @@ class Cases:
         """Of a matrix whose survey was made with `null_residuals`."""
         parts = enumerate(zip(self._covariates.layouts, self._origins, strict=True))
         coordinates = [Coordinates.of(summary, fold, *own) for fold, own in parts]
-        loss, nulls = (
-            self._problem.form.loss,
-            _SurveyedNulls(self.nulls, design, summary, coordinates),
-        )
+        loss = self._problem.form.loss
+        nulls = _SurveyedNulls(self.nulls, design, summary, coordinates)
         targets = self.rows.spread if loss.is_quadratic else None
         return Likelihood(summary, loss, coordinates, nulls, self._means[:, :-1], targets)
 

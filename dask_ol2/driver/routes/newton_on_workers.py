@@ -1,4 +1,4 @@
-"""Newton steps for a matrix in bands of rows: each is one pass, and the rows stay where they are."""
+"""Newton steps for a matrix in bands of rows: each is one pass, and no row travels."""
 
 from functools import partial
 

@@ -23,10 +23,8 @@ from dask_ol2.solvers.jobs import Job, Outcome
 class StreamingRoute(Route):
     def __init__(self, problem: Problem, stream: Stream, loss: LeastSquares) -> None:
         self.problem, self.stream, self.loss = problem, stream, loss
-        self.objective, self.saved = (
-            loss.targets.objective(loss.summary),
-            saved_least_squares(problem),
-        )
+        self.objective = loss.targets.objective(loss.summary)
+        self.saved = saved_least_squares(problem)
         self.shares_passes = not problem.runner.inline
 
     @abstractmethod

@@ -88,8 +88,6 @@ class Summed(SharedSetRoute):
             stream, targets.rows, problem.form.free, targets.null_residuals(), "survey"
         )[0]
         loss = LeastSquares(StreamedDesign(stream, summary.shift), summary, targets)
-        self.objective, shared = (
-            targets.objective(summary),
-            SummedSet(problem, stream, loss, capacity),
-        )
+        self.objective = targets.objective(summary)
+        shared = SummedSet(problem, stream, loss, capacity)
         super().__init__(problem, stream, shared, saved_least_squares(problem))

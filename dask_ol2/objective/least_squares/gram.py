@@ -78,15 +78,15 @@ def objective_of(
         transform, Spread(weight, means[:, :p], scatters[:, :p]), free, products[..., :p]
     )
     squares = products[0, :, p:].diagonal().clip(0) / weight[0] if free.size else None
-    targets, errors = (
-        Spread(weight, means[:, p:], scatters[:, p:]),
-        np.full(np.shape(cs)[:2], np.nan),
-    )
+    targets = Spread(weight, means[:, p:], scatters[:, p:])
+    errors = np.full_like(targets.mean, np.nan)
     objective = SquaredError(summary, targets, cs, errors, squares)
     for fold, test in enumerate(tests, 1):
-        for target in range(errors.shape[1]) if test is not None else ():
-            null = objective.model(fold, target, np.zeros(p), cs[fold, target])
-            errors[fold, target] = test.squared_error(*null, target)  # type: ignore[union-attr]
+        if test is None:
+            continue
+        for target, c in enumerate(cs[fold]):
+            null = objective.model(fold, target, np.zeros(p), c)
+            errors[fold, target] = test.squared_error(*null, target)
     return objective, is_resolved
 
 

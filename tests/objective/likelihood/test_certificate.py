@@ -1,17 +1,19 @@
 """The gap never understates the excess, at any point."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 import pytest
-from dask_ol2.driver.routes.newton_access import open_access
 
 from dask_ol2 import OrderedPenalty, solve
 from dask_ol2.design.passes.lockstep import call_alone
-from dask_ol2.fitting.grid import Grid
+from dask_ol2.driver.routes.newton_here import NewtonHere
+from dask_ol2.driver.routes.newton_on_workers import NewtonOnWorkers
 from dask_ol2.fitting.options import Options
-from dask_ol2.fitting.solve import workspace_for
+from dask_ol2.fitting.request import Request
+from dask_ol2.fitting.workspace import open_problem
 from dask_ol2.objective.likelihood.certificate import certify
 from tests.exact import HARD_KINDS, hard_problem, rational, solve_exactly
 from tests.losses import LOSSES, LossReference, net, study
@@ -20,6 +22,16 @@ from tests.reference import to_zarr
 from tests.seeded import BOOLEANS, seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
+
+@contextmanager
+def oracle_for(A, b, penalty, **form):
+    """With the penalty as the solver has it: on all of x, which is zero at the free columns."""
+    request = Request.of(A, b, penalty, Options(fit_intercept=True), **form)
+    with open_problem(request.inputs, request.options) as problem:
+        route = NewtonHere if problem.is_held else NewtonOnWorkers
+        weights = request.penalty.widened(problem.form.penalised(problem.inputs.matrix.shape[1]))
+        yield route(problem).oracle(0, 0, call_alone), weights
 
 
 @seeded(60, loss=LOSSES, seed=range(1000), mix=[0.0, 0.5, 1.0], positive=BOOLEANS, stored=BOOLEANS)
@@ -35,9 +47,7 @@ def test_around_the_minimum(tmp_path_factory, loss, seed, mix, positive, stored)
     }
     reference = LossReference(A, b, penalty, fit_intercept=True, **options)
     X = to_zarr(tmp_path_factory.mktemp("X"), A, (20, 6)) if stored else A
-    given = {"A": X, "b": b, "penalty": penalty, **options}
-    with workspace_for(given, Options(fit_intercept=True), Grid(1)) as (workspace, weights):
-        oracle = open_access(workspace.problem, "gram").oracle(0, 0, call_alone)
+    with oracle_for(X, b, penalty, **options) as (oracle, weights):
         coordinates, (coef, intercept), gaps = oracle.coordinates, reference.solution, []
         free = coordinates.free
         best = np.column_stack([intercept + coef[:, 2] * free.centre, coef[:, 2] * free.scale])
@@ -47,8 +57,9 @@ def test_around_the_minimum(tmp_path_factory, loss, seed, mix, positive, stored)
             x = np.delete(coef, 2, axis=1).ravel()
             x = x + size * rng.standard_normal(x.size) * (rng.random(x.size) < 0.5)
             x, c = x.clip(0) if positive else x, best + size * rng.standard_normal(best.shape)
+            x = np.insert(x.reshape(-1, 5), 2, 0.0, axis=1).ravel()
             point = certify(oracle.gradient(x, c), oracle.loss, weights, coordinates)
-            actual = reference.objective(*coordinates.model(coordinates.joined(x, c)))
+            actual = reference.objective(*coordinates.model(x, coordinates.carried(c)))
             assert point.objective == pytest.approx(actual, rel=1e-10)
             assert 1 - reference.minimum / actual <= point.gap
             gaps.append(point.gap)
@@ -87,14 +98,6 @@ def test_a_fit_cut_short_warns_and_has_a_true_gap(loss, max_iter):
     assert 1 - reference.minimum / reference.objective(fit.coef, fit.intercept) <= fit.gap
 
 
-@contextmanager
-def oracle_for(A, b, penalty, loss, free=None):
-    given = {"A": A, "b": b, "penalty": penalty, "loss": loss, "unpenalized": free}
-    given |= {"positive": False, "sample_weight": None, "offset": None}
-    with workspace_for(given, Options(fit_intercept=True), Grid(1)) as (workspace, weights):
-        yield open_access(workspace.problem, "gram").oracle(0, 0, call_alone), weights
-
-
 def ridge(loss, columns, strength=1.0):
     return OrderedPenalty(l2=np.full(columns * (3 if loss == "multinomial" else 1), strength))
 
@@ -123,24 +126,25 @@ def test_a_gradient_that_rounding_could_have_made_zero_certifies_nothing(loss):
     y = np.tile(np.arange(classes), 8).astype(float)
     times = 2.0**52 * np.linspace(-1, 1, 8).repeat(classes).round(1) // 1
     A = np.c_[times, times + y]
-    with oracle_for(A, y, ridge(loss, 2), loss) as (oracle, penalty):
+    with oracle_for(A, y, ridge(loss, 2), loss=loss) as (oracle, penalty):
         coordinates = oracle.coordinates
         gradient = oracle.gradient(np.zeros(coordinates.size), coordinates.origins[0])
-        gap = certify(
-            gradient._replace(pull=0 * gradient.pull), oracle.loss, penalty, coordinates
-        ).gap
+        level = gradient._replace(correlation=0 * gradient.correlation)
+        gap = certify(level, oracle.loss, penalty, coordinates).gap
     reference = Precise(A, y, loss, 1.0)
-    model = reference.model(*coordinates.model(coordinates.joined(gradient.x, gradient.c)))
+    model = reference.model(*coordinates.model(gradient.x, coordinates.carried(gradient.c)))
     assert abs(reference.gradient(model)).max() < np.spacing(times).max() * len(y)
     assert 0.1 < 1 - reference.minimum(model) / reference.objective(model) <= gap
 
 
 @pytest.mark.parametrize("loss", LOSSES[1:])
+@pytest.mark.filterwarnings("ignore::dask_ol2.DataWarning")
 def test_where_there_is_no_minimum_no_point_is_dual_feasible(loss):
     """However far the coefficient of a site with no case has gone, and its curvature with it."""
     A, b = study(loss, 400, 3)
     A[:, 2] = (b == 0) & (np.arange(400) % 5 == 0)
-    with oracle_for(A, b, ridge(loss, 1), loss, [1, 2]) as (oracle, _):
+    with oracle_for(A, b, ridge(loss, 1), loss=loss, unpenalized=[1, 2]) as (oracle, _):
+        oracle.case = replace(oracle.case, limited=None)  # as if the site had not been noticed
         x, c = np.zeros(oracle.coordinates.size), oracle.coordinates.origins[0]
         for _ in range(6):
             c = c + oracle.gradient(x, c).step.delta
