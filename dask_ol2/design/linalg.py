@@ -1,5 +1,7 @@
 """Solves with symmetric matrices that may be singular."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -19,10 +21,9 @@ class Cholesky:
     """The factor of matrix + diag(shift), with the diagonal raised just enough for it to exist."""
 
     def __init__(self, matrix: Matrix, shift: Vector | float) -> None:
-        diagonal = matrix.diagonal() + shift
-        for lift in (0.0, 1e-13, 1e-10, 1e-7, 1e-4, 1.0):
+        for diagonal in _raised(matrix, matrix.diagonal() + shift):
             lower = matrix.T.copy() if matrix.flags.f_contiguous else matrix.copy()
-            lower.ravel()[:: len(lower) + 1] = diagonal * (1 + lift) if lift else diagonal
+            lower.ravel()[:: len(lower) + 1] = diagonal
             if _factor_in_place(lower):
                 self._upper = lower.T
                 return
@@ -30,6 +31,15 @@ class Cholesky:
 
     def solve(self, rhs: Vector) -> Vector:
         return dtrsv(self._upper, dtrsv(self._upper, rhs, trans=1), overwrite_x=1)
+
+
+def _raised(matrix: Matrix, diagonal: Vector) -> Iterator[Vector]:
+    yield diagonal
+    for lift in (1e-13, 1e-10, 1e-7, 1e-4, 1.0):
+        yield diagonal * (1 + lift)
+    # The difference of two nearly equal columns has a row that is all rounding, and may have next
+    # to nothing on the diagonal. A diagonal that outweighs its row always has a factor.
+    yield diagonal + np.abs(matrix).sum(axis=1)
 
 
 def _factor_in_place(matrix: Matrix) -> bool:

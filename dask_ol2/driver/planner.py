@@ -17,6 +17,8 @@ from dask_ol2.objective.problem import Problem, Workload
 FEW_FEATURES = 256
 #: Sparse data this much smaller than its square is cheaper to stream than to factor.
 SPARSE_ADVANTAGE = 200
+#: Vectors of up to so many bytes are never refused: Python itself takes ten times as much.
+SLIGHT_VECTORS = 16 * 2**20
 
 
 @filled
@@ -106,7 +108,7 @@ def _candidates(
     runner = problem.runner
     spare = runner.capacity.budget - 2 * problem.inputs.matrix.chunk_bytes
     # Sets, squares and the cache may fill the allowance. The vectors have the rest of the limit.
-    room = runner.client_capacity.limit - runner.client_capacity.budget
+    room = max(SLIGHT_VECTORS, runner.client_capacity.limit - runner.client_capacity.budget)
     refusal, least_vectors = "", 0
     for name, reason in _choices(problem, requested, work):
         if name in excluded:

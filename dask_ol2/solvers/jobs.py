@@ -102,7 +102,7 @@ def take_further(
     is_short: Callable[[Outcome], bool],
     fit: Callable[[list[Job]], list[Outcome]],
 ) -> None:
-    """Replace each outcome that is short by a fit that starts from it."""
+    """Replace each outcome that is short by a fit that starts from it, unless that proves less."""
     places = [
         (path, k, job)
         for job, path in zip(jobs, outcomes, strict=True)
@@ -114,7 +114,8 @@ def take_further(
         for path, k, job in places
     ]
     for (path, k, _), further in zip(places, fit(again) if again else [], strict=True):
-        path[k] = further.after(path[k])
+        if further.gap <= path[k].gap:
+            path[k] = further.after(path[k])
 
 
 def by_fold(jobs: Sequence[Job]) -> list[tuple[int, list[int]]]:

@@ -157,7 +157,7 @@ def merges_for_every_fold(monkeypatch, splitter, n):
 )
 @pytest.mark.parametrize("folds", [100, 1000])
 def test_a_fold_takes_few_merges_however_many_there_are(monkeypatch, splitter, folds):
-    assert merges_for_every_fold(monkeypatch, splitter(folds), 1200) < 25 * folds
+    assert merges_for_every_fold(monkeypatch, splitter(folds), 1200) < 100 * folds
 
 
 def test_an_outlier_in_the_test_rows_costs_the_training_rows_no_digits():

@@ -27,14 +27,16 @@ HOLDERS = {
     "columns": (200, 24_000),
     "packed": (400, 6000),
 }
-#: Of the strongest pull at zero, for the l1 weights and the l2 weights.
+#: As shares of the largest correlation at zero, for the l1 weights and the l2 weights.
 PENALTIES = {"lasso": (0.15, 0.0), "net": (0.1, 0.1), "ridge": (0.0, 3.0)}
 
 
 def _cases():
     for holder, loss, covariates in product(HOLDERS, ("squared", "logistic"), (False, True)):
         yield holder, loss, covariates, "lasso", "auto", "fit"
-        yield holder, loss, covariates, "net", "auto", "search"
+        # That one outgrows its pool and takes minutes. test_crowding.py has smaller ones that do.
+        if (holder, loss, covariates) != ("columns", "squared", False):
+            yield holder, loss, covariates, "net", "auto", "search"
         if holder in ("tall", "wide", "rows", "columns"):
             yield holder, loss, covariates, "ridge", "auto", "fit"
         if holder == "rows":
@@ -90,9 +92,9 @@ def measure(name):
             model = search.fit(X, b)
             return model.objective_, model.n_passes_, model.n_iter_
         counted = 1.0 * (b == 1) if loss == "multinomial" else b
-        pull = np.abs((counted - counted.mean()) @ A)
+        correlations = np.abs((counted - counted.mean()) @ A)
         weights = ol2.sequences.bh((p - 3 * covariates) * (3 if loss == "multinomial" else 1))
-        weights *= pull.max() / weights[0]
+        weights *= correlations.max() / weights[0]
         penalty = ol2.OrderedPenalty(l1 * weights, l2 * weights)
         alphas = [1.0] if work == "fit" else [4.0, 2.8, 2.0, 1.4, 1.0]
         options |= {"loss": loss, "fit_intercept": True}

@@ -131,7 +131,8 @@ def test_the_plan_names_the_solvers_that_ran(tmp_path):
     assert solvers(OrderedLasso(0.1, settings=Settings(polish=False))) == {"admm"}
     assert "admm" in solvers(OrderedRidge(100.0))
     assert solvers(OrderedLasso(0.1)) in ({"descent"}, {"active_set"}, {"descent", "active_set"})
-    assert "newton" in solvers(model := OrderedLogisticRegression(), y > np.median(y))
+    model = OrderedLogisticRegression()
+    assert "newton" in solvers(model, y > np.median(y))
     save_model(model, tmp_path / "model")
     assert load_model(tmp_path / "model").plan_.solvers == model.plan_.solvers
     assert "solved by newton" in str(model.plan_)

@@ -53,7 +53,11 @@ def any_loss(loss, A, y, w, offset, intercept, penalised, positive, l1, l2, orde
     else:
         rows = (cp.exp if loss == "poisson" else cp.logistic)(eta) - cp.multiply(y, eta)
     total = w @ rows + _penalty(x, l1, l2, ordered)
-    cp.Problem(cp.Minimize(total), [x >= 0] * positive).solve(solver=cp.CLARABEL)
+    problem = cp.Problem(cp.Minimize(total), [x >= 0] * positive)
+    try:
+        problem.solve(solver=cp.CLARABEL)
+    except cp.SolverError:  # its usual steps may go too near the edge of an exponential cone
+        problem.solve(solver=cp.CLARABEL, max_step_fraction=0.8)
     return np.column_stack([z.value, c.value[0] * intercept])
 
 

@@ -6,7 +6,7 @@ Nearly equal columns, such as the start and end times of events, differ by less 
 from collections.abc import Sequence
 from functools import partial
 
-from dask_ol2.arrays import Indices, sum_error
+from dask_ol2.arrays import Indices
 from dask_ol2.design.passes.memory_plan import MOST_REREADS, Demand, plan_memory
 from dask_ol2.design.passes.moments import sum_groups
 from dask_ol2.design.passes.stream import Stream, TaskResult
@@ -33,18 +33,17 @@ def _fit_jobs(
     resampling: Resampling,
     objective: SquaredError,
     control: Control,
-    unit: float,
+    rows: int,
     triangles: TaskResult,
     jobs: Sequence[Job],
 ) -> list[Outcome]:
     found: dict[int, Outcome] = {}
     for fold, places in by_fold(jobs):
         test = resampling.test(triangles.value, fold) if fold else None
-        triangle = FoldTriangle(resampling.training(triangles.value, fold), test, objective, fold)
+        training = resampling.training(triangles.value, fold)
+        triangle = FoldTriangle(training, test, objective, fold, rows)
         for k, target in ((k, jobs[k].target) for k in places):
-            rounds = WholeRounds(
-                triangle.quadratic(target, unit), partial(triangle.completed, target)
-            )
+            rounds = WholeRounds(triangle.quadratic(target), partial(triangle.completed, target))
             (found[k],) = fit_path(rounds, jobs[k], control, SavedFits())
     return [found[k] for k in range(len(jobs))]
 
@@ -78,6 +77,6 @@ def refit(
         return
     start, stream = partial(TriangleSum, shift_of(objective)), Stream(problem, memory)
     triangles, _ = sum_groups(problem, stream, "triangle", start, columns, _nothing)
-    setup = resampling, objective, problem.control, sum_error(problem.inputs.matrix.shape[0])
+    setup = resampling, objective, problem.control, problem.inputs.matrix.shape[0]
     further = partial(problem.runner.run, "refit", _fit_jobs, *setup, triangles)
     take_further(jobs, outcomes, _is_short, further)

@@ -1,9 +1,13 @@
 """The squared loss from the triangle of a QR factorization, which has twice the digits of AᵀA."""
 
+import math
+
 import numpy as np
 
-from dask_ol2.arrays import Vector
+from dask_ol2.arrays import Vector, sum_error
+from dask_ol2.design.basis import orthonormal
 from dask_ol2.design.covariates import Projection
+from dask_ol2.design.free_columns import FreeColumns
 from dask_ol2.design.free_space import FreeSpace
 from dask_ol2.design.triangles import Triangle
 from dask_ol2.objective.least_squares.base import SquaredError
@@ -20,36 +24,48 @@ class FoldTriangle:
     """Its few rows have the same products as all of a fold's, and so stand for them."""
 
     def __init__(
-        self, training: Triangle, test: Triangle | None, objective: SquaredError, fold: int
+        self,
+        training: Triangle,
+        test: Triangle | None,
+        objective: SquaredError,
+        fold: int,
+        rows: int,
     ) -> None:
         self._objective, self._fold, self._test = objective, fold, test
         summary, upper = objective.summary, training.upper[:, 1:]
-        self._squares, self._scale = (
-            np.einsum("ij,ij->j", upper, upper),
-            summary.scalings[fold].scale,
-        )
+        self._squares = np.einsum("ij,ij->j", upper, upper)
+        self._scale = summary.scalings[fold].scale
         # The first row holds the means.
         self._columns = upper[1:].T if summary.transform.centre else upper.T
-        varies = summary.transform.varying(summary.spread, fold) > 0
-        self._is_used = (varies | (not summary.transform.centre))[summary.free]
-        free = self._columns[summary.free] * self._is_used[:, None]
+        spread = summary.spread.take(summary.free)
+        layout = FreeColumns.of(summary.free, (), summary.transform, spread, fold, rows)
+        #: Turns the free columns into Z, whose Gram matrix has the digits to tell them apart.
+        self._mix, gain = np.diag(1 / layout.scale), 1.0
+        free = self._columns[summary.free]
+        root = (self._mix @ free).T / math.sqrt(spread.weight[fold])
+        offsets = layout.centre / layout.scale
+        if free.size and (basis := orthonormal(root, offsets, layout.indicators, sum_error(rows))):
+            self._mix, gain = basis.forward.T @ self._mix, basis.gain
+        free = self._mix @ free
         self._space = FreeSpace.of(free @ free.T, 1)
         self._projection = Projection.of(free, np.ones(free.shape[1]), self._space.basis)
+        self._unit = sum_error(rows) * gain * self._space.gain
 
-    def quadratic(self, target: int, unit: float) -> RootQuadratic:
+    def quadratic(self, target: int) -> RootQuadratic:
         scale, rest = self._scale, self._columns[:, None]
         for _ in range(2 if self._space.basis.size else 0):  # the second mends the first's rounding
             rest = self._projection.rest(rest)
         columns = np.ascontiguousarray(rest[: scale.size, 0] / scale[:, None])
         magnitude, place = self._squares[: scale.size] / scale**2, scale.size + target
         squares = float(self._squares[place])
-        return RootQuadratic(columns, rest[place, 0], magnitude, unit * self._space.gain, squares)
+        return RootQuadratic(columns, rest[place, 0], magnitude, self._unit, squares)
 
     def completed(self, target: int, x: Vector) -> tuple[Vector, float]:
         """The best c beside x, and the error on the fold's test rows."""
         objective, p = self._objective, x.size
         rest = (self._columns[p + target] - x / self._scale @ self._columns[:p])[None]
         c = self._projection.fitted(rest) + self._projection.fitted(self._projection.rest(rest))
+        c = c @ self._mix
         if self._test is None:
             return c[0], np.nan
         coef, shift = objective.model(self._fold, target, x, c[0])[0], shift_of(objective)
