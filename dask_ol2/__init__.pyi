@@ -9,6 +9,8 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
 from .errors import MemoryLimitError as MemoryLimitError
+from .estimators.auto import OrderedAutoClassifier as OrderedAutoClassifier
+from .estimators.auto import OrderedAutoRegressor as OrderedAutoRegressor
 from .estimators.classifiers import OrderedElasticNetClassifier as OrderedElasticNetClassifier
 from .estimators.classifiers import OrderedElasticNetClassifierCV as OrderedElasticNetClassifierCV
 from .estimators.logistic import OrderedLogisticRegression as OrderedLogisticRegression
@@ -23,6 +25,7 @@ from .estimators.regressors import OrderedLasso as OrderedLasso
 from .estimators.regressors import OrderedLassoCV as OrderedLassoCV
 from .estimators.regressors import OrderedRidge as OrderedRidge
 from .estimators.regressors import OrderedRidgeCV as OrderedRidgeCV
+from .estimators.selector import OrderedSelector as OrderedSelector
 from .fitting.path import solve_path as solve_path
 from .fitting.solve import solve as solve
 from .formats.api import convert as convert

@@ -128,6 +128,12 @@ standardize : bool, default=False
     get are in the data's own units either way.
 """,
     "options": """
+$accuracy
+settings : Settings, default=None
+    How ADMM iterates. None lets the solvers tune themselves.
+$where_to_run
+""",
+    "accuracy": """
 tol : float, default=1e-6
     The accuracy to reach, between 0 and 1. A fit stops once it has proved that
     (objective − minimum) / objective is at most this. That bound is the duality gap.
@@ -141,8 +147,8 @@ strategy : {"auto", "gram", "kernel", "working_set", "matrix_free"}, default="au
     - "kernel" keeps a square matrix of side n_samples. For wide data.
     - "working_set" solves on a growing subset of the columns. It needs an l1 (lasso) part.
     - "matrix_free" keeps only vectors, and reads the data most often.
-settings : Settings, default=None
-    How the solver iterates. None lets it tune itself.
+""",
+    "where_to_run": """
 client : distributed.Client, default=None
     The Dask cluster to work on. With None, data in memory is fitted in this process, and
     other data on the current client or, if there is none, in threads.
@@ -182,11 +188,15 @@ sequence : {"bh", "gaussian", "adjusted", "constant"} or array-like, default="bh
 fit_intercept : bool, default=True
 $intercept
 $standardize
-unpenalized : list of int or str, default=None
-    Columns whose coefficients are free of the penalty, such as age or sex: by position or,
-    in a data frame, by name. `sequence` has a weight for each of the others.
+$unpenalized
+    `sequence` has a weight for each of the others.
 $positive
 $options
+""",
+    "unpenalized": """
+unpenalized : list of int or str, default=None
+    Columns whose coefficients are free of the penalty, such as age or sex: by position or,
+    in a data frame, by name.
 """,
     "shape_of_q": """
     Above 0 and at most 1. It shapes the sequences "bh", "gaussian" and "adjusted": a
@@ -237,10 +247,80 @@ cv : int, splitter or iterable, default=5
     The number of folds, a scikit-learn splitter such as `KFold`, or a list of (training
     rows, test rows). None means 5. A number does not shuffle the rows, and for a
     classifier it keeps the classes' proportions in each fold.
+$scoring
 selection : {"min", "1se"}, default="min"
     "min" takes the alpha of least mean error. "1se" takes the largest alpha whose error is
     within one standard error of that, which gives a simpler model.
 $eps
+""",
+    "scoring": """
+scoring : str, default=None
+    What the choice goes by. None is the deviance, which for least squares is the mean squared
+    error. Classes also take "roc_auc" (if there are two), "accuracy" and "balanced_accuracy",
+    and numbers "neg_mean_absolute_error" and "r2", as scikit-learn computes them. These need
+    the folds' predictions, and so a few more passes over data that is not in memory.
+""",
+    "about_relax": """
+    From 0 to 1: how far to undo the penalty's shrinking of the features that it selects. At 1
+    they are refitted with no penalty, and those that were tied stay tied. It needs an l1 (lasso)
+    part. `gap_` and `objective_` are those of the penalised fit.
+""",
+    "relax": """
+relax : float, default=0.0
+$about_relax
+""",
+    "relaxes": """
+relax : float or list of float, default=0.0
+$about_relax
+    Of a list, the best is chosen.
+""",
+    "automatic": """
+It standardises the columns, so their units do not matter. By cross-validation it tries an
+ordered lasso and a plain one, each with several values of `relax`, and a ridge. Of the
+models that predict about equally well, it takes the one with the fewest features.
+""",
+    "automatic_parameters": """
+$automatic_form
+$automatic_search
+""",
+    "automatic_class_parameters": """
+$automatic_form
+$class_weight
+$automatic_search
+""",
+    "automatic_form": """
+$unpenalized
+$positive
+$accuracy
+$where_to_run
+""",
+    "automatic_search": """
+cv : int, splitter or iterable, default=5
+    The number of folds, a scikit-learn splitter such as `KFold`, or a list of (training
+    rows, test rows). A number shuffles the rows, keeps each of the `groups` in one fold, and
+    keeps the proportions of classes.
+$scoring
+selection : {"min", "1se"}, default="min"
+    "min" gives up accuracy for a smaller model only where the folds can hardly tell the two
+    apart. "1se" takes the smallest model within one standard error of the best.
+random_state : int or None, default=0
+    The seed of the shuffle. None shuffles anew each time, so a checkpoint cannot resume.
+""",
+    "automatic_attributes": """
+best_params_ : dict
+    What won: `alpha`, `l1_ratio`, `sequence`, `q` and `relax`. With these and
+    ``standardize=True``, `OrderedElasticNet` or its kin for the loss fits the same model.
+cv_results_ : dict
+    A column for each of "params", "mean_test_score", "std_test_score", "mean_n_nonzero" and
+    "rank_test_score". The winner comes first, and then each other penalty and `relax` at its
+    best alpha. Greater scores are better: with no `scoring`, they are minus the deviance.
+$chosen
+alphas_ : ndarray of shape (n_alphas,)
+    The alphas that were tried with the winning penalty, falling.
+deviance_path_ : ndarray of shape (n_alphas, n_folds)
+    Its weighted mean deviance on each fold's test rows. For least squares that is the mean
+    squared error.
+$coef_path
 """,
     "about_patience": """
     Stop once this many alphas in a row have not lowered the mean test error. `alphas_` and
@@ -282,8 +362,7 @@ $mix
     `standardize`, the penalty is that of the scaled coefficients.
 """,
     "about_n_iter": """
-    The solver's iterations: those of ADMM (see `Settings`), and the steps of the methods that
-    it tries first on a sparse model.
+    The iterations of all the solvers that ran. The plan's `solvers` lists them.
 """,
     "about_n_passes": """
     How many times the matrix was read: the elements that were read, over its size.
@@ -320,6 +399,9 @@ sequence_ : ndarray of shape (n_weights,)
 feature_std_ : ndarray of shape (n_features,)
     Each column's weighted standard deviation. With `standardize`, the ties are in
     ``coef_ * feature_std_``.
+$about_the_data
+""",
+    "about_the_data": """
 n_features_in_ : int
     The number of columns of `X`.
 n_samples_seen_ : int
@@ -372,20 +454,27 @@ deviance_path_ : ndarray of shape (..., n_alphas, n_folds)
     a fold whose test rows have no weight, or whose training rows have no count above zero.
 $coef_path
 """,
-    "choices": """
+    "chosen": """
 alpha_ : float
     The chosen alpha.
 q_ : float
     The chosen q.
 l1_ratio_ : float
     The chosen mix of the penalty's parts. It is 0.0 for a ridge and 1.0 for a lasso.
+relax_ : float
+    The chosen share of the refit. It is 0.0 for a ridge.
+""",
+    "choices": """
+$chosen
 alphas_ : ndarray of shape (..., n_alphas)
-    The alphas that were tried, falling. There is a leading axis for `q`, and then one for
-    `l1_ratio`, where that is a list.
+    The alphas that were tried, falling. There is a leading axis for each of `q`, `l1_ratio`
+    and `relax` that is a list, in that order.
+score_path_ : ndarray of shape (..., n_alphas, n_folds) or None
+    The `scoring` on each fold's test rows, for each of `alphas_`, if one was named.
 """,
     "coef_path": """
 coef_path_ : ndarray of shape (..., n_alphas)
-    What `coef_` is at each alpha, fitted on all the rows with `q_` and `l1_ratio_`.
+    What `coef_` is at each alpha, fitted on all the rows with `q_`, `l1_ratio_` and `relax_`.
 """,
     "returns_self": """
 Returns

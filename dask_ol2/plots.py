@@ -11,8 +11,10 @@ from dask_ol2.arrays import Indices, Mask, Matrix, Vector
 from dask_ol2.docstrings import filled
 from dask_ol2.estimators.names import feature_names
 from dask_ol2.estimators.ranking import as_penalised, contrast, covariate_mask, ranked, ranked_apart
+from dask_ol2.fitting.discoveries import LEAST_FREQUENCY
 from dask_ol2.fitting.path import Path
 from dask_ol2.genotypes.chromosomes import chromosome_key
+from dask_ol2.genotypes.variants import Variants
 from dask_ol2.objective.penalties import Penalty
 from dask_ol2.results import History, Result
 
@@ -21,8 +23,9 @@ if TYPE_CHECKING:
 
     from dask_ol2.estimators.base import Model
     from dask_ol2.estimators.search import CrossValidated
+    from dask_ol2.estimators.selector import OrderedSelector
 
-__all__ = ["coefficients", "convergence", "cv_curve", "genome", "path", "sequence"]
+__all__ = ["coefficients", "convergence", "cv_curve", "frequencies", "genome", "path", "sequence"]
 
 #: A path draws at most this many of its largest features. More only make the file larger.
 MOST_LINES = 500
@@ -320,21 +323,95 @@ def genome(
         raise ValueError("This plot needs a model that was fitted to a PLINK set or VCF Zarr.")
     coef, title = _of_class(model, coefs, class_label)
     coef, quantity = as_penalised(model, coef)
-    variants, coef = placed.variants, coef[placed.columns]
+    coef = coef[placed.columns]
+    return _along_genome(_axes(ax, title), placed.variants, coef, ranked(coef)[0][:top], quantity)
+
+
+@filled
+def frequencies(
+    selector: "OrderedSelector",
+    *,
+    ax: "Axes | None" = None,
+    top: int = 20,
+    names: Sequence[str] | None = None,
+) -> "Axes":
+    """Draw how often a selector's splits found each feature, and name its discoveries.
+
+    For a PLINK set or VCF Zarr, it draws the variants along the genome. A leader is drawn with the
+    frequency of its whole group.
+
+    Parameters
+    ----------
+    selector : OrderedSelector
+        A fitted one.
+    $ax
+    top : int, default=20
+        The most features to name.
+    names : sequence of str, default=None
+        A name for each feature. None takes the selector's, or else x1, x2 and so on.
+
+    $returns_axes
+
+    Examples
+    --------
+    $example_data
+    >>> from dask_ol2 import OrderedSelector, plots
+    >>> ax = plots.frequencies(OrderedSelector().fit(X, y), top=2)
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['x1', 'x2']
+    """
+    if not hasattr(selector, "n_splits"):
+        raise TypeError(f"This plot needs an OrderedSelector, got {type(selector).__name__}.")
+    top, shares = checks.integer("top", top), _fitted(selector, "frequency_", None).copy()
+    labels, quantity = _names(selector, names, shares.size), "share of the splits that found it"
+    leaders = np.array([found.leader for found in selector.discoveries_], np.intp)
+    shares[leaders] = [found.frequency for found in selector.discoveries_]
+    title = None if leaders.size else "No discoveries"
+    threshold: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 0.8}
+    if (placed := selector._variants) is not None and any(placed.variants.positions):
+        own = leaders[(placed.left <= leaders) & (leaders < placed.columns.stop)] - placed.left
+        ax, heights = _axes(ax, title), shares[placed.columns]
+        _along_genome(ax, placed.variants, heights, own[:top], quantity, labels[placed.columns])
+        ax.axhline(LEAST_FREQUENCY, **threshold)
+        ax.set_ylim(0, 1.1)
+        return ax
+    others = np.setdiff1d(
+        shares.nonzero()[0], [j for d in selector.discoveries_ for j in d.members]
+    )
+    shown = np.concatenate([leaders, others[np.argsort(-shares[others], kind="stable")]])[:top]
+    ax, rows = _axes(ax, title, max(2.5, 1 + 0.25 * shown.size)), np.arange(shown.size)
+    ax.barh(rows, shares[shown], color=["C0" if k < leaders.size else _GREY for k in rows])
+    ax.set_yticks(rows, [_short(labels[j]) for j in shown], fontsize="small", **_LITERAL)
+    ax.axvline(LEAST_FREQUENCY, **threshold)
+    ax.set(xlabel=quantity, xlim=(0, 1), ylim=(max(1, shown.size) - 0.5, -0.5))
+    return ax
+
+
+def _along_genome(
+    ax: "Axes",
+    variants: Variants,
+    heights: Vector,
+    named: Indices,
+    quantity: str,
+    labels: Sequence[str] | None = None,
+) -> "Axes":
     names, which = np.unique(np.array(variants.chromosomes, dtype=object), return_inverse=True)
     keys = [chromosome_key(name) for name in names]
     order = sorted(range(names.size), key=lambda k: (not keys[k].isdigit(), keys[k].zfill(20)))
-    ax, x = _axes(ax, title), np.array(variants.positions, dtype=np.float64)
+    x = np.array(variants.positions, dtype=np.float64)
     spans = [np.ptp(x[which == k]) + 1 for k in order]
     lefts = np.cumsum([0, *spans]) + 0.01 * sum(spans) * np.arange(len(spans) + 1)
     for at, k in enumerate(order):
         own = which == k
         x[own] += lefts[at] - x[own].min()
-        shown, colour = own & (coef != 0), ("C0", "C9")[at % 2]
-        ax.vlines(x[shown], 0, coef[shown], color=colour, linewidth=0.6)
-        ax.plot(x[shown], coef[shown], ".", color=colour)
-    for j in ranked(coef)[0][:top].tolist():
-        name, place = _short(variants.ids[j] or variants.place(j)), (x[j], coef[j])
+        shown, colour = own & (heights != 0), ("C0", "C9")[at % 2]
+        ax.vlines(x[shown], 0, heights[shown], color=colour, linewidth=0.6)
+        ax.plot(x[shown], heights[shown], ".", color=colour)
+    for j in named.tolist():
+        name, place = (
+            _short(labels[j] if labels else variants.ids[j] or variants.place(j)),
+            (x[j], heights[j]),
+        )
         ax.annotate(name, place, (3, 0), textcoords="offset points", size="x-small", **_LITERAL)
     labels = [_short(names[k]) for k in order]
     ax.set_xticks(lefts[:-1] + np.array(spans) / 2, labels, fontsize="small", **_LITERAL)
@@ -436,7 +513,9 @@ def _of_class(fit: Any, values: Any, label: Any) -> tuple[Any, str | None]:
 
 
 def _search(estimator: Any) -> tuple[Vector, Matrix]:
-    """The alphas (a,) and the test errors (a, folds) of the chosen q and l1_ratio."""
+    """The alphas (a,) and the test errors (a, folds) of the chosen q, l1_ratio and relax."""
     errors = estimator._test_errors.reshape(-1, *estimator._test_errors.shape[-2:])
-    best = np.nanmean(errors, axis=2).min(axis=1).argmin()
+    best = getattr(estimator, "_chosen_curve", None)
+    if best is None:  # releases up to 0.2.0 always chose the lowest
+        best = np.nanmean(errors, axis=2).min(axis=1).argmin()
     return estimator.alphas_.reshape(errors.shape[:2])[best], errors[best]

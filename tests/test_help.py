@@ -96,7 +96,11 @@ def test_a_function_says_what_it_returns(public):
 @each(ESTIMATORS)
 def test_the_documented_attributes_are_those_that_a_fit_leaves(public):
     X = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=["a", "b"])
-    model = public([0.1] if public.__name__.endswith("CV") else 0.1).fit(X, 1 * (X["a"] > 0))
+    first = next(iter(inspect.signature(public).parameters))
+    model = public(**{"alpha": {"alpha": 0.1}, "alphas": {"alphas": [0.1]}}.get(first, {}))
+    if first == "fdr":
+        model.set_params(loss="logistic")  # the one that leaves classes_
+    model.fit(X, 1 * (X["a"] > 0))
     assert documented_attributes(public) == visible(vars(model).keys() - model.get_params().keys())
 
 

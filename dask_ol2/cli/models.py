@@ -74,6 +74,7 @@ def fit(request: Request, dataset: "Dataset", load: bool, **running: Any) -> tup
 
     from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS
     from dask_ol2.estimators.arguments import Described
+    from dask_ol2.estimators.held_out import Report
     from dask_ol2.estimators.labels import Coded
     from dask_ol2.genotypes.matching import variants_of, with_fills
 
@@ -120,7 +121,7 @@ def fit(request: Request, dataset: "Dataset", load: bool, **running: Any) -> tup
         # `_splitter` has said this of scikit-learn's folds, and has named the class.
         warnings.filterwarnings("ignore", "The least populated class")
         if classifies and request.alpha is None:
-            model._fit(X, y, weights, groups=None, params={}, scores_classes=True)
+            model._fit(X, y, weights, groups=None, params={}, report=Report())
         else:
             model.fit(X, y, weights, **more)
     if load:  # the fit saw numbers, and not which of them were missing calls

@@ -85,7 +85,7 @@ def prediction_rows(model: Any, scored: bool) -> Rows:
 def loss_name(model: Any) -> str:
     from dask_ol2.estimators import saved
 
-    return saved.loss_name(saved.kind_of(model))
+    return saved.loss_name(model)
 
 
 def _largest(model: Any) -> list[Facts]:
@@ -139,16 +139,18 @@ def _prepared_rows(facts: Mapping[str, Any]) -> Rows:
 
 def _search_scores(model: Any) -> Facts:
     """The held-out score, what it measures, and what it is set beside."""
-    score, trivial = getattr(model, "_cv_scores", None) or (None, None)
-    if score is None:
+    from dask_ol2.estimators.saved import held_out_scores
+
+    if not (scores := held_out_scores(model)):
         return dict.fromkeys(("cv_score", "trivial_score", "cv_metric", "baseline"))
+    score, trivial = scores[0].value, scores[0].baseline
     if hasattr(model, "classes_"):
         weights = getattr(model, "class_weight", None)
         kind = "" if weights is None else "balanced_" if weights == "balanced" else "weighted_"
         metric, baseline = f"{kind}accuracy", "one_class"
         # Release 0.2.0 did not score a classifier's covariates.
-        if (alone := getattr(model, "_covariates_score", None)) is not None:
-            trivial, baseline = alone, "covariates"
+        if covariates(model) and hasattr(model, "_held_out"):
+            baseline = "covariates"
     else:
         metric = "r2" if loss_name(model) == "squared" else "d2"
         baseline = "covariates" if covariates(model) else "no_features"

@@ -27,6 +27,11 @@ class Handover:
         #: That of the other route, once it has been needed.
         self.plan = plan
 
+    @property
+    def active(self) -> Route:
+        """The one that holds the workers' memory now."""
+        return self._other or self._route
+
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         done: list[list[Outcome]] = [[] for _ in jobs]
         rest, stride = dict(enumerate(jobs)), self._route.first_handover

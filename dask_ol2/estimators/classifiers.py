@@ -15,7 +15,8 @@ from dask_ol2.docstrings import filled
 from dask_ol2.errors import DataError
 from dask_ol2.estimators import labels, prediction
 from dask_ol2.estimators.arguments import scoring_weights
-from dask_ol2.estimators.base import Model, Target
+from dask_ol2.estimators.base import Model
+from dask_ol2.estimators.estimator import Target
 from dask_ol2.estimators.search import CrossValidated
 from dask_ol2.estimators.single import SingleFit
 
@@ -146,6 +147,7 @@ class OrderedElasticNetClassifier(Classifier, SingleFit):
     ----------
     $single_parameters
     $l1_ratio
+    $relax
 
     Attributes
     ----------
@@ -161,6 +163,7 @@ class OrderedElasticNetClassifier(Classifier, SingleFit):
     """
 
     l1_ratio: float = 0.5
+    relax: float = 0.0
 
     def _ratio(self) -> float:
         return self.l1_ratio
@@ -227,6 +230,7 @@ class OrderedElasticNetClassifierCV(Classifier, CrossValidated):
     ----------
     $search_parameters
     $l1_ratios
+    $relaxes
 
     Attributes
     ----------
@@ -243,6 +247,7 @@ class OrderedElasticNetClassifierCV(Classifier, CrossValidated):
     """
 
     l1_ratio: float | ArrayLike = 0.5
+    relax: float | ArrayLike = 0.0
 
     def _ratio(self) -> Any:
         return self.l1_ratio

@@ -26,6 +26,18 @@ def checked_ratio(l1_ratio: Any) -> float:
     return checks.number("l1_ratio", l1_ratio, 0, 1, "[]")
 
 
+def checked_relax(relax: Any) -> float:
+    return checks.number("relax", relax, 0, 1, "[]")
+
+
+def check_relaxable(shares: Sequence[float], ratios: Sequence[float]) -> None:
+    if any(shares) and not any(ratios):
+        raise ValueError(
+            "relax refits the features that a model selects, but a ridge (l1_ratio=0) selects "
+            "none. Set relax to 0, or l1_ratio above 0."
+        )
+
+
 def is_among(sequence: Any, names: Sequence[str]) -> bool:
     return isinstance(sequence, str) and sequence in names
 

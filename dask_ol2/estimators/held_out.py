@@ -1,33 +1,36 @@
-"""A search's score on the rows that it held out, beside that of a model with no features."""
+"""A search's scores on rows that it held out, beside those of a model with no features."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_ol2.arrays import Array, Matrix, Vector
-from dask_ol2.data.inputs import load
-from dask_ol2.data.sources.base import Source
+from dask_ol2.arrays import Indices, Matrix, Vector
 from dask_ol2.design.study import Split
 from dask_ol2.estimators.arguments import Access
-from dask_ol2.estimators.base import Training
+from dask_ol2.estimators.estimator import Training
+from dask_ol2.estimators.metrics import Truth, in_memory
 from dask_ol2.estimators.null_deviance import NullModel, total_deviance
-from dask_ol2.estimators.prediction import positions, scores_of
-from dask_ol2.fitting.curves import mean_errors
-from dask_ol2.fitting.search import FoldModels, Search
-from dask_ol2.storage.tally import Tally
+from dask_ol2.estimators.saved import Score
+from dask_ol2.fitting.search import Predicted, Search, Wanted
+
+#: One set of rows gets its standard error from leaving out each of so many parts of it in turn.
+JACKKNIFE_PARTS = 50
 
 
-class Scores(NamedTuple):
-    """R², D² or accuracy."""
+class Report(NamedTuple):
+    """Asks a search for scores that need its predictions, and so may take a pass."""
 
-    model: float
-    #: The baseline. For a regressor it is the score of the covariates alone, or of no features. For
-    #: a classifier it is the accuracy of always predicting the commonest class.
-    trivial: float
-    #: For a classifier with covariates, the accuracy of the covariates alone.
-    covariates: float | None = None
+    #: The weights of rows that are only to be scored, and zero for the rest.
+    tested: Vector | None = None
+
+
+def _over_folds(values: Vector) -> tuple[float, float | None]:
+    """The mean, and its standard error."""
+    error = float(values.std(ddof=1)) / values.size**0.5 if values.size > 1 else None
+    return float(values.mean()), error
 
 
 @dataclass(frozen=True)
@@ -35,69 +38,123 @@ class HeldOut:
     training: Training
     splits: Sequence[Split]
     access: Access
-    memory_limit: int | None
     has_intercept: bool
+    scoring: str | None
+    report: Report | None
 
-    def scores(self, search: Search) -> Scores | None:
-        """The scores. None for a constant target, or a classifier that kept no fold models."""
-        if search.fold_models is not None:
-            return self._accuracy(search.fold_models, search.covariate_models)
-        if self.training.target.classes is not None or not search.variance:
-            return None
+    @property
+    def _classifies(self) -> bool:
+        return self.training.target.classes is not None
+
+    @property
+    def _metrics(self) -> list[str]:
+        """The usual one comes first."""
+        usual = ["r2" if self.training.form.loss.is_quadratic else "d2"]
+        if self._classifies:
+            usual = ["accuracy"] + ["roc_auc"] * (self.training.target.classes.size == 2)
+        return [*usual, *([] if self.scoring in (None, *usual) else [str(self.scoring)])]
+
+    def wanted(self) -> Wanted:
+        if self.report is None:
+            return Wanted()
+        folds = self._classifies or len(self._metrics) > 1 or len(self.splits) == 1
+        return Wanted(
+            folds, None if self.report.tested is None else self.report.tested.nonzero()[0]
+        )
+
+    @cached_property
+    def _truth(self) -> Truth:
+        return Truth.of(self.training, self.access)
+
+    @cached_property
+    def _weights(self) -> Vector:
+        inputs = self.training.inputs
+        return in_memory(inputs.weights, 1.0, inputs.matrix.shape[0], self.access)
+
+    def on_folds(self, search: Search) -> list[Score]:
+        """None for a constant target, or for classes with no report."""
+        found = [self._of_folds(metric, search) for metric in self._metrics * bool(search.on_folds)]
+        if not self._classifies:
+            explained = self._explained(search)
+            if explained and found and found[0] and explained.standard_error is None:
+                explained = explained._replace(standard_error=found[0].standard_error)
+            found[:1] = [explained]
+        return list(filter(None, found))
+
+    def on_tested_rows(self, search: Search) -> list[Score]:
+        if self.report is None or self.report.tested is None or search.on_rows is None:
+            return []
+        rows, predicted = self.report.tested.nonzero()[0], search.on_rows
+        weights = self.report.tested[rows]
+        if (by_class := self.training.class_weights) is not None:
+            weights = weights * by_class[self._truth.y[rows]]
+        predicted = self._with_baseline(predicted, self._weights)
+        return list(
+            filter(None, (self._of_rows(m, rows, weights, predicted) for m in self._metrics))
+        )
+
+    def _explained(self, search: Search) -> Score | None:
+        """R² or D², from the folds' errors, as a share of the deviance of all the rows."""
         form, spread = self.training.form, search.variance
-        if form.free.size and not form.loss.is_quadratic:
+        if spread and form.free.size and not form.loss.is_quadratic:
             # `search.variance` is the deviance left after fitting the covariates, against which
             # they would seem to explain nothing. D² is a share of the whole deviance, as R² is.
             spread = self._null_deviance()
-        if not spread:
+        errors, trivial = search.table.errors[search.chosen], search.trivial_errors
+        if not (spread and (is_scored := ~np.isnan(errors + trivial)).any()):
             return None
-        error = float(mean_errors(search.errors)[search.family, search.alpha])
-        return Scores(1 - error / spread, 1 - search.trivial_error / spread)
-
-    def _vector(self, source: Source | None, default: float) -> Vector:
-        if source is None:
-            return np.full(self.training.inputs.matrix.shape[0], default)
-        values = load(source, Tally(), lambda lazy: self.access.compute(lazy)[0])
-        return np.asarray(values, dtype=np.float64)[:, 0]
+        baseline = 1 - float(trivial[is_scored].mean()) / spread
+        return Score(self._metrics[0], *_over_folds(1 - errors[is_scored] / spread), baseline)
 
     def _null_deviance(self) -> float:
         """The mean deviance of one rate for all rows. With no intercept, that rate is 1."""
-        inputs = self.training.inputs
-        counts, weights = self._vector(inputs.targets, 0.0), self._vector(inputs.weights, 1.0)
-        offsets = self._vector(inputs.offset, 0.0)
+        counts, offsets, weights = self._truth.y, self._truth.offset, self._weights
         if self.has_intercept:
             return NullModel.of(counts, offsets, weights).deviance / float(weights.sum())
         return total_deviance(counts, offsets, weights) / float(weights.sum())
 
-    def _accuracy(self, models: FoldModels, covariate_models: FoldModels | None) -> Scores:
-        """The held-out accuracies, each a mean over the folds. Together they take one pass."""
-        codes, weights = self.training.target.codes, self._vector(self.training.inputs.weights, 1.0)
-        kinds = [models] if covariate_models is None else [models, covariate_models]
-        guesses = self._guesses(FoldModels(*map(np.concatenate, zip(*kinds, strict=True))))
-        guesses = guesses.reshape(codes.size, len(kinds), len(self.splits))
-        by_fold = []
-        for fold, split in enumerate(self.splits):
-            commonest = np.bincount(codes, weights * split.train).argmax()
-            own, *alone = guesses[:, :, fold].T
-            tested = weights * split.test
-            if tested.any():
-                rivals = own, commonest, *alone
-                by_fold.append([np.average(codes == each, weights=tested) for each in rivals])
-        return Scores(*np.mean(by_fold, axis=0).tolist())
+    def _with_baseline(self, predicted: Predicted, trained: Vector) -> Predicted:
+        """With no covariates, a classifier is set beside always predicting the commonest class."""
+        if not self._classifies or self.training.form.free.size:
+            return predicted
+        commonest, null = (
+            np.bincount(self._truth.y, trained).argmax(),
+            -np.ones_like(predicted.null),
+        )
+        null[commonest if len(null) > 1 else 0] = 1.0 if len(null) > 1 or commonest else -1.0
+        return predicted._replace(null=null)
 
-    def _guesses(self, models: FoldModels) -> Array:
-        """The class that each model predicts for each row. Shape (rows, models)."""
-        coefs, intercepts = models
-        stacked = coefs.reshape(-1, coefs.shape[2])
-        scores = scores_of(self.training.inputs.matrix, stacked, self.memory_limit)
-        if isinstance(scores, np.ndarray):
-            return _classes(scores, intercepts)
-        chunks, meta = (scores.chunks[0], len(coefs)), np.empty((0, 0), np.int32)
-        lazy = scores.map_blocks(_classes, intercepts, chunks=chunks, meta=meta)
-        return np.asarray(self.access.compute(lazy)[0])
+    def _of_folds(self, metric: str, search: Search) -> Score | None:
+        parts = []
+        for split, predicted in zip(self.splits, search.on_folds, strict=True):
+            rows = split.test.nonzero()[0]
+            weights = self._weights[rows] * split.test[rows]
+            parts.append(
+                (rows, weights, self._with_baseline(predicted, self._weights * split.train))
+            )
+        if len(parts) == 1:
+            return self._of_rows(metric, *parts[0])
+        score = self._truth.score
+        table = np.array([[score(metric, *part[:2], each) for each in part[2]] for part in parts])
+        if not (table := table[~np.isnan(table).any(axis=1)]).size:
+            return None
+        return Score(metric, *_over_folds(table[:, 0]), float(table[:, 1].mean()))
 
+    def _of_rows(
+        self, metric: str, rows: Indices, weights: Vector, predicted: Predicted
+    ) -> Score | None:
+        own, baseline = (self._truth.score(metric, rows, weights, each) for each in predicted)
+        if np.isnan(own):
+            return None
+        return Score(metric, own, self._jackknife(metric, rows, weights, predicted.model), baseline)
 
-def _classes(scores: Matrix, intercepts: Matrix) -> Array:
-    """Each model's class for each row, from all their scores side by side."""
-    parts = zip(np.hsplit(scores, len(intercepts)), intercepts, strict=True)
-    return np.column_stack([positions(part + each) for part, each in parts]).astype(np.int32)
+    def _jackknife(
+        self, metric: str, rows: Indices, weights: Vector, linear: Matrix
+    ) -> float | None:
+        count = min(JACKKNIFE_PARTS, rows.size)
+        parts = np.random.default_rng(0).permutation(rows.size) % count
+        rests = [
+            self._truth.score(metric, rows, weights * (parts != k), linear) for k in range(count)
+        ]
+        error = float(np.std(rests)) * (count - 1) ** 0.5
+        return None if np.isnan(error) else error

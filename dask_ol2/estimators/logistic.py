@@ -17,8 +17,8 @@ from dask_ol2.design.study import Split
 from dask_ol2.docstrings import filled
 from dask_ol2.errors import DataWarning, warn
 from dask_ol2.estimators import labels, prediction
-from dask_ol2.estimators.base import Target, Training
 from dask_ol2.estimators.classifiers import Classifier
+from dask_ol2.estimators.estimator import Target, Training
 from dask_ol2.estimators.search import CrossValidated
 from dask_ol2.estimators.single import SingleFit
 from dask_ol2.fitting.workspace import Features
@@ -94,8 +94,11 @@ class LogisticModel(Classifier):
             return training
         if self.class_weight is not None:
             totals = np.bincount(codes, weights).astype(np.float64)
-            weights = weights * _by_class(self.class_weight, classes, totals)[codes]
-            training = _with_weights(training, weights)
+            by_class = _by_class(self.class_weight, classes, totals)
+            weights = weights * by_class[codes]
+            training = _with_weights(training, weights)._replace(
+                class_weights=by_class + (by_class == 0)
+            )
         if (weightless := _weightless(codes, weights)).any():
             training = _with_weights(training, _with_traces(codes, weights, weightless))
         return training
@@ -201,6 +204,7 @@ class OrderedLogisticRegression(LogisticModel, SingleFit):
     $small_parameters
     $class_weight
     $l1_ratio
+    $relax
 
     Attributes
     ----------
@@ -218,6 +222,7 @@ class OrderedLogisticRegression(LogisticModel, SingleFit):
     alpha: float = 0.01
     _: KW_ONLY
     l1_ratio: float = 0.5
+    relax: float = 0.0
 
     def _ratio(self) -> float:
         return self.l1_ratio
@@ -239,6 +244,7 @@ class OrderedLogisticRegressionCV(LogisticModel, CrossValidated):
     $patient_parameters
     $class_weight
     $l1_ratios
+    $relaxes
 
     Attributes
     ----------
@@ -256,6 +262,7 @@ class OrderedLogisticRegressionCV(LogisticModel, CrossValidated):
 
     patience: int | None = 5
     l1_ratio: float | ArrayLike = 0.5
+    relax: float | ArrayLike = 0.0
 
     _errors_name: ClassVar[str] = "deviance_path"
 

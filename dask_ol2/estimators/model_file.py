@@ -15,7 +15,7 @@ from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.docstrings import filled
 from dask_ol2.driver.planner import Plan
 from dask_ol2.errors import OutputExistsError
-from dask_ol2.estimators import archive, classifiers, logistic, poisson, regressors, saved
+from dask_ol2.estimators import archive, auto, classifiers, logistic, poisson, regressors, saved
 from dask_ol2.estimators.archive import Archive
 from dask_ol2.estimators.base import Model
 from dask_ol2.estimators.classifiers import Classifier
@@ -49,12 +49,16 @@ ESTIMATORS = {
         logistic.OrderedLogisticRegressionCV,
         poisson.OrderedPoissonRegressor,
         poisson.OrderedPoissonRegressorCV,
+        auto.OrderedAutoRegressor,
+        auto.OrderedAutoClassifier,
     )
 }
 #: Parameters that release 0.1.0 lacks. They are kept where its reader does not look.
 LATER = ("eps", "patience")
 #: A model that sets one of these, has another loss, or has levels or variants, needs format 2.
 FORMS = ("unpenalized", "positive")
+#: A model that sets one of these, or is automatic, needs format 3. Here are their defaults.
+NEWEST = {"relax": 0.0, "scoring": None}
 ARRAYS = ("coef", "intercept", "sequence", "feature_std")
 
 
@@ -190,16 +194,20 @@ def _pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     )
     placed = getattr(model, "_variants", None)
     version = max(version, preparation.version, placed.version if placed else 1)
+    parameters = {
+        name: _parameter(name, value, arrays)
+        for name, value in model.get_params(deep=False).items()
+        if name not in NEVER_SAVED + LATER
+    }
+    parameters = {k: v for k, v in parameters.items() if k not in NEWEST or v != NEWEST[k]}
+    if isinstance(model, auto.Automatic) or parameters.keys() & NEWEST.keys():
+        version = 3
     arrays |= {} if means is None else {"feature_means": means}
     document = {
         "version": version,
         "written_by": __version__,
         "estimator": type(model).__name__,
-        "parameters": {
-            name: _parameter(name, value, arrays)
-            for name, value in model.get_params(deep=False).items()
-            if name not in NEVER_SAVED + LATER + FORMS * (version == 1)
-        },
+        "parameters": {k: v for k, v in parameters.items() if version > 1 or k not in FORMS},
         "fitted": {name: kind(getattr(model, f"{name}_")) for name, kind in figures.items()},
         "plan": {name: _plain(name, value) for name, value in asdict(model.plan_).items()},
         "target_name": None if model.target_name_ is None else str(model.target_name_),
@@ -230,15 +238,34 @@ def _pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         else:
             document["classes"] = _plain("classes_", classes.tolist())
     if isinstance(model, CrossValidated):
-        document["search"] = {name: _plain(name, getattr(model, name)) for name in LATER}
-        document["search"]["scores"] = _plain("scores", getattr(model, "_cv_scores", None))
-        if (alone := getattr(model, "_covariates_score", None)) is not None:
-            document["search"]["covariates_score"] = alone
+        document["search"] = _search(model)
+        if getattr(model, "score_path_", None) is not None:
+            arrays["score_path"] = model.score_path_
         path = model.coef_path_.reshape(-1, model.coef_path_.shape[-1])
         rows = np.flatnonzero(path.any(axis=1))  # most of a wide, sparse path is zero
         arrays |= {"alphas": model.alphas_, model._errors_name: model._test_errors}
         arrays |= {"coef_path/rows": rows, "coef_path/values": path[rows]}
+    if isinstance(model, auto.Automatic):
+        results = model.cv_results_
+        document["candidates"] = [
+            params | {name: float(results[name][k]) for name in saved.CANDIDATE_FIGURES}
+            for k, params in enumerate(results["params"])
+        ]
     return document, arrays
+
+
+def _search(model: Any) -> dict[str, Any]:
+    search = {name: _plain(name, getattr(model, name)) for name in LATER}
+    search["relax"], scores = float(getattr(model, "relax_", 0.0)), saved.held_out_scores(model)
+    # Release 0.2.0 reads only these, and takes a classifier's baseline for the commonest class.
+    is_misread = hasattr(model, "_held_out") and hasattr(model, "classes_") and covariates(model)
+    search["scores"] = [scores[0].value, scores[0].baseline] if scores and not is_misread else None
+    if hasattr(model, "_held_out"):
+        search["held_out"] = [each._asdict() for each in scores]
+        search["tested"] = [each._asdict() for each in model._tested]
+    if hasattr(model, "_chosen_curve"):
+        search["curve"] = model._chosen_curve
+    return search
 
 
 def _unpack(document: dict[str, Any], arrays: Archive) -> Any:

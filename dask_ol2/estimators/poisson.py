@@ -16,7 +16,8 @@ from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.docstrings import filled
 from dask_ol2.errors import DataWarning, warn
 from dask_ol2.estimators.arguments import scoring_weights
-from dask_ol2.estimators.base import Model, Target
+from dask_ol2.estimators.base import Model
+from dask_ol2.estimators.estimator import Target
 from dask_ol2.estimators.names import has_offset
 from dask_ol2.estimators.null_deviance import NullModel, total_deviance
 from dask_ol2.estimators.search import CrossValidated
@@ -175,6 +176,7 @@ class OrderedPoissonRegressor(PoissonModel, SingleFit):
     ----------
     $small_parameters
     $l1_ratio
+    $relax
 
     Attributes
     ----------
@@ -191,6 +193,7 @@ class OrderedPoissonRegressor(PoissonModel, SingleFit):
     alpha: float = 0.01
     _: KW_ONLY
     l1_ratio: float = 0.5
+    relax: float = 0.0
 
     def _ratio(self) -> float:
         return self.l1_ratio
@@ -242,6 +245,7 @@ class OrderedPoissonRegressorCV(PoissonModel, CrossValidated):
     ----------
     $patient_parameters
     $l1_ratios
+    $relaxes
 
     Attributes
     ----------
@@ -258,6 +262,7 @@ class OrderedPoissonRegressorCV(PoissonModel, CrossValidated):
 
     patience: int | None = 5
     l1_ratio: float | ArrayLike = 0.5
+    relax: float | ArrayLike = 0.0
 
     _errors_name: ClassVar[str] = "deviance_path"
 

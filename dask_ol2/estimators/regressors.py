@@ -12,10 +12,24 @@ from dask_ol2.data.blocks import checked_vector
 from dask_ol2.data.inputs import TARGET, Inputs, load
 from dask_ol2.docstrings import filled
 from dask_ol2.estimators.arguments import scoring_weights
-from dask_ol2.estimators.base import Model, Target
+from dask_ol2.estimators.base import Model
+from dask_ol2.estimators.estimator import Target
 from dask_ol2.estimators.search import CrossValidated
 from dask_ol2.estimators.single import SingleFit
 from dask_ol2.storage.tally import Tally
+
+
+def r_squared_of(fitted: Model, X: Any, y: Any, sample_weight: Any) -> float:
+    model = fitted._for_rows(X)
+    (matrix, y, weights), access = model._to_score(X, y, sample_weight), fitted._access()
+    inputs = Inputs(matrix, access.vector(y, TARGET), weights)
+    if all(source.resident for source in inputs.sources):
+        values = checked_vector(load(inputs.targets, Tally()), TARGET)
+        given = scoring_weights(weights)
+        return float(r2_score(values, model._scores(matrix), sample_weight=given))
+    from dask_ol2.estimators.scoring import r_squared
+
+    return r_squared(inputs, model._scores(matrix), access)
 
 
 class Regressor(RegressorMixin, Model):
@@ -67,16 +81,7 @@ class Regressor(RegressorMixin, Model):
         >>> OrderedRidge().fit(X[:150], y[:150]).score(X[150:], y[150:]) > 0.99
         True
         """
-        model = self._for_rows(X)
-        (matrix, y, weights), access = model._to_score(X, y, sample_weight), self._access()
-        inputs = Inputs(matrix, access.vector(y, TARGET), weights)
-        if all(source.resident for source in inputs.sources):
-            values = checked_vector(load(inputs.targets, Tally()), TARGET)
-            given = scoring_weights(weights)
-            return float(r2_score(values, model._scores(matrix), sample_weight=given))
-        from dask_ol2.estimators.scoring import r_squared
-
-        return r_squared(inputs, model._scores(matrix), access)
+        return r_squared_of(self, X, y, sample_weight)
 
 
 class PlainRegressor(Regressor, SingleFit):
@@ -157,6 +162,7 @@ class OrderedLasso(PlainRegressor):
     Parameters
     ----------
     $single_parameters
+    $relax
 
     Attributes
     ----------
@@ -169,6 +175,8 @@ class OrderedLasso(PlainRegressor):
     >>> np.flatnonzero(OrderedLasso(alpha=0.1).fit(X, y).coef_).tolist()
     [0, 1]
     """
+
+    relax: float = 0.0
 
     def _ratio(self) -> float:
         return 1.0
@@ -191,6 +199,7 @@ class OrderedElasticNet(PlainRegressor):
     ----------
     $single_parameters
     $l1_ratio
+    $relax
 
     Attributes
     ----------
@@ -205,6 +214,7 @@ class OrderedElasticNet(PlainRegressor):
     """
 
     l1_ratio: float = 0.5
+    relax: float = 0.0
 
     def _ratio(self) -> float:
         return self.l1_ratio
@@ -254,6 +264,7 @@ class OrderedLassoCV(Regressor, CrossValidated):
     Parameters
     ----------
     $search_parameters
+    $relaxes
 
     Attributes
     ----------
@@ -268,6 +279,8 @@ class OrderedLassoCV(Regressor, CrossValidated):
     >>> model.alpha_, np.flatnonzero(model.coef_).tolist()
     (0.02, [0, 1])
     """
+
+    relax: float | ArrayLike = 0.0
 
     def _ratio(self) -> float:
         return 1.0
@@ -286,6 +299,7 @@ class OrderedElasticNetCV(Regressor, CrossValidated):
     ----------
     $search_parameters
     $l1_ratios
+    $relaxes
 
     Attributes
     ----------
@@ -302,6 +316,7 @@ class OrderedElasticNetCV(Regressor, CrossValidated):
     """
 
     l1_ratio: float | ArrayLike = 0.5
+    relax: float | ArrayLike = 0.0
 
     def _ratio(self) -> Any:
         return self.l1_ratio

@@ -18,6 +18,7 @@ from dask_ol2.storage.location import Location
 
 _KINDS = re.compile(
     "Ordered(Ridge|Lasso|ElasticNet|ElasticNetClassifier|LogisticRegression|PoissonRegressor)(CV)?"
+    "|OrderedAuto(Regressor|Classifier)"
 )
 #: Parameters that describe where a fit ran. They may hold credentials.
 NEVER_SAVED = ("client", "checkpoint", "storage_options")
@@ -33,8 +34,20 @@ FIGURES = {
     "strategy": str,
 }
 CHOICES = {"alpha": float, "q": float, "l1_ratio": float}
+CANDIDATE_FIGURES = ("mean_test_score", "std_test_score", "mean_n_nonzero")
 SCALARS = (str, bool, int, float)
 LABEL_KINDS = "biufUSMm"
+
+
+class Score(NamedTuple):
+    """On rows that the model was not fitted to."""
+
+    #: A name that `scoring` takes, or "d2".
+    metric: str
+    value: float
+    standard_error: float | None
+    #: The score of the covariates alone or, where there are none, of no features.
+    baseline: float
 
 
 class Saved(NamedTuple):
@@ -50,13 +63,39 @@ def kind_of(model: Any) -> str:
     return str(getattr(model, "kind", type(model).__name__))
 
 
-def loss_name(kind: str) -> str:
+def is_automatic(kind: str) -> bool:
+    return kind.startswith("OrderedAuto")
+
+
+def loss_name(model: Any) -> str:
+    """Of an estimator, or of an `outline`."""
+    if is_automatic(kind := kind_of(model)):
+        return str(getattr(model, "loss", "logistic"))
     return "logistic" if "Logistic" in kind else "poisson" if "Poisson" in kind else "squared"
+
+
+def cv_results(
+    params: list[dict[str, Any]], means: Any, spreads: Any, sizes: Any
+) -> dict[str, Any]:
+    """An automatic search's `cv_results_`, from its candidates in order."""
+    columns = zip(CANDIDATE_FIGURES, (means, spreads, sizes), strict=True)
+    arrays = {name: np.array(values, dtype=np.float64) for name, values in columns}
+    return {"params": params, **arrays, "rank_test_score": 1 + np.arange(len(params))}
+
+
+def held_out_scores(model: Any) -> list[Score]:
+    """Those of a search's folds. Releases up to 0.2.0 kept one, with no standard error."""
+    if hasattr(model, "_held_out"):
+        return list(model._held_out)
+    if (old := getattr(model, "_cv_scores", None)) is None:
+        return []
+    metric = "accuracy" if hasattr(model, "classes_") else "r2"
+    return [Score("d2" if loss_name(model) == "poisson" else metric, old[0], None, old[1])]
 
 
 def errors_name(kind: str) -> str:
     """The name of the attribute that holds a search's test errors, less its underscore."""
-    return "mse_path" if loss_name(kind) == "squared" else "deviance_path"
+    return "deviance_path" if re.search("Logistic|Poisson|Auto", kind) else "mse_path"
 
 
 def printable(classes: Any) -> Any:
@@ -82,6 +121,8 @@ def outline(location: Location) -> Any:
         wanted = {"sequence", "standardize"} | CHOICES.keys() - {name[:-1] for name in fitted}
         if "Ridge" in kind or "Lasso" in kind:
             wanted.discard("l1_ratio")
+        if is_automatic(kind):
+            parameters |= {"sequence": fitted["best_params_"]["sequence"], "standardize": True}
         if lacking := wanted - parameters.keys():
             raise KeyError(min(lacking))
     if "classes_" in fitted:
@@ -117,7 +158,7 @@ def unpack(document: dict[str, Any], arrays: Archive) -> Saved:
         raise ValueError(f"it names an unknown estimator, {kind!r}")
     parameters, searched, model = (
         _parameters(document, arrays),
-        kind.endswith("CV"),
+        kind.endswith("CV") or is_automatic(kind),
         SimpleNamespace(),
     )
     for name, form in (FIGURES | CHOICES if searched else FIGURES).items():
@@ -128,7 +169,7 @@ def unpack(document: dict[str, Any], arrays: Archive) -> Saved:
     if "Classifier" in kind or "Logistic" in kind:
         model.classes_ = _classes(document, arrays)
         targets = (1 if model.classes_.size == 2 else model.classes_.size,)
-    flat = targets == (1,) and "Classifier" in kind
+    flat = targets == (1,) and "NetClassifier" in kind
     model.coef_ = finite(arrays, "coef", (p,) if flat else (*targets, p))
     intercept = finite(arrays, "intercept", targets)
     model.intercept_ = intercept if targets else float(intercept)
@@ -151,6 +192,13 @@ def unpack(document: dict[str, Any], arrays: Archive) -> Saved:
     _unpack_columns(model, parameters, document)
     if searched:
         _unpack_search(model, errors_name(kind), document, arrays)
+        if is_automatic(kind):
+            _unpack_candidates(model, typed(document, "candidates", list))
+        else:
+            shape = getattr(model, f"{errors_name(kind)}_").shape
+            model.score_path_ = (
+                arrays.array("score_path", shape) if "score_path.npy" in arrays else None
+            )
     else:
         for name in CHOICES.keys() & parameters.keys():
             typed(parameters, name, float)
@@ -199,17 +247,43 @@ def _classes(document: Mapping[str, Any], arrays: Archive) -> Any:
 
 
 def _unpack_search(model: Any, name: str, document: Mapping[str, Any], arrays: Archive) -> None:
-    if "search" in document:
-        search = typed(document, "search", dict)
+    search = typed(document, "search", dict) if "search" in document else {}
+    model.relax_ = typed(search, "relax", float) if "relax" in search else 0.0
+    if search:
         model.eps = typed(search, "eps", float | None)
         model.patience = typed(search, "patience", int | None)
-        if (scores := typed(search, "scores", list | None)) is not None:
+        if "held_out" in search:
+            model._held_out, model._tested = (
+                _scores(search, key) for key in ("held_out", "tested")
+            )
+        elif (scores := typed(search, "scores", list | None)) is not None:
             found, trivial = map(float, scores)
             model._cv_scores = found, trivial
-        if "covariates_score" in search:
-            model._covariates_score = typed(search, "covariates_score", float)
     model.alphas_ = finite(arrays, "alphas", None)
     errors = arrays.array(name, (*model.alphas_.shape, None))
     if model.alpha_ not in model.alphas_ or not errors.size:
         raise ValueError("its alpha is not among those that it searched")
     setattr(model, f"{name}_", errors)
+    if "curve" in search:
+        model._chosen_curve = typed(search, "curve", int)
+        if not 0 <= model._chosen_curve < model.alphas_.size // model.alphas_.shape[-1]:
+            raise ValueError("its chosen curve is not among those that it searched")
+
+
+def _scores(search: Mapping[str, Any], name: str) -> list[Score]:
+    kinds = str, float, float | None, float
+    return [
+        Score._make(typed(each, *field) for field in zip(Score._fields, kinds, strict=True))
+        for each in typed(search, name, list)
+    ]
+
+
+def _unpack_candidates(model: Any, candidates: list[Any]) -> None:
+    kinds = {**CHOICES, "relax": float, "sequence": str}
+    params = [
+        {name: typed(each, name, kind) for name, kind in kinds.items()} for each in candidates
+    ]
+    if not params:
+        raise ValueError("it has no candidates")
+    columns = ([typed(each, name, float) for each in candidates] for name in CANDIDATE_FIGURES)
+    model.cv_results_, model.best_params_ = cv_results(params, *columns), dict(params[0])

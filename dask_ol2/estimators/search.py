@@ -1,42 +1,34 @@
-"""Fitting with alpha, q and l1_ratio chosen by cross-validation."""
+"""Fitting with alpha, q, l1_ratio and relax chosen by cross-validation."""
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import product
-from numbers import Integral
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn import get_config, model_selection
+from sklearn import get_config
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
 
 from dask_ol2 import checks
-from dask_ol2.cluster.capacity import format_bytes, machine_memory, parse_limit
+from dask_ol2.arrays import Vector
 from dask_ol2.data.aliases import MatrixLike, VectorLike
-from dask_ol2.data.inputs import is_out_of_core
+from dask_ol2.data.inputs import Inputs
 from dask_ol2.design.study import Split
 from dask_ol2.docstrings import filled
-from dask_ol2.errors import DataError, MemoryLimitError
-from dask_ol2.estimators import families, labels
-from dask_ol2.estimators.base import Model, Training
+from dask_ol2.estimators import families
+from dask_ol2.estimators.base import Model
+from dask_ol2.estimators.estimator import Training
 from dask_ol2.estimators.families import checked_q, checked_ratio, family_of, is_among, weights_of
-from dask_ol2.estimators.held_out import HeldOut
-from dask_ol2.fitting.folds import as_splits
+from dask_ol2.estimators.held_out import HeldOut, Report
+from dask_ol2.estimators.metrics import Truth, checked_scoring, in_memory, scorer_of
+from dask_ol2.estimators.splitting import FOLDS, Splitter, splits_of, splitter_of
+from dask_ol2.fitting.family import Family
 from dask_ol2.fitting.grid import Grid
-from dask_ol2.fitting.search import Rules, cross_validate
-
-#: Bytes for each row of each fold: its counts, and the streaming strategies' weight.
-FOLD_BYTES = 10
-#: The count of folds, which `cv=None` also means.
-FOLDS = 5
-
-
-class Splitter(Protocol):
-    """A cross-validator in scikit-learn's manner, such as `KFold`."""
-
-    def split(self, X: Any, y: Any, groups: Any, /) -> Iterable[tuple[ArrayLike, ArrayLike]]: ...
+from dask_ol2.fitting.options import Options
+from dask_ol2.fitting.search import Search, Wanted, cross_validate
+from dask_ol2.fitting.searcher import Rules
 
 
 def _candidates(
@@ -51,30 +43,22 @@ def _candidates(
     return values, (len(values),)
 
 
-def _splitter(cv: Any, stratified: bool, grouped: bool) -> Any:
-    cv = FOLDS if cv is None else cv
-    if isinstance(cv, Integral):
-        plain = model_selection.GroupKFold if grouped else model_selection.KFold
-        even = model_selection.StratifiedGroupKFold if grouped else model_selection.StratifiedKFold
-        return (even if stratified else plain)(checks.integer("cv", cv, 2))
-    if isinstance(cv, str | bytes) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
-        raise ValueError(
-            "cv must be a count of at least 2, a scikit-learn splitter, or a list of "
-            f"(training rows, test rows), got {cv!r}."
-        )
-    if grouped and not hasattr(cv, "split"):
-        raise ValueError("groups cannot act on a cv that lists its folds. Leave groups out.")
-    return cv
+class _Planned(NamedTuple):
+    """A search's arguments, checked."""
 
+    training: Training
+    options: Options
+    splits: Sequence[Split]
+    rules: Rules
+    one_standard_error: bool
+    held_out: HeldOut
 
-def _reads_target(splitter: Any) -> bool:
-    kind = type(splitter)
-    return "Stratified" in kind.__name__ or not kind.__module__.startswith("sklearn.")
-
-
-def _reads_groups(splitter: Any) -> bool:
-    kinds = type(splitter).__mro__
-    return any("Group" in k.__name__ and k.__module__.startswith("sklearn.") for k in kinds)
+    def arguments(
+        self, penalties: Sequence[Family]
+    ) -> tuple[Inputs, Options, Sequence[Family], Sequence[Split], Rules, bool, Wanted]:
+        """Of `cross_validate`."""
+        data = self.training.inputs, self.options, penalties, self.splits
+        return *data, self.rules, self.one_standard_error, self.held_out.wanted()
 
 
 @dataclass(eq=False, repr=False)
@@ -83,6 +67,7 @@ class CrossValidated(Model):
     _: KW_ONLY
     q: float | ArrayLike = 0.1
     cv: int | Splitter | Iterable[tuple[ArrayLike, ArrayLike]] | None = FOLDS
+    scoring: str | None = None
     selection: str = "min"
     eps: float | None = None
     patience: int | None = None
@@ -135,51 +120,87 @@ class CrossValidated(Model):
         groups: Any,
         params: dict[str, Any],
         offset: Any = None,
-        scores_classes: bool = False,
+        report: Report | None = None,
     ) -> Self:
-        """With `scores_classes`, a classifier finds its held-out accuracy. It may take a pass."""
-        options, grid = self._options(), Grid.checked(self.alphas, self.eps)
-        cautious = checks.choice("selection", self.selection, ("min", "1se")) == "1se"
-        patience = None if self.patience is None else checks.integer("patience", self.patience)
         qs, q_axis = _candidates("q", self.q, checked_q)
         ratios, ratio_axis = _candidates("l1_ratio", self._ratio(), checked_ratio)
-        routed = self._routed(sample_weight, params)
-        training = self._training(
-            X, y, sample_weight, groups=routed.pop("groups", groups), offset=offset
-        )
-        n, form = training.inputs.matrix.shape[0], training.form
-        p, options = form.size(training.inputs.matrix.shape[1]), options.of_form(form)
-        weights = {q: weights_of(self.sequence, q, n, p) for q in qs}
+        shares, relax_axis = _candidates("relax", self._relax(), families.checked_relax)
+        families.check_relaxable(shares, ratios)
+        plan = self._planned(X, y, sample_weight, groups, params, offset, report, shares)
+        pairs = list(product(qs, ratios))
+        found = [self._family(plan, self.sequence, *pair) for pair in pairs]
         if len(qs) > 1 and not is_among(self.sequence, families.BY_Q):
             raise ValueError(
                 f"q is a list to search, but it shapes only the sequences "
                 f"{', '.join(map(repr, families.BY_Q))}. Give one q, or one of those."
             )
-        splits = self._splits(X, training, routed)
-        training = self._for_folds(training, splits)
-        sizes = [int(s.train.sum()) for s in splits if is_among(self.sequence, families.BY_ROWS)]
-        of_folds = {q: [weights_of(self.sequence, q, size, p) for size in sizes] for q in qs}
-        pairs = list(product(qs, ratios))
-        penalties = [
-            family_of(weights[q], r, self._per_weight, form.positive, of_folds[q]) for q, r in pairs
-        ]
-        rules = Rules(grid, patience, cautious, scores_classes)
-        search = cross_validate(training.inputs, options, penalties, splits, rules)
-        limit = parse_limit(self.memory_limit)
-        scores = HeldOut(training, splits, self._access(), limit, self.fit_intercept).scores(search)
+        search = cross_validate(*plan.arguments([family for family, _ in found]))
 
-        self.q_, self.l1_ratio_ = pairs[search.family]
-        self.alpha_ = float(search.alphas[search.family, search.alpha])
-        self.alphas_ = search.alphas.reshape(*q_axis, *ratio_axis, -1)
-        setattr(self, f"{self._errors_name}_", search.errors.reshape(*self.alphas_.shape, -1))
-        self._keep_data(training)
-        self._keep_fits(search.results, weights[self.q_], search.features)
-        self._keep_fills(training)
-        self.coef_path_ = search.coef_path.reshape(*self.coef_.shape, -1)
-        self.n_passes_ += search.fold_models is not None and not self._in_memory
-        self._cv_scores = scores and (scores.model, scores.trivial)
-        self._covariates_score = scores and scores.covariates
+        table, (family, share, _) = search.table, search.chosen
+        self._keep_search(plan, search, found[family][1])
+        self.q_, self.l1_ratio_ = pairs[family]
+        self.relax_ = shares[share] if self.l1_ratio_ else 0.0
+        shape = *q_axis, *ratio_axis, *relax_axis, table.alphas.shape[1]
+        self.alphas_ = table.alphas.repeat(len(shares), axis=0).reshape(shape)
+        self._chosen_curve = family * len(shares) + share
+        setattr(self, f"{self._errors_name}_", table.errors.reshape(*shape, -1))
+        self.score_path_ = None if table.scores is None else table.scores.reshape(*shape, -1)
         return self
+
+    def _planned(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        groups: Any,
+        params: dict[str, Any],
+        offset: Any,
+        report: Report | None,
+        shares: Sequence[float],
+    ) -> _Planned:
+        options, grid, access = self._options(), Grid.checked(self.alphas, self.eps), self._access()
+        cautious = checks.choice("selection", self.selection, ("min", "1se")) == "1se"
+        patience = None if self.patience is None else checks.integer("patience", self.patience)
+        routed = self._routed(sample_weight, params)
+        training = self._training(
+            X, y, sample_weight, groups=routed.pop("groups", groups), offset=offset
+        )
+        options = options.of_form(training.form)
+        scoring, scorer = checked_scoring(self.scoring, training.target.classes), None
+        splits = splits_of(self._splitter(training), X, training, access, routed)
+        training = self._for_folds(training, splits)
+        if scoring is not None:
+            weights = in_memory(training.inputs.weights, 1.0, splits[0].test.size, access)
+            if training.class_weights is not None:  # which shape the fit, and not its score
+                weights = weights / training.class_weights[training.target.codes]
+            scorer = scorer_of(scoring, Truth.of(training, access), weights, splits)
+        held_out = HeldOut(training, splits, access, self.fit_intercept, scoring, report)
+        rules = Rules(grid, patience, tuple(shares), scorer)
+        return _Planned(training, options, splits, rules, cautious, held_out)
+
+    def _splitter(self, training: Training) -> Any:
+        return splitter_of(
+            self.cv, training.target.classes is not None, training.groups is not None
+        )
+
+    def _family(
+        self, plan: _Planned, sequence: Any, q: float, ratio: float
+    ) -> tuple[Family, Vector]:
+        """With its λ on all the rows."""
+        (n, columns), form = plan.training.inputs.matrix.shape, plan.training.form
+        weights = weights_of(sequence, q, n, p := form.size(columns))
+        sizes = [int(s.train.sum()) for s in plan.splits if is_among(sequence, families.BY_ROWS)]
+        of_folds = [weights_of(sequence, q, size, p) for size in sizes]
+        return family_of(weights, ratio, self._per_weight, form.positive, of_folds), weights
+
+    def _keep_search(self, plan: _Planned, search: Search, sequence: Vector) -> None:
+        scores = plan.held_out.on_folds(search), plan.held_out.on_tested_rows(search)
+        self._keep_data(plan.training)
+        self._keep_fits(search.results, sequence, search.features)
+        self._keep_fills(plan.training)
+        self.alpha_ = float(search.table.alphas[search.chosen.family, search.chosen.alpha])
+        self.coef_path_ = search.coef_path.reshape(*self.coef_.shape, -1)
+        self._held_out, self._tested = scores
 
     @property
     def _test_errors(self) -> Any:
@@ -227,37 +248,3 @@ class CrossValidated(Model):
             params = {**params, "sample_weight": sample_weight}
         router.validate_metadata(method="fit", params=params)
         return dict(router.route_params(caller="fit", params=params)["splitter"]["split"])
-
-    def _splits(self, X: Any, training: Training, routed: dict[str, Any]) -> Sequence[Split]:
-        y, groups = training.y, training.groups
-        (n, p), target, access = training.inputs.matrix.shape, training.target, self._access()
-        splitter = _splitter(self.cv, target.classes is not None, groups is not None)
-        if not hasattr(splitter, "split"):
-            return as_splits(splitter, n)
-        if groups is not None:
-            groups = access.labels(groups, "groups")
-            if len(groups) != n:
-                raise DataError(
-                    f"The lengths differ: the matrix has {n} rows, but groups has {len(groups)}."
-                )
-            if _reads_groups(splitter):  # which would not say what is wrong with them, or where
-                labels.distinct(groups, "groups")
-        own = type(splitter).__module__.startswith("sklearn.")
-        if own or (is_out_of_core(X) and not hasattr(X, "chunks")):
-            X = np.broadcast_to(np.nan, (n, p))  # the shape alone, in no memory
-        if target.classes is not None:
-            y = target.codes if own else target.classes[target.codes]
-        else:
-            y = access.labels(y) if _reads_target(splitter) else None
-        if hasattr(splitter, "get_n_splits"):
-            _check_room(splitter.get_n_splits(X, y, groups), n)
-        return as_splits(splitter.split(X, y, groups, **routed), n)
-
-
-def _check_room(folds: int, n: int) -> None:
-    if FOLD_BYTES * folds * n > machine_memory():
-        raise MemoryLimitError(
-            f"cv has {folds:,} folds of {n:,} rows, which take "
-            f"{format_bytes(FOLD_BYTES * folds * n)} to list, but this machine has "
-            f"{format_bytes(machine_memory())}. Use fewer folds."
-        )

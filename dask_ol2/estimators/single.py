@@ -10,7 +10,14 @@ from dask_ol2.data.aliases import MatrixLike, VectorLike
 from dask_ol2.design.moments import Moments
 from dask_ol2.docstrings import filled
 from dask_ol2.estimators.base import Model
-from dask_ol2.estimators.families import checked_q, checked_ratio, family_of, weights_of
+from dask_ol2.estimators.families import (
+    check_relaxable,
+    checked_q,
+    checked_ratio,
+    checked_relax,
+    family_of,
+    weights_of,
+)
 from dask_ol2.fitting.targets import KEPT_FEATURES, KeptRows, fit_more_rows, fit_targets
 
 
@@ -20,8 +27,10 @@ class SingleFit(Model):
     _: KW_ONLY
     q: float = 0.1
 
-    def _penalty(self) -> tuple[float, float, float]:
-        return checks.number("alpha", self.alpha), checked_q(self.q), checked_ratio(self._ratio())
+    def _penalty(self) -> tuple[float, float, float, float]:
+        alpha, ratio = checks.number("alpha", self.alpha), checked_ratio(self._ratio())
+        check_relaxable([relax := checked_relax(self._relax())], [ratio])
+        return alpha, checked_q(self.q), ratio, relax
 
     @filled
     def fit(self, X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None = None) -> Self:
@@ -49,12 +58,12 @@ class SingleFit(Model):
         return self._fit(X, y, sample_weight)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Self:
-        options, (alpha, q, ratio) = self._options(), self._penalty()
+        options, (alpha, q, ratio, relax) = self._options(), self._penalty()
         training = self._training(X, y, sample_weight, offset=offset)
         (n, p), form = training.inputs.matrix.shape, training.form
         weights = weights_of(self.sequence, q, n, form.size(p))
         family = family_of(weights, ratio, self._per_weight, form.positive)
-        fitted = fit_targets(training.inputs, options.of_form(form), family, alpha)
+        fitted = fit_targets(training.inputs, options.of_form(form), family, alpha, relax)
         self._keep_data(training)
         self._keep_fits(fitted.results, weights, fitted.features)
         self._keep_fills(training)
@@ -62,7 +71,7 @@ class SingleFit(Model):
         return self
 
     def _fit_more(self, X: Any, y: Any, sample_weight: Any, classes: Any = None) -> Self:
-        options, (alpha, q, ratio) = self._options(), self._penalty()
+        options, (alpha, q, ratio, relax) = self._options(), self._penalty()
         before, guesses, seen = None, None, 0
         if self.__sklearn_is_fitted__():
             before, guesses = self._earlier_moments(), list(np.atleast_2d(self.coef_))
@@ -75,7 +84,7 @@ class SingleFit(Model):
         weights = weights_of(self.sequence, q, seen + n, form.size(p))
         family = family_of(weights, ratio, self._per_weight, form.positive)
         fitted = fit_more_rows(
-            training.inputs, options.of_form(form), family, alpha, before, guesses
+            training.inputs, options.of_form(form), family, alpha, relax, before, guesses
         )
         if before is None:
             self._keep_data(training)

@@ -16,6 +16,9 @@ MOST_AHEAD = 15
 STRIDE = 3
 #: A curve is still falling if a tenth of the last alpha might add this much to R².
 WORTHWHILE = 0.005
+#: Two models are equally good if they differ by less than this many standard errors of their
+#: difference. More gives smaller models, which predict a little worse.
+WITHIN_NOISE = 0.5
 
 
 @dataclass(frozen=True)
@@ -53,18 +56,21 @@ class Patience:
 
 
 def scored(errors: Matrix) -> Matrix:
-    """Of shape (families, alphas, folds), without the folds whose test rows have no weight."""
-    return errors[:, :, ~np.isnan(errors).any(axis=(0, 1))]
+    """Its last axis is for the folds. Those whose test rows give no error are left out."""
+    return errors[..., ~np.isnan(errors).any(axis=tuple(range(errors.ndim - 1)))]
 
 
 def mean_errors(errors: Matrix) -> Matrix:
     """Over those folds. Zero if there are none."""
     errors = scored(errors)
-    return errors.sum(axis=2) / max(1, errors.shape[2])
+    return errors.sum(axis=-1) / max(1, errors.shape[-1])
 
 
 def choose(errors: Matrix, one_standard_error: bool) -> tuple[int, int]:
-    """The family and alpha of least mean error, or that family's largest alpha about as good."""
+    """The curve and alpha of least mean error, or that curve's largest alpha about as good.
+
+    `errors` have the shape (curves, alphas, folds).
+    """
     errors = scored(errors)
     if not errors.size:
         raise DataError("No fold has a test row with any weight.")
@@ -78,6 +84,23 @@ def choose(errors: Matrix, one_standard_error: bool) -> tuple[int, int]:
         margin = errors[family, alpha].std(ddof=1) / np.sqrt(errors.shape[2])
         alpha = int((means[family] <= means[family, alpha] + margin).argmax())
     return family, alpha
+
+
+def choose_smallest(errors: Matrix, sizes: Vector, one_standard_error: bool) -> int:
+    """Of the models that are about as good as the best, the smallest, and of those the best.
+
+    `errors` have the shape (models, folds).
+    """
+    errors = scored(errors)
+    _, best = choose(errors[None], False)
+    excess, folds = errors - errors[best], errors.shape[1]
+    margin = np.zeros(len(errors))
+    if folds > 1:
+        margin += errors[best].std(ddof=1) / np.sqrt(folds)
+        if not one_standard_error:  # the folds differ far more than two models do on one fold
+            margin = WITHIN_NOISE * np.minimum(margin, excess.std(axis=1, ddof=1) / np.sqrt(folds))
+    excess = excess.mean(axis=1)
+    return int(np.lexsort((excess, np.where(excess <= margin, sizes, np.inf)))[0])
 
 
 def warn_if_still_falling(alphas: Vector, errors: Vector, trivial: float, listed: bool) -> None:

@@ -64,19 +64,19 @@ class FoldGroups:
     """Each group has a workspace, and only one is open at a time."""
 
     def __init__(self, problem: Problem, requested: str, work: Workload) -> None:
-        self._problem, self._requested, self._work = problem, requested, work
+        self.problem, self._requested, self._work = problem, requested, work
         self._step = _folds_at_once(problem, requested, work)
         self._open: tuple[int, Workspace] | None = None
 
     def __len__(self) -> int:
-        return -(-len(self._problem.splits) // self._step)
+        return -(-len(self.problem.splits) // self._step)
 
     def splits(self, group: int) -> slice:
         return slice(group * self._step, (group + 1) * self._step)
 
     def open(self, group: int) -> Workspace:
         if self._open is None or self._open[0] != group:
-            problem, splits = self._problem, self.splits(group)
+            problem, splits = self.problem, self.splits(group)
             if len(self) > 1:
                 name = f"folds{splits.start}+{self._step}"
                 saved = problem.checkpoint and problem.checkpoint.within(name)
@@ -84,3 +84,10 @@ class FoldGroups:
             self._open = None  # the last one lets go of the workers' memory first
             self._open = group, Workspace(problem, self._requested, self._work)
         return self._open[1]
+
+    @property
+    def current(self) -> Workspace:
+        return self.open(self._open[0] if self._open else 0)
+
+    def close(self) -> None:
+        self._open = None

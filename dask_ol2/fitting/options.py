@@ -55,9 +55,10 @@ class Options:
                 raise TypeError(f"{name} must be {allowed} or None, got {type(value).__name__}.")
 
     @classmethod
-    def among(cls, values: Mapping[str, Any]) -> Self:
-        """From an estimator's attributes, which have the same names."""
-        return cls(**{name: values[name] for name in cls.__dataclass_fields__ if name != "form"})
+    def among(cls, estimator: object) -> Self:
+        """From its attributes, which have the same names."""
+        names = (name for name in cls.__dataclass_fields__ if name != "form")
+        return cls(**{name: getattr(estimator, name) for name in names})
 
     def of_form(self, form: Form) -> Self:
         is_plain = form.loss.is_quadratic and not form.free.size

@@ -14,11 +14,12 @@ from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.design.moments import Moments
 from dask_ol2.driver.costs import subsets_beat_a_square
 from dask_ol2.driver.planner import FEW_FEATURES
-from dask_ol2.driver.routes.gram import Gram, fit_gram
+from dask_ol2.driver.routes.gram import Gram, fit_gram, refit_gram
 from dask_ol2.errors import ConvergenceWarning, MemoryLimitError, warn
 from dask_ol2.fitting import direct
 from dask_ol2.fitting.family import Family
 from dask_ol2.fitting.options import Options
+from dask_ol2.fitting.relaxing import relaxed, to_refit, with_refit
 from dask_ol2.fitting.workspace import (
     Features,
     Workspace,
@@ -34,6 +35,7 @@ from dask_ol2.objective.least_squares.gram import FoldGram, objective_of
 from dask_ol2.objective.problem import Problem, Workload
 from dask_ol2.results import Result, warn_unconverged
 from dask_ol2.solvers.jobs import Job
+from dask_ol2.solvers.relaxing import Relaxing
 from dask_ol2.solvers.saved_fits import SavedFits
 
 #: Moments are kept from a plain fit, for later rows to be added to, up to this many features.
@@ -90,10 +92,12 @@ def kept_moments(workspace: Workspace) -> Moments | None:
     return workspace.route.moments() if small else None
 
 
-def fit_targets(inputs: Inputs, options: Options, family: Family, alpha: float) -> Fitted:
+def fit_targets(
+    inputs: Inputs, options: Options, family: Family, alpha: float, relax: float
+) -> Fitted:
     """One fit for each column of the targets. They share their passes."""
     first = direct.Direct()
-    if direct.accepts(inputs, options, family.penalty):
+    if not relax and direct.accepts(inputs, options, family.penalty):
         is_owed = _would_sum_moments(inputs, options)
         if not is_owed or inputs.matrix.nbytes <= KEPT_BYTES:
             first = direct.fit(
@@ -108,8 +112,8 @@ def fit_targets(inputs: Inputs, options: Options, family: Family, alpha: float) 
         summary, targets = workspace.objective.summary, range(inputs.targets.shape[1])
         penalty, alphas = family.on(summary), np.array([alpha])
         jobs = [first.handed_on(Job(f"target{t}", penalty, alphas, target=t)) for t in targets]
-        paths = zip(jobs, workspace.solve(jobs), strict=True)
-        results = [workspace.result(job, path[0]) for job, path in paths]
+        fits = [(job, path[0]) for job, path in zip(jobs, workspace.solve(jobs), strict=True)]
+        results = list(map(workspace.result, jobs, relaxed(workspace, fits, relax)))
         return Fitted(results, kept_moments(workspace), features_of(summary))
 
 
@@ -118,6 +122,7 @@ def fit_more_rows(
     options: Options,
     family: Family,
     alpha: float,
+    relax: float,
     before: Moments | None,
     guesses: Sequence[Vector] | None = None,
 ) -> Fitted:
@@ -158,6 +163,12 @@ def fit_more_rows(
         )
         for job in jobs
     ]
+    for k, job in enumerate(jobs if relax else ()):
+        if tied := to_refit(job, outcomes[k], moments.rows):
+            refit = refit_gram(
+                gram, tied, summary.scalings[0].squares, Relaxing(np.empty(0), options.tol)
+            )
+            outcomes[k] = with_refit(outcomes[k], refit, relax)
     warn_unconverged(outcomes if is_certain else [], options.tol)
     if not is_certain:
         outcomes = [replace(fit, gap=1.0, stop_reason="precision") for fit in outcomes]

@@ -20,7 +20,8 @@ from dask_ol2.design.study import Split
 from dask_ol2.design.summary import Summary
 from dask_ol2.driver.handover import Handover
 from dask_ol2.driver.planner import Plan, open_route
-from dask_ol2.driver.routes.refit import refit
+from dask_ol2.driver.routes.base import Route
+from dask_ol2.driver.routes.by_qr import finish_by_qr
 from dask_ol2.fitting.options import Options
 from dask_ol2.objective.base import Objective
 from dask_ol2.objective.least_squares.base import SquaredError
@@ -103,6 +104,11 @@ class Workspace:
         self._handover = Handover(problem, self.route, self.plan)
 
     @property
+    def active_route(self) -> Route:
+        """`route`, unless the last fits outgrew it."""
+        return self._handover.active
+
+    @property
     def n_passes(self) -> float:
         source = self.problem.inputs.matrix
         return source.passes_spent + (
@@ -122,7 +128,7 @@ class Workspace:
         jobs = widened(problem, jobs)
         outcomes = self._handover.solve(jobs)
         if isinstance(objective, SquaredError):
-            refit(problem, objective, jobs, outcomes)
+            finish_by_qr(problem, objective, jobs, outcomes)
         return [
             [as_reported(objective, job, fit, problem.control.tol) for fit in path]
             for job, path in zip(jobs, outcomes, strict=True)

@@ -3,17 +3,31 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from dask_ol2.arrays import EPSILON, Vector
+from dask_ol2.arrays import EPSILON, Indices, Vector
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.solvers.base import Record
 
 #: The stop reason of a fit whose active features no longer fit in its route's memory.
 OUTGROWN = "outgrown"
 NOTHING = np.empty(0)
+
+
+class Compact(NamedTuple):
+    """A solution without the zeros of its x."""
+
+    entries: Indices
+    values: Vector
+    c: Vector
+
+    def whole(self, size: int) -> Vector:
+        """x."""
+        x = np.zeros(size)
+        x[self.entries] = self.values
+        return x
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,13 +46,20 @@ class Outcome:
     solvers: Counter[str] = field(default_factory=Counter)
     #: Whether its route had no room for it, so that another finished it.
     handed_over: bool = False
+    #: In place of x and c, where the job keeps only that.
+    kept: Compact | None = None
+
+    def compact(self) -> Compact:
+        entries = (self.x != 0).nonzero()[0]
+        return self.kept or Compact(entries, self.x[entries], self.c)
 
     def for_job(self, job: "Job", step: int) -> Self:
         """Without what the job does not keep, unless the fit may yet be taken further."""
         wanted = job.keeps_x or job.first + step == job.last
         if wanted or self.stop_reason in (OUTGROWN, "precision"):
             return self
-        return replace(self, x=NOTHING, c=NOTHING, history=[])
+        kept = self.compact() if job.keeps_compact else None
+        return replace(self, x=NOTHING, c=NOTHING, history=[], kept=kept)
 
     def after(self, before: "Outcome") -> Self:
         """As the end of a fit that had come that far."""
@@ -67,6 +88,8 @@ class Job:
     target: int = 0
     #: Whether the coefficients are wanted, or only the error on the fold's test rows.
     keeps_x: bool = True
+    #: Whether a fit whose x is not kept leaves its non-zeros.
+    keeps_compact: bool = False
     #: The place of alphas[0] in the whole path.
     first: int = 0
     #: A guess at x and c for the first fit, and the iterations that went into it.

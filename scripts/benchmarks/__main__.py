@@ -17,6 +17,7 @@ NAMES = (
     "tall",
     "streaming",
     "search",
+    "quality",
     "logistic",
     "logistic_streaming",
     "log_loss",

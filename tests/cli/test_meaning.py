@@ -38,7 +38,8 @@ def test_a_classifiers_baseline_is_the_covariates_alone(run, table, loss, peer, 
 def test_a_model_that_never_scored_its_covariates_does_not_claim_to(run, table):
     run("fit kind.csv --target kind --covariate a --alphas 3 -o m")
     model = load_model("m")
-    del model._covariates_score  # as release 0.2.0 left it
+    # As release 0.2.0 left it.
+    model._cv_scores = vars(model).pop("_held_out")[0].value, 0.5
     save_model(model, "old")
     folds = StratifiedKFold(**FOLDS)
     expected = cross_val_score(DummyClassifier(), table[["a"]], table.kind, cv=folds).mean()

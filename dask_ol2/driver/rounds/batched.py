@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_ol2.arrays import Array, Indices, Mask, Vector
+from dask_ol2.design.base import Design
 from dask_ol2.design.summary import Summary
 from dask_ol2.driver import working_set as rules
 from dask_ol2.driver.loop import Answer, Check, Path, Rounds, drive
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.settings import Control
 from dask_ol2.solvers.jobs import OUTGROWN, Job, Outcome
+from dask_ol2.solvers.refits import Found, Refitter, Tied
 from dask_ol2.solvers.saved_fits import SavedFits
 
 #: A pass costs about as much as this many iterations on all the columns would in memory. A round
@@ -55,6 +57,9 @@ class Checked(ABC):
 
 class SharedSet(ABC):
     """Some columns of a matrix that is out of core. x has `outputs` entries for each."""
+
+    #: The whole matrix.
+    design: Design
 
     def __init__(self, summary: Summary, outputs: int, capacity: int) -> None:
         self.summary, self.outputs = summary, outputs
@@ -108,6 +113,10 @@ class SharedSet(ABC):
 
     @abstractmethod
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]: ...
+
+    @abstractmethod
+    def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
+        """As `Route.refit`. The fits are of all the columns."""
 
     @abstractmethod
     def make_room(self, trials: int) -> int:

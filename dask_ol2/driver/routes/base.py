@@ -7,12 +7,14 @@ from functools import partial
 from typing import NamedTuple
 
 from dask_ol2.arrays import Vector
+from dask_ol2.design.base import Design
 from dask_ol2.design.moments import Moments
 from dask_ol2.design.passes.lockstep import SharedCall, run_together
 from dask_ol2.design.passes.memory_plan import MemoryPlan
 from dask_ol2.objective.base import Objective
 from dask_ol2.objective.problem import Problem
 from dask_ol2.solvers.jobs import OUTGROWN, Job, Outcome
+from dask_ol2.solvers.refits import Found, Refitter, Tied
 
 
 class Declined(Exception):
@@ -49,6 +51,14 @@ class Route(ABC):
     @abstractmethod
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         """Each job's outcomes. One that says "outgrown" ends its list, and asks for a handover."""
+
+    @abstractmethod
+    def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
+        """What the refitter finds for each fit."""
+
+    @abstractmethod
+    def design(self) -> Design:
+        """The whole matrix, for products and columns."""
 
     def batch(self, job: Job) -> int:
         """How many such fits cost hardly more than one, so that it pays to ask for them at once."""

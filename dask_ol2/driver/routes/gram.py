@@ -4,14 +4,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from dask_ol2.arrays import Indices, sum_error
+from dask_ol2.arrays import Indices, Vector, sum_error
 from dask_ol2.cluster import blas
 from dask_ol2.cluster.tasks import Call
 from dask_ol2.data.statistics import Transform
+from dask_ol2.design.base import Design
 from dask_ol2.design.basis import FAINT
 from dask_ol2.design.moments import Moments
 from dask_ol2.design.passes.memory_plan import (
@@ -27,8 +30,8 @@ from dask_ol2.driver.loop import Rounds, fit_path
 from dask_ol2.driver.rounds.least_squares import LeastSquaresRounds
 from dask_ol2.driver.rounds.whole import WholeRounds
 from dask_ol2.driver.routes.base import Declined, Needs, Route
-from dask_ol2.driver.routes.refit import refit
-from dask_ol2.driver.routes.rows import design_of, saved_least_squares, targets_of
+from dask_ol2.driver.routes.by_qr import finish_by_qr
+from dask_ol2.driver.routes.rows import design_of, saved_least_squares, targets_of, uncached_design
 from dask_ol2.objective.least_squares.base import SquaredError
 from dask_ol2.objective.least_squares.gram import (
     FAINT_IN_MOMENTS,
@@ -41,6 +44,7 @@ from dask_ol2.objective.least_squares.residuals import LeastSquares
 from dask_ol2.objective.problem import Problem
 from dask_ol2.settings import Control
 from dask_ol2.solvers.jobs import Job, Outcome, by_fold, take_further
+from dask_ol2.solvers.refits import Found, Refitter, Tied
 from dask_ol2.solvers.saved_fits import SavedFits
 
 #: Squares of p × p that a fit needs beside the moments: the Gram matrix, its factor, and the
@@ -81,6 +85,11 @@ def fit_gram(
         return fit_path(rounds, job, control, saved)
 
 
+def refit_gram(gram: FoldGram, tied: Tied, squares: Vector, refitter: Refitter[Found]) -> Found:
+    with blas.threads_for(tied.fit.entries.size**2):
+        return refitter.of_squares(GramSubsets(gram, tied.target), tied, squares)
+
+
 @dataclass(frozen=True)
 class _Tasks:
     """What runs on the worker that holds the moments."""
@@ -100,6 +109,25 @@ class _Tasks:
     def total(self, moments: TaskResult) -> Moments:
         return self.resampling.training(moments.value, 0)
 
+    def _gram(self, moments: TaskResult, objective: SquaredError, fold: int) -> FoldGram:
+        test = self.resampling.test(moments.value, fold) if fold else None
+        return FoldGram(self.resampling.training(moments.value, fold), objective, fold, test)
+
+    def refit(
+        self,
+        moments: TaskResult,
+        objective: SquaredError,
+        refitter: Refitter[Found],
+        fits: Sequence[Tied],
+    ) -> list[Found]:
+        found = []
+        for fold, run in groupby(fits, attrgetter("fold")):
+            gram = self._gram(moments, objective, fold)
+            squares = objective.summary.scalings[fold].squares
+            found += [refit_gram(gram, tied, squares, refitter) for tied in run]
+            del gram  # before the next is made
+        return found
+
     def fit_paths(
         self,
         moments: TaskResult,
@@ -109,8 +137,7 @@ class _Tasks:
     ) -> list[list[Outcome]]:
         outcomes: list[list[Outcome]] = [[] for _ in jobs]
         for fold, places in by_fold(jobs):
-            test = self.resampling.test(moments.value, fold) if fold else None
-            gram = FoldGram(self.resampling.training(moments.value, fold), objective, fold, test)
+            gram = self._gram(moments, objective, fold)
             for k in places:
                 anchor = anchors[k] if anchors else None
                 outcomes[k] = fit_gram(gram, jobs[k], self.control, self.saved, anchor)
@@ -147,20 +174,27 @@ class Gram(Route):
     def moments(self) -> Moments:
         return self._problem.runner.run("moments", self._tasks.total, self._moments)
 
-    def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
+    def _dealt(self, label: str, task: Any, items: Sequence[Any], *before: Any) -> list[Any]:
+        """task(moments, objective, *before, items), with the items dealt among the workers."""
         runner = self._problem.runner
         runner.roster()  # workers may have joined during the pass
-        count = min(len(jobs), runner.present)
-        calls = [
-            Call(self._tasks.fit_paths, (self._moments, self.objective, jobs[k::count]))
-            for k in range(count)
-        ]
-        shares = runner.fetch(runner.submit("solve", calls))
-        outcomes = [shares[k % count][k // count] for k in range(len(jobs))]
+        count, arguments = min(len(items), runner.present), (self._moments, self.objective, *before)
+        calls = [Call(task, (*arguments, items[k::count])) for k in range(count)]
+        hands = runner.fetch(runner.submit(label, calls))
+        return [hands[k % count][k // count] for k in range(len(items))]
+
+    def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
+        return self._dealt("refit", self._tasks.refit, fits, refitter)
+
+    def design(self) -> Design:
+        return uncached_design(self._problem, self.objective.summary)
+
+    def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
+        outcomes = self._dealt("solve", self._tasks.fit_paths, jobs)
         if self._columns is None:
             take_further(jobs, outcomes, lambda fit: fit.stop_reason == "precision", self._refine)
         else:
-            refit(self._problem, self.objective, jobs, outcomes, self._columns)
+            finish_by_qr(self._problem, self.objective, jobs, outcomes, self._columns)
         return outcomes
 
     def _refine(self, jobs: list[Job]) -> list[Outcome]:

@@ -8,6 +8,7 @@ from dask_ol2 import progress
 from dask_ol2.arrays import Vector
 from dask_ol2.cluster import blas
 from dask_ol2.cluster.capacity import machine_cores
+from dask_ol2.design.base import Design
 from dask_ol2.design.held import HeldDesign
 from dask_ol2.design.passes.memory_plan import Demand, plan_memory
 from dask_ol2.design.passes.stream import Stream
@@ -16,26 +17,17 @@ from dask_ol2.driver import working_set as rules
 from dask_ol2.driver.loop import fit_path
 from dask_ol2.driver.rounds.least_squares import LeastSquaresRounds
 from dask_ol2.driver.routes.base import Needs, Route
+from dask_ol2.driver.routes.refits import refit_rows
 from dask_ol2.driver.routes.rows import design_of, least_bytes, saved_least_squares, targets_of
-from dask_ol2.objective.least_squares.dense import WIDE
-from dask_ol2.objective.least_squares.held import HeldSubsets, stays_sparse
+from dask_ol2.objective.least_squares.held import HeldSubsets, set_capacity
 from dask_ol2.objective.least_squares.packed import PackedSubsets
 from dask_ol2.objective.least_squares.residuals import LeastSquares
 from dask_ol2.objective.least_squares.subsets import Subsets
 from dask_ol2.objective.problem import Problem
 from dask_ol2.settings import Control
 from dask_ol2.solvers.jobs import Job, Outcome
+from dask_ol2.solvers.refits import Found, Refitter, Tied
 from dask_ol2.solvers.saved_fits import SavedFits
-
-
-def set_capacity(design: HeldDesign, budget: int) -> int:
-    """The most columns that one fit's set has memory for."""
-    (n, p), side = design.shape, math.isqrt(budget // 64)
-    if design.is_packed:
-        return p
-    capacity = side if stays_sparse(design) else max(1, budget // (32 * n))
-    # Only a set much wider than it is long can do without its own square.
-    return min(capacity, side) if capacity < WIDE * n or 32 * n * n > budget else capacity
 
 
 def each_path(
@@ -104,3 +96,9 @@ class HeldSets(Route):
         problem = self._problem
         saved, budget = saved_least_squares(problem), problem.runner.capacity.budget
         return fit_held(self._loss, jobs, problem.control, saved, budget)
+
+    def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
+        return refit_rows(self._problem, self._loss, fits, refitter)
+
+    def design(self) -> Design:
+        return self._loss.design

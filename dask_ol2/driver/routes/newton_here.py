@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_ol2.arrays import Matrix
+from dask_ol2.cluster import blas
 from dask_ol2.design.base import Design, NoColumns
 from dask_ol2.design.covariates import Covariates
 from dask_ol2.design.free_space import FreeSpace
@@ -26,6 +27,7 @@ from dask_ol2.design.summary import Summary
 from dask_ol2.driver.null_fits import NullFits
 from dask_ol2.driver.routes.base import Needs
 from dask_ol2.driver.routes.newton import NewtonRoute, saved_newton
+from dask_ol2.driver.routes.refits import on_their_columns
 from dask_ol2.driver.routes.rows import (
     covariates_of,
     design_of,
@@ -41,6 +43,7 @@ from dask_ol2.objective.likelihood.notes import rows_name
 from dask_ol2.objective.likelihood.on_client import ClientOracle
 from dask_ol2.objective.likelihood.row_sums import target_sums
 from dask_ol2.objective.problem import Problem
+from dask_ol2.solvers.refits import Found, Refitter, Tied
 from dask_ol2.solvers.saved_fits import SavedFits
 
 
@@ -102,6 +105,23 @@ class Cases:
         nulls = _SurveyedNulls(self.nulls, design, summary, coordinates)
         targets = self.rows.spread if loss.is_quadratic else None
         return Likelihood(summary, loss, coordinates, nulls, self._means[:, :-1], targets)
+
+    def refit(
+        self, design: Design, summary: Summary, fits: Sequence[Tied], refitter: Refitter[Found]
+    ) -> list[Found]:
+        def on(design: Design, summary: Summary, fits: list[Tied]) -> list[Found]:
+            part, found = self.objective(design, summary), []
+            for tied in fits:
+                own = design.alone() if isinstance(design, HeldDesign) else design
+                case, coordinates = self.case(tied.fold, tied.target), part.coordinates[tied.fold]
+                oracle = ClientOracle(case, own, coordinates, side * (own is not design))
+                curvature = part.null_curvature(tied.fold, tied.target)
+                with blas.threads_for(tied.fit.entries.size * design.shape[0]):
+                    found.append(refitter.of_likelihood(oracle, tied, curvature))
+            return found
+
+        side = square_side(self._problem, 1)
+        return on_their_columns(self._problem, design, summary, fits, on)
 
     def saved(self) -> SavedFits:
         return saved_newton(self._problem, self._covariates.layouts)
@@ -183,6 +203,12 @@ class NewtonHere(NewtonRoute):
         own = design.alone() if isinstance(design, HeldDesign) else SharedDesign(design, shared)  # type: ignore[arg-type]
         case = self._cases.case(fold, target)
         return ClientOracle(case, own, self.objective.coordinates[fold], self._side)
+
+    def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
+        return self._cases.refit(self._design, self.objective.summary, fits, refitter)
+
+    def design(self) -> Design:
+        return self._design
 
     def null_gradient(self, fold: int, target: int) -> Gradient | None:
         is_exact = self.objective.summary.shift is None or not self._design.is_distributed

@@ -1,24 +1,29 @@
 """Newton steps for a matrix in bands of rows: each is one pass, and no row travels."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
+from dask_ol2.cluster import blas
+from dask_ol2.design.base import Design
 from dask_ol2.design.free_columns import FreeColumns
 from dask_ol2.design.free_space import FreeSpace
-from dask_ol2.design.passes.lockstep import SharedCall
+from dask_ol2.design.passes.lockstep import SharedCall, run_together
 from dask_ol2.design.responses import Responses
 from dask_ol2.design.summary import Summary
 from dask_ol2.driver.null_fits import NullFits
 from dask_ol2.driver.routes.base import Needs, Route
 from dask_ol2.driver.routes.newton import NewtonRoute
 from dask_ol2.driver.routes.newton_here import NewtonByProducts
+from dask_ol2.driver.routes.rows import uncached_design
 from dask_ol2.objective.likelihood.base import Likelihood
 from dask_ol2.objective.likelihood.certificate import Gradient
 from dask_ol2.objective.likelihood.coordinates import Coordinates, origins_of
 from dask_ol2.objective.likelihood.notes import rows_name, warn_of_faint_columns
 from dask_ol2.objective.likelihood.on_workers import Shares, WorkerOracle, WorkerPasses
 from dask_ol2.objective.problem import Problem
+from dask_ol2.solvers.refits import Found, Refitter, Tied
 
 
 def _oracle(
@@ -53,7 +58,7 @@ class NewtonOnWorkers(NewtonRoute):
             coordinates.append(Coordinates.of(summary, fold, free, origins))
         warn_of_faint_columns(coordinates[0].free)
         passes.describe(summary)
-        self._oracles = partial(_oracle, passes, coordinates)
+        self._oracles, self._capacity = partial(_oracle, passes, coordinates), passes.capacity
         nulls = NullFits(form.loss, coordinates[0].free, means, self._oracles, passes.lanes)
         if problem.splits:
             nulls.gradients(range(problem.folds))
@@ -66,6 +71,29 @@ class NewtonOnWorkers(NewtonRoute):
 
     def null_gradient(self, fold: int, target: int) -> Gradient | None:
         return self.nulls.known(fold, target)
+
+    def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
+        if max(tied.fit.entries.size for tied in fits) > self._capacity:
+            self.release()
+            return self.fallback().refit(fits, refitter)
+
+        def work(lane: int, shared: SharedCall) -> list[Found]:
+            with blas.one_thread():  # lanes keep the cores busy by themselves
+                return [self._refit(tied, refitter, shared) for tied in fits[lane::lanes]]
+
+        lanes = min(self._lanes, len(fits))
+        with self.stream.keeping_the_cores():
+            found = run_together([partial(work, lane) for lane in range(lanes)])
+        return [found[k % lanes][k // lanes] for k in range(len(fits))]
+
+    def _refit(self, tied: Tied, refitter: Refitter[Found], shared: SharedCall) -> Found:
+        oracle = self.oracle(tied.fold, tied.target, shared)
+        curvature = self.objective.null_curvature(tied.fold, tied.target)
+        return refitter.of_likelihood(oracle, tied, curvature)
+
+    def design(self) -> Design:
+        self.release()
+        return uncached_design(self.problem, self.objective.summary)
 
     def fallback(self) -> Route:
         return NewtonByProducts(self.problem, self.objective, self.nulls)

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from dask_ol2 import progress
-from dask_ol2.arrays import Block, Mask, Matrix, Vector, highest
+from dask_ol2.arrays import Block, Indices, Mask, Matrix, Vector, highest
 from dask_ol2.data import blocks
 from dask_ol2.data.packed import UNPACKED_BYTES, Calls
 from dask_ol2.data.stored import stored
@@ -47,8 +47,26 @@ def fetching_plan(problem: Problem) -> MemoryPlan:
     return plan_memory(problem, demand._replace(held=demand.held + waiting), axis=int(p > n))
 
 
+class PooledDesign(StreamedDesign):
+    """Taking columns that are in the pool costs no pass."""
+
+    pool: Candidates | None = None
+
+    def take(self, columns: Indices) -> Block:
+        if self.pool is None or not (is_here := np.isin(columns, self.pool.columns)).any():
+            return super().take(columns)
+        order = self.pool.columns.argsort()
+        here = self.pool.values[order[self.pool.columns[order].searchsorted(columns[is_here])]]
+        if is_here.all():
+            return here
+        both = blocks.stack_rows([here, super().take(columns[~is_here])])
+        return both[np.argsort(~is_here, kind="stable").argsort()]
+
+
 class Pool(SharedSet):
     """Making one runs the first pass, on the `null_residuals` that `survey` takes."""
+
+    design: PooledDesign
 
     def __init__(
         self, problem: Problem, stream: Stream, rows: Responses, null_residuals: Matrix, label: str
@@ -62,10 +80,9 @@ class Pool(SharedSet):
             stream, rows, problem.form.free, null_residuals, label, quota=quota
         )
         super().__init__(summary, problem.form.loss.outputs, self.capacity)
-        self.design = StreamedDesign(stream, summary.shift)
+        self.design = PooledDesign(stream, summary.shift)
         #: For the fits on the pool. They leave room for the columns outside.
         self.control = replace(problem.control, tol=SET_SHARE * problem.control.tol)
-        self._pool: Candidates | None = None
         self._is_prepared = False
 
     @abstractmethod
@@ -103,7 +120,7 @@ class Pool(SharedSet):
         return bounds
 
     def seed(self, violation: Vector, required: Mask) -> None:
-        if self._pool is None:
+        if self.design.pool is None:
             ranking = np.where(required, 2.0, violation / (1 + violation.max())) + 1e-300
             ranking[self.summary.free] = 0.0
             if self._offered is None or required.any():
@@ -124,14 +141,14 @@ class Pool(SharedSet):
         step = self._step(count)
         offered = offered.take(highest(offered.scores, step + int(active[offered.columns].sum())))
         # Most of the columns that earlier alphas nearly wanted are far from the later ones.
-        size, pool = min(self.capacity, KEPT * (count + max(step, FETCHED.least))), self._pool
+        size, pool = min(self.capacity, KEPT * (count + max(step, FETCHED.least))), self.design.pool
         self.release()
         if pool is not None and pool.columns.size + offered.columns.size > size:
             ranking = np.where(active, np.inf, violation)[pool.columns]
             pool = pool.take(highest(ranking, size - offered.columns.size))
-        self._pool = Candidates.merged(pool, offered)
-        assert self._pool is not None
-        self.columns = self._pool.columns
+        self.design.pool = Candidates.merged(pool, offered)
+        assert self.design.pool is not None
+        self.columns = self.design.pool.columns
         return True
 
     def _for_products(self, values: Block) -> Block:
@@ -142,14 +159,14 @@ class Pool(SharedSet):
         return blocks.shifted(values, None) if 8 * values.size <= room else values
 
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
-        assert self._pool is not None
+        assert self.design.pool is not None
         if not self._is_prepared:
             summary = self.summary.take(self.columns)
             self.prepare(
-                HeldDesign(self._for_products(self._pool.values).T, summary.shift), summary
+                HeldDesign(self._for_products(self.design.pool.values).T, summary.shift), summary
             )
             self._is_prepared = True
-        is_packed = isinstance(self._pool.values, Calls)
+        is_packed = isinstance(self.design.pool.values, Calls)
         with progress.listening(progress.Listener()):  # these fits may yet be done again
             return self.fit(
                 self.restricted(jobs), AHEAD_WORK * self.width if is_packed else math.inf

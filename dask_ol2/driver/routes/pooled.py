@@ -17,6 +17,7 @@ from dask_ol2.driver.routes.base import Needs, Route
 from dask_ol2.driver.routes.held import each_path, fit_held
 from dask_ol2.driver.routes.newton_here import Cases, NewtonByProducts, square_side
 from dask_ol2.driver.routes.pool import Pool, fetching_plan
+from dask_ol2.driver.routes.refits import refit_rows
 from dask_ol2.driver.routes.rows import least_bytes, saved_least_squares, targets_of
 from dask_ol2.driver.routes.shared_set import CheckedSquares, SharedSetRoute
 from dask_ol2.objective.least_squares.held import sparse_scores
@@ -29,6 +30,7 @@ from dask_ol2.objective.losses.base import Loss
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.objective.problem import Problem
 from dask_ol2.solvers.jobs import Job, Outcome
+from dask_ol2.solvers.refits import Found, Refitter, Tied
 from dask_ol2.solvers.saved_fits import SavedFits
 
 
@@ -67,6 +69,9 @@ class _SquaresPool(Pool):
             return CheckedSquares(x, residual, rounding, self._problem.control.tol)
 
         return whole.orthogonal(folds, weighted)[:, None], checked
+
+    def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
+        return refit_rows(self._problem, self._whole, fits, refitter)
 
 
 class PooledSquares(SharedSetRoute):
@@ -140,6 +145,9 @@ class _NewtonPool(Pool):
             return _CheckedGradient(gradient, self.whole.loss, coordinates)
 
         return us, checked
+
+    def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
+        return self.cases.refit(self.design, self.summary, fits, refitter)
 
 
 class PooledNewton(SharedSetRoute):

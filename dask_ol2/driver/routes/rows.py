@@ -7,6 +7,7 @@ from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.design.base import Design
 from dask_ol2.design.covariates import KEPT_FOLDS, Covariates
 from dask_ol2.design.held import HeldDesign
+from dask_ol2.design.passes.memory_plan import Demand, plan_memory, vector_allowance
 from dask_ol2.design.passes.stream import Stream
 from dask_ol2.design.responses import Responses
 from dask_ol2.design.streamed import StreamedDesign
@@ -55,6 +56,12 @@ def design_of(stream: Stream, summary: Summary | None = None) -> Design:
         assert isinstance(source, MemorySource)
         return HeldDesign(source.array, shift, stream.study.tally)
     return StreamedDesign(stream, shift)
+
+
+def uncached_design(problem: Problem, summary: Summary) -> Design:
+    """For a few products, in a route that otherwise takes none."""
+    demand = Demand(0, 3 * vector_allowance(problem))
+    return design_of(Stream(problem, plan_memory(problem, demand, axis=0, reread=False)), summary)
 
 
 def free_values(problem: Problem, stream: Stream) -> Block:

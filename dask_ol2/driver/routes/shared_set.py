@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_ol2.arrays import Vector
+from dask_ol2.design.base import Design
 from dask_ol2.design.passes.memory_plan import Demand, vector_allowance
 from dask_ol2.design.passes.stream import Stream
 from dask_ol2.driver import working_set as rules
@@ -17,6 +18,7 @@ from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.objective.problem import Problem
 from dask_ol2.objective.rounding import Rounding
 from dask_ol2.solvers.jobs import Job, Outcome
+from dask_ol2.solvers.refits import Found, Refitter, Tied
 from dask_ol2.solvers.saved_fits import SavedFits
 
 
@@ -59,3 +61,9 @@ class SharedSetRoute(Route):
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         with self._stream.keeping_the_cores():
             return self._rounds.run(jobs)
+
+    def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
+        return self._set.refit(fits, refitter)
+
+    def design(self) -> Design:
+        return self._set.design

@@ -7,17 +7,20 @@ from functools import partial
 import numpy as np
 
 from dask_ol2.arrays import Vector
+from dask_ol2.design.base import Design
 from dask_ol2.design.passes.lockstep import SharedCall
 from dask_ol2.design.passes.memory_plan import vectors_in_a_pass
 from dask_ol2.design.passes.stream import Stream
 from dask_ol2.driver.loop import fit_path
 from dask_ol2.driver.rounds.whole import WholeRounds
 from dask_ol2.driver.routes.base import Route, in_lanes
+from dask_ol2.driver.routes.refits import refit_rows
 from dask_ol2.driver.routes.rows import lane_bytes, saved_least_squares
 from dask_ol2.objective.least_squares.residuals import LeastSquares
 from dask_ol2.objective.least_squares.streamed import Fit, StreamedQuadratic
 from dask_ol2.objective.problem import Problem
 from dask_ol2.solvers.jobs import Job, Outcome
+from dask_ol2.solvers.refits import Found, Refitter, Tied
 
 
 class StreamingRoute(Route):
@@ -37,6 +40,12 @@ class StreamingRoute(Route):
             lanes = max(1, min(lanes, vectors_in_a_pass(problem) // 2))
         with self.stream.keeping_the_cores():
             return in_lanes(jobs, lanes, self._fit_path)
+
+    def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
+        return refit_rows(self.problem, self.loss, fits, refitter)
+
+    def design(self) -> Design:
+        return self.loss.design
 
     def _fit_path(self, job: Job, shared: SharedCall) -> list[Outcome]:
         quadratic = self.quadratic(Fit(job.fold, job.target, job.penalty.is_signed), shared)

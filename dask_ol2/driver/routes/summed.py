@@ -14,6 +14,7 @@ from dask_ol2.design.streamed import StreamedDesign
 from dask_ol2.driver.rounds.batched import Checked, SharedSet, Trial
 from dask_ol2.driver.routes.base import Declined, Needs
 from dask_ol2.driver.routes.gram import Gram, faintest, gram_demand
+from dask_ol2.driver.routes.refits import in_groups, refit_rows, within
 from dask_ol2.driver.routes.rows import least_bytes, saved_least_squares, targets_of
 from dask_ol2.driver.routes.shared_set import CheckedSquares, SharedSetRoute
 from dask_ol2.driver.working_set import SUMMED
@@ -21,6 +22,7 @@ from dask_ol2.native.tuning import SET_SHARE
 from dask_ol2.objective.least_squares.residuals import LeastSquares
 from dask_ol2.objective.problem import Problem
 from dask_ol2.solvers.jobs import Job, Outcome
+from dask_ol2.solvers.refits import Found, Refitter, Tied
 
 
 class SummedSet(SharedSet):
@@ -29,6 +31,7 @@ class SummedSet(SharedSet):
     def __init__(self, problem: Problem, stream: Stream, loss: LeastSquares, capacity: int) -> None:
         super().__init__(loss.summary, 1, max(1, capacity - problem.form.free.size))
         self._stream, self._loss, self._tol = stream, loss, problem.control.tol
+        self.design = loss.design
         # The set's own fits are neither final nor saved.
         control = replace(problem.control, tol=SET_SHARE * self._tol)
         self._part = replace(problem, control=control, checkpoint=None)
@@ -45,6 +48,18 @@ class SummedSet(SharedSet):
 
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         return Gram(self._part, self._stream, self.columns).solve(self.restricted(jobs))
+
+    def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
+        """One pass sums the moments of the columns that many of them use."""
+        found: list[Found] = []
+        for used, group in in_groups(fits, self.width, self.capacity):
+            if used.size > self.capacity:
+                found += refit_rows(self._part, self._loss, group, refitter)
+                continue
+            columns = np.union1d(used, self.summary.free)
+            gram = Gram(self._part, self._stream, columns)
+            found += gram.refit(within(group, columns, self.width), refitter)
+        return found
 
     def make_room(self, trials: int) -> int:
         return min(trials, vectors_in_a_pass(self._part))

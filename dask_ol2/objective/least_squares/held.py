@@ -1,5 +1,7 @@
 """Subsets of a matrix in memory, where any column can be had at once."""
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -31,6 +33,16 @@ def sparse_scores(loss: LeastSquares, fold: int, x: Vector) -> Vector:
 
 def stays_sparse(design: HeldDesign) -> bool:
     return design.is_sparse and design.shape[0] > SHORT_COLUMN
+
+
+def set_capacity(design: HeldDesign, budget: int) -> int:
+    """The most columns that one fit's set has memory for."""
+    (n, p), side = design.shape, math.isqrt(budget // 64)
+    if design.is_packed:
+        return p
+    capacity = side if stays_sparse(design) else max(1, budget // (32 * n))
+    # Only a set much wider than it is long can do without its own square.
+    return min(capacity, side) if capacity < WIDE * n or 32 * n * n > budget else capacity
 
 
 class HeldSubsets(Subsets):

@@ -2,8 +2,12 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from dask_ol2.arrays import Indices, Vector
-from dask_ol2.objective.least_squares.quadratic import Quadratic, Residual
+from dask_ol2.objective.least_squares.products import ProductQuadratic
+from dask_ol2.objective.least_squares.quadratic import ELEMENT_COST, Quadratic, Residual
+from dask_ol2.objective.least_squares.residuals import NO_TARGET, LeastSquares
 from dask_ol2.objective.rounding import Rounding
 
 
@@ -29,3 +33,28 @@ class Subsets(ABC):
     def sharpen(self) -> bool:
         """Give quadratics that keep more digits from now on. False if it has none that do."""
         return False
+
+
+class ProductSubsets(Subsets):
+    """For any design, and any number of features. Each product reads the whole design."""
+
+    def __init__(self, loss: LeastSquares, fold: int, target: int) -> None:
+        self._loss, self._fold, self._target = loss, fold, target
+        self.size = self.capacity = loss.shape[1]
+        self.rounding = loss.rounding(fold)
+
+    def evaluate(self, x: Vector) -> Residual:
+        return self._loss.evaluate([self._fold], [self._target], x[None])[0]
+
+    def restricted(self, columns: Indices) -> tuple[Indices, Quadratic]:
+        def times(move: Vector) -> Vector:
+            x = np.zeros((1, self.size))
+            x[0, columns] = move
+            return -self._loss.evaluate([self._fold], [NO_TARGET], x)[0].correlation[columns]
+
+        diagonal = self._loss.summary.scalings[self._fold].squares[columns]
+        return columns, ProductQuadratic(times, diagonal, 4 * ELEMENT_COST * self._loss.design.size)
+
+    def completed(self, x: Vector) -> tuple[Vector, float]:
+        scores = self._loss.scores([self._fold], x[None])[0]
+        return self._loss.targets.completed(self._fold, self._target, scores)

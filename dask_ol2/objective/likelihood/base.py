@@ -58,6 +58,12 @@ class Likelihood(Objective):
             errors[case] = gradient.totals.test_error
         return errors[1:]
 
+    def null_curvature(self, fold: int, target: int) -> float:
+        """The sum over the rows of the trace of H, where each is predicted by the mean."""
+        mean = self.means[fold].reshape(-1, self.loss.outputs)[target]
+        local = self.loss.at(np.zeros(1), self.loss.link(mean)[:, None])
+        return float(local.curvature.traces()[0]) * self.coordinates[fold].weight
+
     def null_c(self, fold: int, target: int) -> Vector:
         """Zero for a fold that has no fit."""
         coordinates = self.coordinates[fold]

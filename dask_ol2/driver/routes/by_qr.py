@@ -56,7 +56,7 @@ def _is_short(outcome: Outcome) -> bool:
     return outcome.stop_reason == "precision" and outcome.gap > GOOD_ENOUGH
 
 
-def refit(
+def finish_by_qr(
     problem: Problem,
     objective: SquaredError,
     jobs: Sequence[Job],
@@ -78,5 +78,5 @@ def refit(
     start, stream = partial(TriangleSum, shift_of(objective)), Stream(problem, memory)
     triangles, _ = sum_groups(problem, stream, "triangle", start, columns, _nothing)
     setup = resampling, objective, problem.control, problem.inputs.matrix.shape[0]
-    further = partial(problem.runner.run, "refit", _fit_jobs, *setup, triangles)
+    further = partial(problem.runner.run, "by_qr", _fit_jobs, *setup, triangles)
     take_further(jobs, outcomes, _is_short, further)

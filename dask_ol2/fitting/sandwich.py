@@ -1,0 +1,68 @@
+"""Score tests again, for rows that come in groups or have weights.
+
+The usual tests take the rows to be independent, with a variance that the weights give. These take
+only the groups to be independent, and estimate the variance from the groups' own sums.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from dask_ol2.arrays import Indices, Matrix, Vector
+from dask_ol2.fitting.predictions import FoldModel, linear_scores
+from dask_ol2.fitting.workspace import Workspace
+from dask_ol2.solvers.refits import Tied
+from dask_ol2.solvers.score_tests import Tests
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """Each has an entry for every row."""
+
+    y: Vector
+    offset: Vector
+    weights: Vector
+    #: Its group's number.
+    units: Indices
+
+    def checked(
+        self, workspace: Workspace, fits: Sequence[Tied], tests: Sequence[Tests]
+    ) -> list[Tests]:
+        """With the larger of the two p-values, wherever the usual one is small."""
+        models = [
+            FoldModel(tied.fold, [model._replace(entries=tied.fit.entries)])
+            for tied, own in zip(fits, tests, strict=True)
+            if own.step and own.moves
+            for model in (
+                tied.fit._replace(values=0 * tied.fit.values),
+                own.step,
+                *own.moves.values(),
+            )
+        ]
+        scores = linear_scores(workspace, models)
+        return [
+            self._of_fold(workspace, tied, own, scores) if own.moves else own
+            for tied, own in zip(fits, tests, strict=True)
+        ]
+
+    def _of_fold(
+        self, workspace: Workspace, tied: Tied, tests: Tests, scores: Iterator[Matrix]
+    ) -> Tests:
+        """`scores` gives those of the null model, of the step and of each move."""
+        assert tests.step is not None
+        rows = workspace.problem.splits[tied.fold - 1].train.nonzero()[0]
+        null, p_values = next(scores)[:, rows], tests.p_values.copy()
+        local = workspace.problem.form.loss.at(self.y[rows], null + self.offset[rows])
+        residual = local.residual - local.curvature.times(next(scores)[:, rows] - null)
+        for k, move in tests.moves.items():
+            entry, change = tests.tested[k], next(scores)[:, rows] - null
+            # The residual of the step that leaves this entry out, as a score test has it.
+            length = tests.step.values[entry] / move.values[entry]
+            without = residual + length * local.curvature.times(change)
+            terms = self.weights[rows] * (change * without).sum(axis=0)
+            sums = np.bincount(self.units[rows], terms)
+            z = np.sign(tied.fit.values[entry]) * sums.sum() / np.linalg.norm(sums)
+            p_values[k] = max(p_values[k], ndtr(-z))
+        return tests._replace(p_values=p_values, step=None, moves={})
