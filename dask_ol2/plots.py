@@ -11,7 +11,7 @@ from dask_ol2.arrays import Indices, Mask, Matrix, Vector
 from dask_ol2.docstrings import filled
 from dask_ol2.estimators.names import feature_names
 from dask_ol2.estimators.ranking import as_penalised, contrast, covariate_mask, ranked, ranked_apart
-from dask_ol2.fitting.discoveries import LEAST_FREQUENCY
+from dask_ol2.fitting.discoveries import LEAST_FOR_ANY, LEAST_FREQUENCY
 from dask_ol2.fitting.path import Path
 from dask_ol2.genotypes.chromosomes import chromosome_key
 from dask_ol2.genotypes.variants import Variants
@@ -367,12 +367,13 @@ def frequencies(
     leaders = np.array([found.leader for found in selector.discoveries_], np.intp)
     shares[leaders] = [found.frequency for found in selector.discoveries_]
     title = None if leaders.size else "No discoveries"
+    least = LEAST_FREQUENCY if leaders.size else LEAST_FOR_ANY
     threshold: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 0.8}
     if (placed := selector._variants) is not None and any(placed.variants.positions):
         own = leaders[(placed.left <= leaders) & (leaders < placed.columns.stop)] - placed.left
         ax, heights = _axes(ax, title), shares[placed.columns]
         _along_genome(ax, placed.variants, heights, own[:top], quantity, labels[placed.columns])
-        ax.axhline(LEAST_FREQUENCY, **threshold)
+        ax.axhline(least, **threshold)
         ax.set_ylim(0, 1.1)
         return ax
     others = np.setdiff1d(
@@ -382,7 +383,7 @@ def frequencies(
     ax, rows = _axes(ax, title, max(2.5, 1 + 0.25 * shown.size)), np.arange(shown.size)
     ax.barh(rows, shares[shown], color=["C0" if k < leaders.size else _GREY for k in rows])
     ax.set_yticks(rows, [_short(labels[j]) for j in shown], fontsize="small", **_LITERAL)
-    ax.axvline(LEAST_FREQUENCY, **threshold)
+    ax.axvline(least, **threshold)
     ax.set(xlabel=quantity, xlim=(0, 1), ylim=(max(1, shown.size) - 0.5, -0.5))
     return ax
 

@@ -6,9 +6,9 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import click
 
@@ -21,6 +21,10 @@ from dask_ol2.errors import (
     OutputExistsError,
 )
 from dask_ol2.storage.location import redact
+
+#: A result for `--json`, and the same as labelled lines for a person.
+Facts: TypeAlias = dict[str, Any]
+Rows: TypeAlias = list[tuple[str, object]]
 
 #: Exit codes. Click's own for a wrong command line is 2, and a signal's is 128 plus its number.
 FAILED, NOT_CONVERGED = 1, 3
@@ -39,6 +43,7 @@ _AS_FLAGS = {
     r"\blower memory_limit\b": "lower --memory-limit",
     r"\bsample_weight (is|must|has)\b": r"the weight \1",
     r"\bunpenalized column": "covariate",
+    r"\bbut n_samples = (\d)": r"but there are \1",
     r"Use the bh sequence, or a larger n or q": "Use --sequence bh, or a larger --q",
     r"` or write_dataset\b": "`",
     # How a checkpoint differs from this fit.
@@ -99,11 +104,11 @@ def progress() -> bool | None:
     return False if _meta(QUIET) else None
 
 
-def aligned(rows: Iterable[tuple[str, object]]) -> str:
-    """Labels and their values, in two columns."""
-    pairs = list(rows)
-    width = max(len(label) for label, _ in pairs)
-    return "\n".join(f"{label:<{width}}  {printable(value)}" for label, value in pairs)
+def tabled(lines: Iterable[Sequence[object]]) -> str:
+    """Cells, in columns."""
+    cells = [list(map(printable, line)) for line in lines]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)
 
 
 def counted(count: float, noun: str, plural: str | None = None) -> str:
@@ -124,7 +129,11 @@ def _plain(value: Any) -> Any:
 
 def report(facts: Mapping[str, Any], rows: Iterable[tuple[str, object]], as_json: bool) -> None:
     """A command's result: one JSON object, or a few lines for a person."""
-    text = json.dumps(_plain(facts), default=str) if as_json else aligned(rows)
+    show(json.dumps(_plain(facts), default=str) if as_json else tabled(rows))
+
+
+def show(text: str) -> None:
+    """On standard output, whatever its encoding."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
 

@@ -13,6 +13,7 @@ from dask_ol2.cli import console, flags, outputs, repeats, summaries
 @flags.force
 @flags.storage
 @flags.reporting
+@flags.marks
 @flags.reading
 def command(
     paths: tuple[str, ...],

@@ -1,23 +1,16 @@
 """`dask-ol2 fit`: from any data to a certified model."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from dask_ol2.cli import console, flags, models, outputs, repeats, summaries
-from dask_ol2.cli.placement import is_copy, is_small, take_placement
-from dask_ol2.errors import DataError
-
-if TYPE_CHECKING:
-    from dask_ol2.datasets.dataset import Dataset
+from dask_ol2.cli import console, flags, models, summaries
+from dask_ol2.cli.opening import Input
 
 #: Columns whose standard deviations differ by more than this get a hint to standardize.
 UNEVEN_SCALES = 100
-#: The least memory that a fit takes in this process, for each feature.
-FEATURE_BYTES = 120
 
-_model, _solver = flags.in_section("The model"), flags.in_section("The solver")
+_model = flags.in_section("The model")
 _search = flags.in_section("The search, without --alpha")
 
 
@@ -29,12 +22,17 @@ _search = flags.in_section("The search, without --alpha")
 @flags.storage
 @flags.reporting
 @_model(
+    "--auto",
+    is_flag=True,
+    help="Choose the loss, the penalty and --relax, standardize, and fill gaps with means. A flag "
+    "that is given overrides its choice.",
+)
+@_model(
     "--loss",
     type=click.Choice(list(models.BY_LOSS)),
-    default="squared",
     help="logistic is for two classes or more, and poisson for counts. Default: squared.",
 )
-@_model("--penalty", **flags.PENALTY)
+@_model("--penalty", **flags.PENALTY | {"default": None})
 @_model(
     "--alpha",
     type=flags.Number(0, min_open=True),
@@ -43,15 +41,22 @@ _search = flags.in_section("The search, without --alpha")
 @_model("--l1-ratio", type=flags.Number(0, 1), help="The elastic net's share of l1. Default: 0.5.")
 @_model("--sequence", type=click.Choice(flags.SEQUENCES), help="The weights by rank. Default: bh.")
 @_model("--q", type=flags.Number(0, 1, min_open=True), help="Shapes the sequence. Default: 0.1.")
+@_model(
+    "--relax",
+    type=flags.Shares(),
+    metavar="SHARE",
+    help="How far to undo the shrinking. List several, with commas, to search them. Default: 0.",
+)
 @_model("--positive", is_flag=True, help="Hold the penalised coefficients at or above zero.")
 @_model(
     "--class-weight",
     type=click.Choice(["balanced"]),
     help="With --loss logistic, give every class the same total weight.",
 )
+@_model("--case", **flags.CASE)
 @_model("--standardize", is_flag=True, help="Penalise columns as if scaled to unit deviation.")
 @_model("--no-intercept", is_flag=True, help="Fit no intercept.")
-@_search("--cv", type=click.IntRange(2), metavar="FOLDS", help=f"Default: {models.FOLDS}.")
+@_search("--cv", type=click.IntRange(2), metavar="FOLDS", help="Default: 5.")
 @_search("--alphas", type=click.IntRange(1), metavar="N", help="How many to try. Default: 100.")
 @_search(
     "--eps",
@@ -69,26 +74,18 @@ _search = flags.in_section("The search, without --alpha")
     type=click.Choice(["min", "1se"]),
     help="The least error, or the largest alpha within a standard error of it. Default: min.",
 )
-@_solver(
-    "--tol",
-    type=flags.Number(0, 1, min_open=True, max_open=True),
-    help="The relative duality gap to reach. Default: 1e-6.",
+@_search(
+    "--scoring",
+    type=click.Choice(flags.SCORES),
+    metavar="SCORE",
+    help=f"What chooses: {', '.join(flags.SCORES)}. Default: the deviance.",
 )
-@_solver("--max-iter", type=click.IntRange(1), metavar="N", help="Default: 10000.")
-@_solver("--strategy", type=click.Choice(flags.STRATEGIES), help="Default: auto.")
-@_solver("--checkpoint", metavar="FOLDER", help="Save progress here. The same command resumes.")
+@_search("--seed", **flags.SEED)
+@flags.solver
 @flags.cluster
+@flags.marks
 @flags.reading
-def command(
-    data: tuple[str, ...],
-    output: str | None,
-    force: bool,
-    scratch: str | None,
-    storage_options: dict[str, Any] | None,
-    as_json: bool,
-    checkpoint: str | None,
-    **given: Any,
-) -> None:
+def command(output: str | None, force: bool, as_json: bool, **given: Any) -> None:
     """Fit DATA: a zarr dataset, or any file that `convert` reads. A text target gives a classifier.
 
     Small data is fitted in this process, and large data on a local cluster, unless a flag says
@@ -96,48 +93,34 @@ def command(
 
     \b
     Examples:
-      dask-ol2 fit train.csv --target y --standardize -o y.model
-      dask-ol2 fit cases.csv --target ill --loss logistic --covariate age --standardize
+      dask-ol2 fit train.csv --target y --auto -o y.model
+      dask-ol2 fit cases.csv --target ill --auto --covariate age --group family
       dask-ol2 fit chr*.bed --target-file pheno.txt --target height --covariate-file covar.txt
       dask-ol2 fit train.zarr --penalty ridge --alpha 10 --workers 4 --memory-limit 2GiB
       dask-ol2 fit s3://bucket/train.zarr --scheduler tcp://scheduler:8786 --json
     """
-    reading, placement = flags.take_read_options(given), take_placement(given)
-    request, place = models.Request(**given), None
-    if reading.offset is not None and request.loss != "poisson":
-        raise click.UsageError(f"--offset has no effect with --loss {request.loss}.")
-    inputs = [*data, *reading.files]
-    folders = {"--checkpoint": checkpoint, "--scratch": scratch}
-    outputs.check_outside(folders, inputs, storage_options)
-    if output is not None:
-        place = outputs.free_file(output, force, inputs, storage_options)
-    outputs.check_present(inputs, storage_options)
+    if not given["auto"]:
+        given["loss"] = given["loss"] or "squared"
+        given["penalty"] = given["penalty"] or flags.PENALTY["default"]
+    source, request = Input.taken(given), models.Request(**given)
+    source, reading = source.with_means() if request.auto else source, source.reading
+    if request.alpha is not None and reading.group is not None and reading.split is None:
+        raise models.no_effect("--group", "--alpha")
+    (place,) = source.places(force, output)
     from dask_ol2 import save_model
-    from dask_ol2.cluster.capacity import address_space
-    from dask_ol2.formats.conversion import opened
 
-    reading = replace(reading, most_features=address_space() // FEATURE_BYTES)
-    reading = replace(reading, counts=request.loss == "poisson")
-    running: dict[str, Any] = {"storage_options": storage_options, "progress": console.progress()}
-    with opened(data, reading, scratch=scratch, **running) as dataset:
-        if dataset.y is None:
-            raise DataError(_no_target(dataset))
-        repeats.warn_if_target_is_a_feature(dataset)
-        small, copied = is_small(dataset.X), is_copy(dataset.X, data[0], storage_options)
-        # A checkpoint would not know the next run's copy, and remote workers may not see this one.
-        unshared = copied and bool(checkpoint or (placement.scheduler and not scratch))
-        if unshared and not small:
-            _check_copy(checkpoint)
-        with placement.site(stay_here=small) as site:
-            running |= {"client": site.client, "memory_limit": placement.memory_limit}
-            load = site.client is None or (small and unshared)
-            model, alpha = models.fit(request, dataset, load, checkpoint=checkpoint, **running)
-            model.id_name_ = reading.id or dataset._preparation.id
-            # Saved before the cluster stops, in case it does not stop cleanly.
-            if place is not None:
-                save_model(model, place.url, overwrite=force, storage_options=storage_options)
-    facts = summaries.model_facts(model) | {"penalty": request.penalty, "alpha": alpha}
-    rows = summaries.model_rows(model, facts, site.description)
+    with source.opened() as opened:
+        model, alpha = models.fit(request, opened)
+        model.id_name_ = reading.id or opened.dataset._preparation.id
+        # Saved before the cluster stops, in case it does not stop cleanly.
+        if place is not None:
+            save_model(model, place.url, overwrite=force, storage_options=source.storage_options)
+    facts = summaries.model_facts(model) | {"alpha": alpha}
+    facts["penalty"] = request.penalty or facts["penalty"]
+    rows = summaries.model_rows(model, facts, opened.where)
+    if request.alpha is None:
+        better = "`fit --auto` often predicts better, with fewer features; " * (not request.auto)
+        rows.append(("See also", f"{better}`select` says which features matter"))
     if place is not None:
         rows.append(("Wrote", place))
     console.report(facts | {"output": place and str(place)}, rows, as_json)
@@ -145,31 +128,11 @@ def command(
     console.exit_unless(model.converged_)
 
 
-def _no_target(dataset: "Dataset") -> str:
-    names = dataset.feature_names
-    if dataset._preparation.cohort_size:
-        return "None of the samples has a phenotype of its own. Give --target-file."
-    among = f" The columns are {summaries.listed(names)}." if names else ""
-    return f"The data has no target. Name it with --target, or give --target-file.{among}"
-
-
-def _check_copy(checkpoint: str | None) -> None:
-    if checkpoint:
-        raise DataError(
-            "--checkpoint cannot resume from a temporary copy of large data. Convert it once, "
-            "by `dask-ol2 convert` with the flags that read it, and fit that dataset without them."
-        )
-    console.note(
-        "The workers must read a copy of the data in this machine's temporary folder. If they run "
-        "elsewhere, pass --scratch with a folder or URL that they share."
-    )
-
-
 def _advise(model: Any, request: models.Request, facts: summaries.Facts) -> None:
     spreads = model.feature_std_.copy()
     spreads[summaries.covariates(model)] = 0.0
     varying = spreads.nonzero()[0]
-    if varying.size and not request.standardize:
+    if varying.size and not facts["standardize"]:
         low, high = varying[spreads[varying].argmin()], spreads.argmax()
         if spreads[high] > UNEVEN_SCALES * spreads[low]:
             names = summaries.feature_names(model)

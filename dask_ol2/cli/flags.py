@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import re
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -22,6 +23,16 @@ PENALTY: dict[str, Any] = {
     "default": "elastic-net",
     "help": "Each is ordered. Default: elastic-net.",
 }
+SCORES = ("roc_auc", "accuracy", "balanced_accuracy", "neg_mean_absolute_error", "r2")
+CASE: dict[str, Any] = {
+    "metavar": "LABEL",
+    "help": "Of two classes, the one that a positive weight favours. Default: the later in order.",
+}
+SEED: dict[str, Any] = {
+    "type": click.IntRange(0, 2**32 - 1),
+    "metavar": "N",
+    "help": "Of the shuffle. Default: 0.",
+}
 
 
 class Number(click.FloatRange):
@@ -34,6 +45,18 @@ class Number(click.FloatRange):
         if not math.isfinite(number):
             self.fail(f"{value} is not a finite number.", param, ctx)
         return number
+
+
+class Shares(Number):
+    """Numbers from 0 to 1, listed with commas."""
+
+    def __init__(self) -> None:
+        super().__init__(0, 1)
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if re.fullmatch(r"0,\d{2,}", value):
+            self.fail(f"write {value} with a point. Commas list several.", param, ctx)
+        return tuple(Number.convert(self, part, param, ctx) for part in value.split(","))
 
 
 class _Sectioned(click.Option):
@@ -141,6 +164,18 @@ scratch = click.option(
     help="A folder or URL for the temporary zarr copy of a file. The default is the system's.",
 )
 
+_solver = in_section("The solver")
+solver = together(
+    _solver(
+        "--tol",
+        type=Number(0, 1, min_open=True, max_open=True),
+        help="The relative duality gap to reach. Default: 1e-6.",
+    ),
+    _solver("--max-iter", type=click.IntRange(1), metavar="N", help="Default: 10000."),
+    _solver("--strategy", type=click.Choice(STRATEGIES), help="Default: auto."),
+    _solver("--checkpoint", metavar="FOLDER", help="Save progress here. The same command resumes."),
+)
+
 _cluster = in_section("Where it runs")
 local_cluster = together(
     _cluster(
@@ -159,6 +194,16 @@ local_cluster = together(
 cluster = together(
     _cluster("--scheduler", metavar="ADDRESS", help="A running Dask scheduler to use."),
     local_cluster,
+)
+
+_marks = in_section("Holding rows out")
+marks = together(
+    _marks("--group", metavar="COLUMN", help="Rows with one value, such as a FID, stay together."),
+    _marks(
+        "--split",
+        metavar="COLUMN",
+        help="Its train rows are fitted, val rows choose, and test rows are only scored.",
+    ),
 )
 
 _read = in_section("Reading DATA")

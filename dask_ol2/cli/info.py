@@ -22,6 +22,7 @@ _MEMBER, _NAME_AT = b"model.json", 30
 @flags.storage
 @flags.reporting
 @flags.cluster
+@flags.marks
 @flags.reading
 def command(
     paths: tuple[str, ...],

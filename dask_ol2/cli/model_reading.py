@@ -13,7 +13,7 @@ from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.errors import DataError
 from dask_ol2.estimators import names as naming
 from dask_ol2.estimators.narrowing import beside_variants, used_features, with_columns
-from dask_ol2.estimators.saved import kind_of, loss_name
+from dask_ol2.estimators.saved import loss_name
 from dask_ol2.formats.conversion import holds_genotypes
 from dask_ol2.formats.options import ReadOptions
 
@@ -25,7 +25,7 @@ def planned(
 
     A reader puts covariates after the data's own columns. An `hstack` may have had them anywhere.
     """
-    if given.offset is not None and loss_name(kind_of(model)) != "poisson":
+    if given.offset is not None and loss_name(model) != "poisson":
         raise DataError("--offset has no effect on a model that is not Poisson.")
     reading, placed = _with_roles(given, model), getattr(model, "_variants", None)
     if hasattr(model, "feature_names_in_"):

@@ -1,21 +1,23 @@
 """From the flags of `fit` to a fitted estimator."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from dask_ol2.cli import console, summaries
-from dask_ol2.cli.placement import in_memory
+from dask_ol2.cli import summaries
+from dask_ol2.cli.opening import Opened
 from dask_ol2.errors import DataError
+from dask_ol2.formats.options import flag
 
 if TYPE_CHECKING:
+    from dask_ol2.cli.training import Arguments
     from dask_ol2.datasets.dataset import Dataset
 
-FOLDS, PATIENCE = 5, 5
+PATIENCE, L1_RATIO = 5, 0.5
 #: Files are often sorted, so the folds are shuffled; always the same way, for a checkpoint's sake.
-FOLD_SEED = 0
+SEED = 0
 #: By loss, the estimator that serves every --penalty. That of the squared loss is used only for
 #: classes.
 BY_LOSS = {
@@ -23,25 +25,36 @@ BY_LOSS = {
     "logistic": "OrderedLogisticRegression",
     "poisson": "OrderedPoissonRegressor",
 }
+#: Flags that only a search has a use for.
+_OF_SEARCHES = ("cv", "alphas", "eps", "patience", "selection", "scoring", "seed")
+#: Flags that are the parameters of the same names, in every estimator that they suit.
+_SHARED = ("tol", "max_iter", "strategy", "positive", "class_weight", "selection", "scoring")
+#: And those that are no parameters of the automatic estimators.
+_CHOSEN = ("q", "alphas", "eps")
 
 
 @dataclass(frozen=True)
 class Request:
     """Each field is named as its flag. None leaves the estimator's default."""
 
-    loss: str
-    penalty: str
+    auto: bool
+    loss: str | None
+    penalty: str | None
     alpha: float | None
     l1_ratio: float | None
     sequence: str | None
     q: float | None
+    relax: tuple[float, ...] | None
     cv: int | None
+    seed: int | None
     alphas: int | None
     eps: float | None
     patience: int | None
     selection: str | None
+    scoring: str | None
     positive: bool
     class_weight: str | None
+    case: str | None
     standardize: bool
     no_intercept: bool
     tol: float | None
@@ -49,177 +62,136 @@ class Request:
     strategy: str | None
 
     def __post_init__(self) -> None:
-        for flag, value, cause, idle in (
-            (
-                "--l1-ratio",
-                self.l1_ratio,
-                f"--penalty {self.penalty}",
-                self.penalty != "elastic-net",
-            ),
-            ("--q", self.q, "--sequence constant", self.sequence == "constant"),
-            ("--class-weight", self.class_weight, f"--loss {self.loss}", self.loss != "logistic"),
-            ("--eps", self.eps, "--alphas 1", self.alphas == 1),
-            *(
-                (f"--{name}", getattr(self, name), "--alpha", self.alpha is not None)
-                for name in ("cv", "alphas", "eps", "patience", "selection")
-            ),
+        has_alpha, is_pure = self.alpha is not None, self.penalty in ("ridge", "lasso")
+        ridge = "--penalty ridge" if self.penalty == "ridge" else "--l1-ratio 0"
+        for name, cause, idle in (
+            ("l1_ratio", f"--penalty {self.penalty}", is_pure),
+            ("q", "--sequence constant", self.sequence == "constant"),
+            ("relax", ridge, self.ratio == 0),
+            ("class_weight", f"--loss {self.loss}", self.loss not in (None, "logistic")),
+            ("eps", "--alphas 1", self.alphas == 1),
+            *((name, "--alpha", has_alpha) for name in _OF_SEARCHES),
         ):
-            if idle and value is not None:
-                raise click.UsageError(f"{flag} has no effect with {cause}. Leave one of them out.")
+            if idle and getattr(self, name) is not None:
+                raise no_effect(flag(name), cause)
+        if has_alpha and self.auto:
+            raise click.UsageError(
+                "--auto compares penalties whose alphas are on different scales, so not with "
+                "--alpha. Leave one of them out."
+            )
+        if has_alpha and len(self.relax or ()) > 1:
+            raise click.UsageError("With --alpha nothing is searched, so give one --relax.")
+
+    @property
+    def ratio(self) -> float | None:
+        """The share of l1, if the flags fix it."""
+        mixed = L1_RATIO if self.l1_ratio is None and self.penalty else self.l1_ratio
+        return {"ridge": 0.0, "lasso": 1.0}.get(self.penalty or "", mixed)
 
 
-def fit(request: Request, dataset: "Dataset", load: bool, **running: Any) -> tuple[Any, float]:
-    """The model, and its alpha on the scale of the penalty's regressor. `load` reads X whole."""
-    import numpy as np
+def no_effect(name: str, cause: str) -> click.UsageError:
+    return click.UsageError(f"{name} has no effect with {cause}. Leave one of them out.")
 
-    from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS
-    from dask_ol2.estimators.arguments import Described
+
+def fit(request: Request, opened: Opened) -> tuple[Any, float]:
+    """The model, and its alpha on the scale of the penalty's regressor."""
+    from dask_ol2.cli.training import arguments_of, matrix_of
     from dask_ol2.estimators.held_out import Report
-    from dask_ol2.estimators.labels import Coded
-    from dask_ol2.genotypes.matching import variants_of, with_fills
 
-    y: Any = dataset.y
-    weights: Any = dataset.sample_weight
-    classifies = dataset.classes is not None or request.loss == "logistic"
-    if dataset.classes is not None and request.loss == "poisson":
-        raise DataError(
-            f"--loss poisson needs counts, but the target is text "
-            f"({summaries.listed(dataset.classes)}). For classes, use --loss logistic"
-            f"{'' if dataset.offset is None else ', with no --offset'}."
-        )
-    if dataset.offset is not None and request.loss != "poisson":
-        raise DataError("The dataset has an offset, which only --loss poisson can use.")
-    if load or classifies:
-        y, weights = in_memory(y, TARGET, 1), in_memory(weights, WEIGHTS, 1)
-    # The classifier is an elastic net: unlike ridge's, its alpha is multiplied by the rows' weight.
-    scale = 1.0
-    if classifies and request.penalty == "ridge" and request.loss == "squared":
-        scale = dataset.shape[0] if weights is None else float(weights.sum(dtype=np.float64))
-        scale = scale if 0 < scale < np.inf else 1.0  # the fit will name the faulty weight
-    if classifies and dataset.classes is None:
-        y = _as_classes(y)
-    elif request.loss == "squared" and (
-        classifies or dataset._preparation.cases or (load and np.unique(y).size == 2)
-    ):
-        console.note(
-            "The target has classes, which are fitted here by least squares. --loss logistic gives "
-            "probabilities, and does better where a class is rare."
-        )
-    counts = _class_counts(y, dataset.classes) if classifies else None
-    running["unpenalized"] = _covariates(dataset) or None
-    if request.alpha is None:
-        running["cv"] = _splitter(request.cv, dataset.shape[0], counts)
-        running["patience"] = PATIENCE if request.patience is None else request.patience or None
-    else:
-        running["alpha"] = request.alpha / scale
-    model = _estimator(request, classifies, running)
-    more = {} if dataset.offset is None else {"offset": in_memory(dataset.offset, OFFSET, 1)}
-    X = in_memory(dataset.X, MATRIX, 2) if load else dataset.X
-    X = Described(X, dataset.feature_names, variants_of(dataset.X))
-    y = y if dataset.classes is None else Coded(y, dataset.classes)
+    dataset, load = opened.dataset, opened.load
+    given = arguments_of(dataset, request.loss, request.case, load)
+    _check(request, given)
+    parameters = opened.running | {"unpenalized": given.unpenalized}
+    parameters |= {k: value for k in _SHARED if (value := getattr(request, k)) is not None}
+    # One alpha with a split is a search of that alpha alone, which scores it.
+    searches, scale = request.alpha is None or given.marks.parts is not None, _scale(request, given)
+    if searches:
+        seed = SEED if request.seed is None else request.seed
+        parameters["cv"] = given.marks.splitter(request.cv, seed, given.codes, given.labels)
+        given.marks.warn_of_shared_groups()
+    if request.alpha is not None:
+        alpha = request.alpha / scale
+        parameters |= {"alphas": [alpha]} if searches else {"alpha": alpha}
+    model = (_automatic if request.auto else _estimator)(request, given, parameters)
+    X = matrix_of(dataset, load)
     with warnings.catch_warnings():
-        # `_splitter` has said this of scikit-learn's folds, and has named the class.
+        # The splitter has said this of scikit-learn's folds, and has named the class.
         warnings.filterwarnings("ignore", "The least populated class")
-        if classifies and request.alpha is None:
-            model._fit(X, y, weights, groups=None, params={}, report=Report())
+        if searches:
+            model.patience = PATIENCE if request.patience is None else request.patience or None
+            model._fit(X, given.y, given.weights, None, {}, given.offset, Report(given.tested))
         else:
-            model.fit(X, y, weights, **more)
-    if load:  # the fit saw numbers, and not which of them were missing calls
-        is_weighted = weights is not None or request.class_weight is not None
-        model._variants = with_fills(model.coef_, dataset.X, is_weighted)
-    _remember(model, dataset)
+            more = {} if given.offset is None else {"offset": given.offset}
+            model.fit(X, given.y, given.weights, **more)
+    if load:
+        _keep_fills(model, dataset, given.weights is not None or request.class_weight is not None)
+    _remember(model, dataset, given.marks.counts() if searches else {})
     return model, request.alpha or model.alpha_ * scale
 
 
-def _estimator(request: Request, classifies: bool, parameters: dict[str, Any]) -> Any:
+def _check(request: Request, given: "Arguments") -> None:
+    """The flags that the data leaves with no effect."""
+    if request.class_weight is not None and given.loss != "logistic":
+        raise DataError("--class-weight needs classes, but the target is a number of many values.")
+    if request.auto and given.labels and given.loss == "squared":
+        raise DataError(
+            f"--auto fits classes ({summaries.listed(given.labels)}) by the logistic loss. Leave "
+            "--loss out."
+        )
+    for name in ("cv", "seed") * given.marks.has_val:
+        if getattr(request, name) is not None:
+            raise no_effect(flag(name), "a --split that has val rows")
+
+
+def _scale(request: Request, given: "Arguments") -> float:
+    """A ridge classifier is an elastic net, whose alpha is multiplied by the rows' weight."""
+    if not (given.labels and request.penalty == "ridge" and given.loss == "squared"):
+        return 1.0
+    total = given.codes.size if given.weights is None else float(given.weights.sum(dtype=float))
+    return total if 0 < total < float("inf") else 1.0  # the fit will name the faulty weight
+
+
+def _estimator(request: Request, given: "Arguments", parameters: dict[str, Any]) -> Any:
     import dask_ol2
 
-    names = (
-        "l1_ratio",
-        "sequence",
-        "q",
-        "standardize",
-        "tol",
-        "max_iter",
-        "strategy",
-        "positive",
-        "class_weight",
+    names = (*_CHOSEN, "l1_ratio", "sequence", "standardize")
+    parameters |= {k: value for k in names if (value := getattr(request, k)) is not None}
+    kind = "Ordered" + str(request.penalty).title().replace("-", "")
+    if given.labels or given.loss != "squared":
+        kind, parameters["l1_ratio"] = BY_LOSS[given.loss], request.ratio
+    if shares := request.relax:
+        parameters["relax"] = list(shares) if len(shares) > 1 else shares[0]
+    kind += "CV" if "cv" in parameters else ""
+    return getattr(dask_ol2, kind)(fit_intercept=not request.no_intercept, **parameters)
+
+
+def _automatic(request: Request, given: "Arguments", parameters: dict[str, Any]) -> Any:
+    from dask_ol2.estimators.auto import Fixed, OrderedAutoClassifier, OrderedAutoRegressor
+
+    parameters["random_state"] = SEED if request.seed is None else request.seed
+    model: Any = (
+        OrderedAutoClassifier(**parameters)
+        if given.labels
+        else OrderedAutoRegressor(loss=given.loss, **parameters)
     )
-    parameters |= {name: getattr(request, name) for name in (*names, "alphas", "eps", "selection")}
-    kind = "Ordered" + request.penalty.title().replace("-", "")
-    if classifies or request.loss != "squared":
-        kind = BY_LOSS[request.loss]
-        parameters["l1_ratio"] = {"ridge": 0.0, "lasso": 1.0}.get(request.penalty, request.l1_ratio)
-    return getattr(dask_ol2, kind + ("CV" if request.alpha is None else ""))(
-        fit_intercept=not request.no_intercept,
-        **{name: v for name, v in parameters.items() if v is not None or name == "patience"},
-    )
+    vars(model).update({k: value for k in _CHOSEN if (value := getattr(request, k)) is not None})
+    model.fit_intercept = not request.no_intercept
+    model._fixed = Fixed(request.sequence, request.ratio, request.relax)
+    return model
 
 
-def _covariates(dataset: "Dataset") -> list[int]:
-    facts = dataset._preparation
-    wanted, owners = set(facts.covariates), facts.owners(dataset.feature_names or ())
-    places = [k for k, owner in enumerate(owners) if owner in wanted] if wanted else []
-    if len(places) == dataset.shape[1]:
-        raise DataError("Every feature is a --covariate, so none is left for the penalty.")
-    return places
+def _keep_fills(model: Any, dataset: "Dataset", is_weighted: bool) -> None:
+    """A fit in memory saw numbers, and not which of them were missing calls."""
+    from dask_ol2.genotypes.matching import with_fills
+
+    model._variants = with_fills(model.coef_, dataset.X, is_weighted)
 
 
-def _remember(model: Any, dataset: "Dataset") -> None:
+def _remember(model: Any, dataset: "Dataset", mark_counts: dict[str, int]) -> None:
     import numpy as np
 
-    model.target_name_, model._preparation = dataset.target_name, dataset._preparation
+    model.target_name_ = dataset.target_name
+    model._preparation = replace(dataset._preparation, mark_counts=mark_counts)
     if dataset._means is not None:  # with weights, the fit's own means differ from these
         used = np.asarray(dataset._means[:])
         model._feature_means = np.where(np.isnan(used), model._feature_means, used)
-
-
-def _as_classes(y: Any) -> Any:
-    """Whole numbers as such, so that they are not printed as 1.0."""
-    import numpy as np
-
-    whole = np.isfinite(y).all() and not (y % 1).any() and np.abs(y).max() < 2**53
-    return y.astype(np.int64) if whole else y
-
-
-def _class_counts(codes: Any, classes: list[str] | None) -> dict[Any, int]:
-    import numpy as np
-
-    present, sizes = np.unique(codes, return_counts=True)
-    names = present.tolist() if classes is None else [classes[int(k)] for k in present]
-    counts = dict(zip(names, sizes.tolist(), strict=True))
-    if len(counts) < 2:
-        raise DataError(f"A classifier needs two classes, but every row is {next(iter(counts))!r}.")
-    if len(counts) == codes.size > 2:
-        raise DataError(
-            f"The target is {'text' if classes else 'a number'} that differs in every row "
-            f"({summaries.listed([*counts])}), so it names the rows and no classes. Choose another "
-            f"--target{'' if classes else ', or --loss squared'}."
-        )
-    fractions = [] if classes else [name for name in names if name % 1]
-    if len(counts) > 2 and fractions:
-        raise DataError(
-            f"The target has {len(counts):,} values, with fractions such as {fractions[0]}, so "
-            "they are not taken for classes. Use --loss squared, or write the classes as words."
-        )
-    return counts
-
-
-def _splitter(asked: int | None, n: int, counts: dict[str, int] | None) -> Any:
-    from sklearn.model_selection import KFold, StratifiedKFold
-
-    folds = asked or FOLDS
-    most, unit = (n, "rows") if counts is None else (max(counts.values()), "rows of one class")
-    if most < folds:
-        advice = "Pass --alpha" + (" in place of --cv" if asked else "")
-        advice += f", or --cv {most} or less." if most > 1 else "."
-        raise DataError(
-            f"{folds}-fold cross-validation needs {folds} {unit}, but the data has {most}. {advice}"
-        )
-    if rare := [f"{name!r} ({size})" for name, size in (counts or {}).items() if size < folds]:
-        console.note(
-            f"Some of the {folds} folds test no row of a class that has fewer rows than that: "
-            f"{summaries.listed(rare)}."
-        )
-    kind = KFold if counts is None else StratifiedKFold
-    return kind(folds, shuffle=True, random_state=FOLD_SEED)

@@ -9,7 +9,17 @@ from contextlib import contextmanager, nullcontext, suppress
 from itertools import product
 from typing import IO, Any
 
+import click
+
 from dask_ol2.storage.location import Location
+
+#: Endings that promise another format than plain CSV.
+_NOT_CSV = (".parquet", ".tsv", ".npy", ".json", ".xlsx", ".gz", ".bz2", ".zip")
+
+
+def check_csv_name(name: str | None, refusal: str, *others: str) -> None:
+    if (name or "").lower().rstrip("/").endswith(_NOT_CSV + others):
+        raise click.UsageError(refusal)
 
 
 def _resolved(path: str, storage_options: Mapping[str, Any] | None) -> Location:

@@ -1,11 +1,14 @@
 """`dask-ol2 plot`: a picture of a model."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
 
 from dask_ol2.cli import console, flags, outputs, summaries
+from dask_ol2.storage.location import Location
 
 #: Each kind's function in `dask_ol2.plots`.
 KINDS = {
@@ -18,7 +21,7 @@ KINDS = {
 }
 BY_FEATURE, BY_ALPHA = ("coefficients", "genome", "path"), ("path", "cv")
 IMAGE_FORMATS = ("png", "svg", "pdf")
-BARS, DPI = 20, 120
+BARS, DPI, HEIGHT = 20, 120, 4.2
 
 
 @click.command("plot", cls=flags.Command, short_help="Draw a model.")
@@ -47,9 +50,7 @@ def command(
       dask-ol2 plot y.model -o coefficients.png --top 30
       dask-ol2 plot y.model -o cv.svg --kind cv
     """
-    image_format = os.path.splitext(output)[1][1:].lower()
-    if image_format not in IMAGE_FORMATS:
-        raise click.UsageError("The name after -o must end in .png, .svg or .pdf.")
+    image_format = image_format_of(output, "-o")
     if kind not in BY_FEATURE and (top is not None or label is not None):
         raise click.UsageError(f"--top and --class have no effect on --kind {kind}.")
     place = outputs.free_file(output, force, [model_path], storage_options)
@@ -57,20 +58,34 @@ def command(
     from dask_ol2 import load_model, plots
 
     plots.require_matplotlib()
-    from matplotlib.figure import Figure
-
     model = load_model(model_path, storage_options=storage_options)
     if kind in BY_ALPHA and not hasattr(model, "alphas_"):
         raise ValueError(f"--kind {kind} needs a cross-validated model. Fit one without --alpha.")
     chosen: dict[str, Any] = {} if top is None else {"top": top}
     if label is not None:
         chosen["class_label"] = _class_named(model, label)
-    height = max(4.2, 1.2 + 0.2 * (top or BARS)) if kind == "coefficients" else 4.2
+    height = max(HEIGHT, 1.2 + 0.2 * (top or BARS)) if kind == "coefficients" else HEIGHT
+    with drawing(place, image_format, height) as ax:
+        getattr(plots, KINDS[kind])(model, ax=ax, **chosen)
+    console.report({"kind": kind, "output": str(place)}, [("Wrote", place)], as_json)
+
+
+def image_format_of(name: str, flag: str) -> str:
+    ending = os.path.splitext(name)[1][1:].lower()
+    if ending not in IMAGE_FORMATS:
+        raise click.UsageError(f"The name after {flag} must end in .png, .svg or .pdf.")
+    return ending
+
+
+@contextmanager
+def drawing(place: Location, image_format: str, height: float = HEIGHT) -> Iterator[Any]:
+    """Axes whose figure is written when the block ends."""
+    from matplotlib.figure import Figure
+
     figure = Figure(figsize=(8, height), layout="constrained")
-    getattr(plots, KINDS[kind])(model, ax=figure.subplots(), **chosen)
+    yield figure.subplots()
     with place.writing() as file:
         figure.savefig(file, format=image_format, dpi=DPI)
-    console.report({"kind": kind, "output": str(place)}, [("Wrote", place)], as_json)
 
 
 def _class_named(model: Any, label: str) -> Any:

@@ -1,5 +1,6 @@
 """`dask-ol2 predict`: a model's predictions, and its score where the target is known."""
 
+import copy
 import dataclasses
 from collections import deque
 from typing import TYPE_CHECKING, Any
@@ -14,14 +15,18 @@ from dask_ol2.errors import DataError
 if TYPE_CHECKING:
     from dask_ol2.datasets.dataset import Dataset
 
-#: Names that promise a format which `predict` does not write.
-_NOT_CSV = (".parquet", ".tsv", ".npy", ".json", ".xlsx", ".gz", ".bz2", ".zip")
+
+#: The lines of a score that are repeated for the covariates alone.
+_SCORES = ("Score", "AUC")
 
 
 @click.command("predict", cls=flags.Command, short_help="Predict from a model, and score it.")
 @click.argument("model_path", metavar="MODEL")
 @flags.data
 @click.option("-o", "--output", metavar="FILE", help="A CSV file, or a name that ends in .zarr.")
+@click.option(
+    "--parts", is_flag=True, help="Give the features' part of each score, and the covariates'."
+)
 @flags.force
 @flags.scratch
 @flags.storage
@@ -32,6 +37,7 @@ def command(
     model_path: str,
     data: tuple[str, ...],
     output: str | None,
+    parts: bool,
     force: bool,
     scratch: str | None,
     storage_options: dict[str, Any] | None,
@@ -52,8 +58,9 @@ def command(
     """
     reading, placement = flags.take_read_options(given), take_placement(given)
     ending, place = (output or "").lower().rstrip("/"), None
-    if ending.endswith(_NOT_CSV):
-        raise click.UsageError("predict writes plain CSV or zarr. End the name in .csv or .zarr.")
+    outputs.check_csv_name(
+        output, "predict writes plain CSV or zarr. End the name in .csv or .zarr."
+    )
     if reading.covariate or reading.categorical:
         raise click.UsageError(
             "The model knows its covariates and its levels: leave those flags out."
@@ -84,7 +91,9 @@ def command(
         X, variants = model._matched(dataset.X)
         dataset = dataclasses.replace(dataset, X=X)
         score, classes = _score(model, dataset), list(getattr(model, "classes_", ()))
-        found = predictions.batches(model, dataset, site.client, score)
+        has_baseline = parts and score is not None and bool(summaries.covariates(fitted))
+        alone = copy.deepcopy(score) if has_baseline else None
+        found = predictions.batches(model, dataset, site.client, score, parts, alone)
         if place is not None and ending.endswith(".zarr"):
             predictions.write_zarr(place, force, found, classes, dataset.shape[0])
         elif place is not None or not as_json:
@@ -104,8 +113,16 @@ def command(
         rows.append(("Scored", f"the {facts['n_scored']:,} that have the target"))
     if score is not None:
         measures, lines = score.result()
+        if classes:
+            score.note_unknown_labels()
         facts |= measures
         rows += lines
+    if alone is not None:
+        facts["without_features"], lines = alone.result()
+        shown = [
+            f"{label} {line}".removeprefix("Score ") for label, line in lines if label in _SCORES
+        ]
+        rows.append(("No features", f"{'; '.join(shown)}, with every feature at its mean"))
     facts["positive_class"] = summaries.positive_class(model)
     rows += summaries.prediction_rows(fitted, scored=score is not None)
     if reading.files:
@@ -116,7 +133,7 @@ def command(
     if place is not None or as_json:
         console.report(facts | {"output": place and str(place)}, rows, as_json)
     elif len(rows) > 1:
-        click.echo(console.aligned(rows), err=True)
+        click.echo(console.tabled(rows), err=True)
     if not model.converged_:
         console.note(f"This model did not converge: its duality gap is {model.gap_:.1e}.")
 

@@ -1,12 +1,13 @@
 """Predictions in batches of rows, and the two forms in which they are written."""
 
+import copy
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_ol2 import progress
-from dask_ol2.arrays import Matrix
+from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.cli import outputs, summaries
 from dask_ol2.cli.scores import Known, Score
 from dask_ol2.cluster.tasks import OptionalClient
@@ -16,6 +17,7 @@ from dask_ol2.datasets.dataset import Dataset, read_text
 from dask_ol2.datasets.staging import drafting
 from dask_ol2.datasets.writer import VECTOR_CHUNK, Appender
 from dask_ol2.estimators.prediction import positions, probabilities
+from dask_ol2.estimators.ranking import covariate_mask
 from dask_ol2.storage.location import Location
 from dask_ol2.storage.spreadsheets import as_text
 from dask_ol2.storage.tally import Tally
@@ -23,56 +25,85 @@ from dask_ol2.storage.tally import Tally
 #: The most tasks, and scores, that are computed at once. More keep more workers busy, and take
 #: more of this process's memory.
 TASKS_AT_ONCE, SCORES_AT_ONCE = 64, 2**22
+#: The columns of --parts. With the intercept and any offset, they add up to the linear score.
+PARTS = ("from_features", "from_covariates")
 
 
 class Batch(NamedTuple):
     row_labels: list[str] | None
     #: Numbers, or a classifier's labels as text.
     predictions: Any
-    #: A classifier's decision function and perhaps its probabilities, each of shape (rows, t).
+    #: Any of a classifier's decision function, its probabilities and `PARTS`. Each is (rows, t).
     scores: dict[str, Matrix]
 
 
 def _column_names(kind: str, classes: list[Any]) -> list[str]:
-    return [kind] if len(classes) == 2 else [f"{kind}_{label}" for label in classes]
+    return [kind] if len(classes) <= 2 else [f"{kind}_{label}" for label in classes]
+
+
+def _with_parts(model: Any) -> Any:
+    """A copy with two more rows of coefficients for each: the features', then the covariates'."""
+    coef, twin = np.atleast_2d(model.coef_), copy.copy(model)
+    is_covariate = covariate_mask(model, coef.shape[1])
+    twin.coef_ = np.vstack([coef, coef * ~is_covariate, coef * is_covariate])
+    twin.intercept_ = np.r_[np.ravel(model.intercept_), np.zeros(2 * len(coef))]
+    return twin
+
+
+def _mean_part(model: Any) -> Vector:
+    """The features' part of the scores, on average over the rows of the fit."""
+    coef = np.atleast_2d(model.coef_)
+    return np.asarray(coef * ~covariate_mask(model, coef.shape[1]) @ model._feature_means)
 
 
 def batches(
-    model: Any, dataset: Dataset, client: OptionalClient, score: Score | None
+    model: Any,
+    dataset: Dataset,
+    client: OptionalClient,
+    score: Score | None,
+    in_parts: bool = False,
+    without_features: Score | None = None,
 ) -> Iterator[Batch]:
-    """One pass over X, which also feeds `score`."""
-    classifies = hasattr(model, "classes_")
+    """One pass over X, which also feeds `score` and, if it is `in_parts`, `without_features`."""
     is_poisson = summaries.loss_name(model) == "poisson"
-    lazy = model._predicted(dataset.X, checks_unused=False)
-    lazy = np.exp(lazy) if is_poisson else lazy
-    has_offset = is_poisson and dataset.offset is not None
+    lazy = (_with_parts(model) if in_parts else model)._predicted(dataset.X, checks_unused=False)
     progress.stage("Predicting", dataset.shape[0], "row")
-    for rows, scores in _computed(lazy, client):
-        offsets = np.zeros(len(scores))
-        if has_offset:
+    for rows, values in _computed(lazy, client):
+        linear, *parts = np.hsplit(values, 3 if in_parts else 1)
+        offsets = np.zeros(len(linear))
+        if is_poisson and dataset.offset is not None:
             offsets = _part(dataset.offset, OFFSET, rows)[:, 0].astype(np.float64)
-            scores = scores * np.exp(offsets)[:, None]
-        predicted: Any = positions(scores) if classifies else scores[:, 0]
-        if score is not None:
-            weights = np.ones(len(scores))
-            if dataset.sample_weight is not None:
-                stored = _part(dataset.sample_weight, WEIGHTS, rows)
-                weights = blocks.checked_weights(stored, rows.start)
-            truth = _part(dataset.y, TARGET, rows)[:, 0]
-            known = slice(None) if dataset._scored is None else dataset._scored[rows]
-            if truth[known].size:
-                parts = scores[known], truth[known], weights[known], offsets[known]
-                score.add(Known(*parts, rows.start))
+        both = [linear]
+        if without_features is not None:
+            both.append(linear - parts[0] + _mean_part(model))
+        if is_poisson:
+            both = [np.exp(each) * np.exp(offsets)[:, None] for each in both]
+        for total, scores in zip((score, without_features), both, strict=False):
+            if total is not None and (known := _known(dataset, rows, scores, offsets)).truth.size:
+                total.add(known)
         labels = None if dataset.row_labels is None else read_text(dataset.row_labels, rows)
-        if classifies:
-            names = np.array([str(label) for label in model.classes_], dtype=object)
-            found = {"decision": scores}
-            if hasattr(model, "predict_proba"):
-                found["probability"] = probabilities(scores)[:, -scores.shape[1] :]
-            yield Batch(labels, names[predicted], found)
-        else:
-            yield Batch(labels, predicted, {})
-        progress.advance(len(scores))
+        predicted, columns = _predictions(model, both[0])
+        yield Batch(labels, predicted, columns | dict(zip(PARTS, parts, strict=False)))
+        progress.advance(len(linear))
+
+
+def _known(dataset: Dataset, rows: slice, scores: Matrix, offsets: Vector) -> Known:
+    weights = np.ones(len(scores))
+    if dataset.sample_weight is not None:
+        weights = blocks.checked_weights(_part(dataset.sample_weight, WEIGHTS, rows), rows.start)
+    truth = _part(dataset.y, TARGET, rows)[:, 0]
+    known = slice(None) if dataset._scored is None else dataset._scored[rows]
+    return Known(scores[known], truth[known], weights[known], offsets[known], rows.start)
+
+
+def _predictions(model: Any, scores: Matrix) -> tuple[Any, dict[str, Matrix]]:
+    if not hasattr(model, "classes_"):
+        return scores[:, 0], {}
+    names = np.array([str(label) for label in model.classes_], dtype=object)
+    found = {"decision": scores}
+    if hasattr(model, "predict_proba"):
+        found["probability"] = probabilities(scores)[:, -scores.shape[1] :]
+    return names[positions(scores)], found
 
 
 def _computed(lazy: Any, client: OptionalClient) -> Iterator[tuple[slice, Matrix]]:
@@ -116,7 +147,7 @@ def write_zarr(
         appenders: dict[str, Appender] = {}
         for labels, predictions, scores in found:
             members = {"prediction": predictions}
-            members |= {kind: s[:, 0] if len(classes) == 2 else s for kind, s in scores.items()}
+            members |= {kind: s[:, 0] if len(classes) <= 2 else s for kind, s in scores.items()}
             if labels is not None:
                 members["row_labels"] = np.array(labels, dtype=object)
             for name, values in members.items():

@@ -129,12 +129,14 @@ class Accuracy:
         true, scores, weights = map(np.concatenate, zip(*self._ranked, strict=True))
         return float(roc_auc_score(true, scores, sample_weight=weights))
 
-    def result(self) -> tuple[summaries.Facts, summaries.Rows]:
+    def note_unknown_labels(self) -> None:
         if self._unknown:
             console.note(
                 f"The model has no class for labels such as {summaries.listed([*self._unknown])}, "
                 f"so those rows count as wrong. It has {summaries.listed([*self._by_text])}."
             )
+
+    def result(self) -> tuple[summaries.Facts, summaries.Rows]:
         rows, predicted, weights, right = self._table
         with np.errstate(invalid="ignore", divide="ignore"):
             score, majority = np.array([right.sum(), weights[:-1].max()]) / weights.sum()

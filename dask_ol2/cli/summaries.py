@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
+from dask_ol2.cli import search_summary
+from dask_ol2.cli.console import Facts as Facts
+from dask_ol2.cli.console import Rows as Rows
 from dask_ol2.cli.console import counted
 from dask_ol2.datasets.preparation import PLAIN, Preparation
 
 if TYPE_CHECKING:
     from dask_ol2.datasets.dataset import Dataset
-
-Facts: TypeAlias = dict[str, Any]
-Rows: TypeAlias = list[tuple[str, object]]
 
 #: How many names a line lists.
 LISTED = 6
@@ -137,63 +137,61 @@ def _prepared_rows(facts: Mapping[str, Any]) -> Rows:
     return rows + [("Offset", facts["offset"])] * (facts["offset"] is not None)
 
 
-def _search_scores(model: Any) -> Facts:
-    """The held-out score, what it measures, and what it is set beside."""
-    from dask_ol2.estimators.saved import held_out_scores
+def data_facts(fitted: Any) -> Facts:
+    """What a model or a selector knows of the data that it was fitted to."""
+    names, preparation = feature_names(fitted), getattr(fitted, "_preparation", PLAIN)
+    return {
+        "covariates": [names[j] for j in covariates(fitted)],
+        **_prepared(preparation),
+        "n_samples": fitted.n_samples_seen_,
+        "n_features": fitted.n_features_in_,
+        "target": fitted.target_name_,
+        "classes": getattr(fitted, "classes_", None),
+        "positive_class": positive_class(fitted),
+        **_marks(preparation),
+    }
 
-    if not (scores := held_out_scores(model)):
-        return dict.fromkeys(("cv_score", "trivial_score", "cv_metric", "baseline"))
-    score, trivial = scores[0].value, scores[0].baseline
-    if hasattr(model, "classes_"):
-        weights = getattr(model, "class_weight", None)
-        kind = "" if weights is None else "balanced_" if weights == "balanced" else "weighted_"
-        metric, baseline = f"{kind}accuracy", "one_class"
-        # Release 0.2.0 did not score a classifier's covariates.
-        if covariates(model) and hasattr(model, "_held_out"):
-            baseline = "covariates"
-    else:
-        metric = "r2" if loss_name(model) == "squared" else "d2"
-        baseline = "covariates" if covariates(model) else "no_features"
-    return {"cv_score": score, "trivial_score": trivial, "cv_metric": metric, "baseline": baseline}
+
+def _marks(preparation: Preparation) -> Facts:
+    """Those that a fit made use of."""
+    names, counts = preparation.marks, dict(preparation.mark_counts)
+    groups = counts.pop("groups", None)
+    return {
+        "group": groups and {"column": names.get("group"), "n_groups": groups},
+        "split": {"column": names.get("split"), **counts} if counts else None,
+    }
 
 
 def model_facts(model: Any) -> Facts:
     """What `--json` says of an estimator, or of the outline of a saved one."""
     import numpy as np
 
-    from dask_ol2.estimators.saved import errors_name, kind_of
+    from dask_ol2.estimators.saved import is_automatic, kind_of
 
     kind = kind_of(model)
     penalty = "ridge" if "Ridge" in kind else "lasso" if "Lasso" in kind else "elastic-net"
     sequence = model.sequence if isinstance(model.sequence, str) else "given"
-    intercept = np.ravel(model.intercept_)
+    if is_automatic(kind):
+        sequence = model.best_params_["sequence"]
+        penalty = {0.0: "ridge", 1.0: "lasso"}.get(model.l1_ratio_, penalty)
+    intercept, free = np.ravel(model.intercept_), covariates(model)
     missed = (2 * model.objective_ / model.n_samples_seen_) ** 0.5
-    free, loss, names = covariates(model), loss_name(model), feature_names(model)
-    preparation = getattr(model, "_preparation", PLAIN)
-    facts = {
+    return {
         "estimator": kind,
-        "loss": loss,
-        "covariates": [names[j] for j in free],
+        "loss": loss_name(model),
         "positive": model.positive,
-        **_prepared(preparation),
-        "n_samples": model.n_samples_seen_,
-        "n_features": model.n_features_in_,
+        **data_facts(model),
         "n_nonzero": int(np.delete(np.atleast_2d(model.coef_).any(axis=0), free).sum()),
         "largest": _largest(model),
-        "target": model.target_name_,
         "constant_target": not model.coef_.any() and bool(missed <= CONSTANT * abs(intercept[0])),
-        "classes": getattr(model, "classes_", None),
-        "positive_class": positive_class(model),
         "penalty": penalty,
         "alpha": _setting(model, "alpha"),
         "l1_ratio": {"ridge": 0.0, "lasso": 1.0}.get(penalty, _setting(model, "l1_ratio")),
         "sequence": sequence,
         "q": None if sequence in ("constant", "given") else _setting(model, "q"),
+        "relax": _setting(model, "relax") or 0.0,
         "standardize": model.standardize,
-        "cv_folds": None,
-        "cv_mse": None,
-        "cv_deviance": None,
-        **_search_scores(model),
+        **search_summary.search_facts(model, bool(free)),
         "intercept": intercept[0] if intercept.size == 1 else intercept,
         "objective": model.objective_,
         "gap": model.gap_,
@@ -204,12 +202,6 @@ def model_facts(model: Any) -> Facts:
         "n_passes": model.n_passes_,
         "in_memory": getattr(model, "_in_memory", False),
     }
-    if hasattr(model, "alphas_"):
-        errors = getattr(model, f"{errors_name(kind)}_")
-        facts["cv_folds"] = errors.shape[-1]
-        errors = np.nanmean(errors, axis=-1)[model.alphas_ == model.alpha_]
-        facts["cv_mse" if loss == "squared" else "cv_deviance"] = errors.min()
-    return facts
 
 
 def _size(facts: Mapping[str, Any]) -> str:
@@ -223,22 +215,32 @@ def _target(facts: Mapping[str, Any]) -> str:
     return f"{name}, with {counted(len(classes), 'class', 'classes')}: {listed(list(classes))}"
 
 
-def _held_out(facts: Mapping[str, Any]) -> Rows:
-    score, trivial = facts["cv_score"], facts["trivial_score"]
-    if score is None:
-        return []
-    metric, alone = facts["cv_metric"], facts["baseline"] == "covariates"
-    baseline = "with the covariates alone" if alone else "with no features"
-    if metric in ("r2", "d2"):
-        measure = "R²" if metric == "r2" else "D²"
-        return [("Held out", f"{measure} {score:z.3f}, against {trivial:z.3f} {baseline}")]
-    if not alone:
-        baseline = "for the commonest class" if metric == "accuracy" else "for one class"
-    weighting = {
-        "balanced_accuracy": ", where the classes are balanced",
-        "weighted_accuracy": ", where the classes are weighted",
-    }.get(metric, "")
-    return [("Held out", f"accuracy {score:.1%}, against {trivial:.1%} {baseline}{weighting}")]
+def data_rows(facts: Mapping[str, Any]) -> Rows:
+    rows: Rows = [
+        ("Data", _size(facts) + (", standardized" if facts.get("standardize") else "")),
+        *_prepared_rows(facts),
+        ("Target", _target(facts)),
+        *[("Loss", facts["loss"])] * (facts["loss"] != "squared"),
+        *[("Covariates", listed(facts["covariates"]))] * bool(facts["covariates"]),
+    ]
+    if group := facts["group"]:
+        rows.append(("Groups", "{n_groups:,} by {column}".format_map(group)))
+    if split := facts["split"]:
+        line = "by {column}: {train:,} train, {val:,} val and {test:,} test rows".format_map(split)
+        idle = facts["n_samples"] - split["train"] - split["val"] - split["test"]
+        rows.append(("Split", line + f", and {idle:,} in no part" * bool(idle)))
+    return rows
+
+
+def work_rows(facts: Mapping[str, Any], where: str | None) -> Rows:
+    verdict = "converged" if facts["converged"] else "NOT converged"
+    reading = f"{counted(facts['n_passes'], 'pass', 'passes')} over the data"
+    if facts["in_memory"] and facts["n_passes"] != 1:
+        reading = "with the data in memory"
+    return [
+        ("Gap", f"{facts['gap']:.1e}, {verdict}"),
+        ("Strategy", ", ".join(filter(None, [facts["strategy"], reading, where]))),
+    ]
 
 
 def _selected(facts: Mapping[str, Any]) -> Rows:
@@ -261,33 +263,21 @@ def model_rows(model: Any, facts: Mapping[str, Any], where: str | None = None) -
         penalty.append(f"q {facts['q']:g}")
     if facts["positive"]:
         penalty.append("no negative coefficient")
-    alpha = f"{facts['alpha']:.6g}"
-    if facts["cv_folds"]:
-        error = "mean squared error {cv_mse:.4g}"
-        error = error if facts["loss"] == "squared" else "mean deviance {cv_deviance:.4g}"
-        alpha += (
-            f", chosen by {facts['cv_folds']}-fold cross-validation ({error.format_map(facts)})"
-        )
+    if facts["relax"]:
+        penalty.append(f"relaxed by {facts['relax']:g}")
     intercepts = facts["intercept"] if facts["intercept"].ndim else [facts["intercept"]]
-    verdict = "converged" if facts["converged"] else "NOT converged"
-    reading = f"{counted(facts['n_passes'], 'pass', 'passes')} over the data"
-    if facts["in_memory"] and facts["n_passes"] != 1:
-        reading = "with the data in memory"
+    has_one_alpha = bool(facts["split"]) and model.alphas_.shape[-1] == 1
     return [
-        ("Data", _size(facts) + (", standardized" if facts["standardize"] else "")),
-        *_prepared_rows(facts),
-        ("Target", _target(facts)),
-        *[("Loss", facts["loss"])] * (facts["loss"] != "squared"),
-        *[("Covariates", listed(facts["covariates"]))] * bool(facts["covariates"]),
+        *data_rows(facts),
+        *search_summary.candidate_rows(facts),
         ("Penalty", ", ".join(penalty)),
-        ("Alpha", alpha),
-        *_held_out(facts),
+        *search_summary.alpha_row(facts, was_given=has_one_alpha),
+        *search_summary.score_rows(facts),
         *_selected(facts),
         *sign_rows(model),
         ("Intercept", listed([f"{value:.6g}" for value in intercepts])),
         ("Objective", f"{facts['objective']:.9g}"),
-        ("Gap", f"{facts['gap']:.1e}, {verdict}"),
-        ("Strategy", ", ".join(filter(None, [facts["strategy"], reading, where]))),
+        *work_rows(facts, where),
         *[("Solvers", solvers)] * bool(solvers),
     ]
 
@@ -312,6 +302,7 @@ def dataset_facts(dataset: "Dataset") -> Facts:
         "has_weights": dataset.sample_weight is not None,
         "has_row_labels": dataset.row_labels is not None,
         "covariates": list(dataset._preparation.covariates),
+        "marks": dict(dataset._preparation.marks),
         **_prepared(dataset._preparation),
     }
 
@@ -327,6 +318,7 @@ def dataset_rows(facts: Mapping[str, Any]) -> Rows:
         *_prepared_rows(facts),
         ("Target", _target(facts) if facts["has_target"] else "none"),
         *[("Covariates", listed(facts["covariates"]))] * bool(facts["covariates"]),
+        *[(mark.title(), f"by {column}") for mark, column in facts["marks"].items()],
     ]
     extras = {"sample weights": facts["has_weights"], "row labels": facts["has_row_labels"]}
     if any(extras.values()):

@@ -49,9 +49,11 @@ def _write_beside(draft: Draft, beside: Dataset) -> None:
     write_text(draft, "feature_names", beside.feature_names or ())
     if beside.row_labels is not None:
         write_text(draft, "row_labels", read_text(beside.row_labels))
+    for mark, labels in beside._marks.items():
+        write_text(draft, mark, read_text(labels))
     for name, values in ("y", beside.y), ("feature_means", beside._means):
         if values is not None:
             write_vector(draft, name, as_source(values, TARGET, 1))
     facts = {"classes": beside.classes, "target_name": beside.target_name}
     draft.details.update(facts, preparation=beside._preparation.packed())
-    draft.details["format"] = max(draft.details["format"], beside._preparation.version)
+    draft.details["format"] = max(draft.details["format"], beside._preparation.dataset_version)

@@ -1,7 +1,7 @@
 """Opening a dataset: a zarr group with X, y and what describes them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from dask_ol2.datasets.preparation import PLAIN, Preparation
 from dask_ol2.docstrings import filled
 from dask_ol2.errors import DataError
 from dask_ol2.genotypes import plink
-from dask_ol2.genotypes.cohort import PHENOTYPE, Cohort, as_cases
+from dask_ol2.genotypes.cohort import FAMILY, PHENOTYPE, Cohort, as_cases
 from dask_ol2.genotypes.opening import open_cohort
 from dask_ol2.genotypes.zarr_cohorts import BESIDE, cohort_in
 from dask_ol2.storage import stores
@@ -22,9 +22,10 @@ from dask_ol2.storage.location import Location, PathLike
 from dask_ol2.storage.probing import is_zip, zipped_root
 from dask_ol2.storage.tally import Tally
 
-MEMBERS = ("X", "y", "sample_weight", "feature_names", "row_labels", "offset", "feature_means")
+_MARKS = ("group", "split")
 #: Members that are read only from our own datasets: elsewhere these names may mean anything.
-_OUR_OWN = MEMBERS[-2:]
+_OUR_OWN = ("offset", "feature_means", *_MARKS)
+MEMBERS = ("X", "y", "sample_weight", "feature_names", "row_labels", *_OUR_OWN)
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,8 @@ class Dataset:
     _means: Any = None
     #: The rows whose target is known, where the others' is only a stand-in.
     _scored: Any = None
+    #: The columns of --group and --split, as zarr arrays of text, by those two words.
+    _marks: Mapping[str, Any] = field(default_factory=dict)
 
     @cached_property
     def feature_names(self) -> list[str] | None:
@@ -101,6 +104,11 @@ def text_array(values: Any) -> Any:
     )
     array[:] = np.array(values, dtype=object)
     return array
+
+
+def marks_in_memory(dataset: Dataset) -> dict[str, Any]:
+    """Its marks, in a form that outlasts its store."""
+    return {mark: text_array(read_text(labels)) for mark, labels in dataset._marks.items()}
 
 
 @filled
@@ -152,8 +160,11 @@ def open_dataset(
     return _of_group(group, location, "X")
 
 
-def of_cohort(cohort: Cohort, beside: Dataset | None = None) -> Dataset:
-    """A cohort as a dataset. `beside` has the numbers of the samples to keep, then covariates."""
+def of_cohort(cohort: Cohort, beside: Dataset | None = None, by_family: bool = False) -> Dataset:
+    """A cohort as a dataset. `beside` has the numbers of the samples to keep, then covariates.
+
+    `by_family` makes the families of those samples their groups.
+    """
     names = list(cohort.names or cohort.variants.names())
     if beside is None and cohort.group is not None:
         beside = _of_group(cohort.group, Location(cohort.name), BESIDE)
@@ -183,8 +194,14 @@ def of_cohort(cohort: Cohort, beside: Dataset | None = None) -> Dataset:
         raise DataError(f"{min(shared)!r} names both a covariate and a variant of {cohort.name}.")
     X = hstack([X, np.asfortranarray(table[:, 1:])]) if added else X
     y, means = (None if v is None else np.asarray(v[:]) for v in (beside.y, beside._means))
+    marks, facts = marks_in_memory(beside), beside._preparation
+    if by_family:
+        marks["group"] = text_array(np.array(cohort.samples.families, object)[rows])
+        facts = replace(facts, marks={**facts.marks, "group": FAMILY})
     return replace(
         beside,
+        _marks=marks,
+        _preparation=facts,
         row_labels=text_array(np.array(cohort.samples.labels(), object)[rows]),
         X=X,
         y=y,
@@ -220,7 +237,8 @@ def _of_group(group: zarr.Group, location: Location, matrix_name: str) -> Datase
         if members[name] is not None:
             Inputs(matrix, as_source(members[name], role, 1), None)
     n, p = matrix.shape
-    for name, count in (("row_labels", n), ("feature_names", p), ("feature_means", p)):
+    counts = dict.fromkeys(("row_labels", *_MARKS), n) | {"feature_names": p, "feature_means": p}
+    for name, count in counts.items():
         if members[name] is not None and getattr(members[name], "shape", None) != (count,):
             raise DataError(f"{location}/{name} should have {count} entries, to match X.")
     packed, names = mark.get("preparation", {}), members["feature_names"]
@@ -231,6 +249,9 @@ def _of_group(group: zarr.Group, location: Location, matrix_name: str) -> Datase
         raise
     except ValueError as error:
         raise DataError(f"{location} is damaged: {error}.") from None
+    marks = {name: members[name] for name in _MARKS if members[name] is not None}
+    if marks.keys() != preparation.marks.keys():
+        raise DataError(f"{location} is damaged: its group or split is not as it was written.")
     return Dataset(
         X=members["X"],
         y=members["y"],
@@ -244,4 +265,5 @@ def _of_group(group: zarr.Group, location: Location, matrix_name: str) -> Datase
         offset=members["offset"],
         _preparation=preparation,
         _means=members["feature_means"],
+        _marks=marks,
     )

@@ -45,6 +45,10 @@ class Preparation:
     #: Whether a merged cell of a workbook gave its value to all that it covers. Up to version 0.2
     #: it did not. It is recorded only where gaps are learnt from: with levels or means.
     fills_merged: bool = False
+    #: The names of the columns of --group and --split, by those two words.
+    marks: Mapping[str, str] = field(default_factory=dict)
+    #: What a fit found in them: how many "groups", and how many rows of "train", "val" and "test".
+    mark_counts: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def learnt_merged_as_gaps(self) -> bool:
@@ -58,6 +62,11 @@ class Preparation:
         if any(WHOLE_WITH_POINT.fullmatch(k) for each in self.levels.values() for k in each):
             return 3  # a reader of format 2 would take 250.0 for 250
         return 2 if self.levels or self.covariates or self.offset is not None else 1
+
+    @property
+    def dataset_version(self) -> int:
+        """A reader of format 2 would pass over a dataset's marks, and so fit its test rows."""
+        return 3 if self.marks else self.version
 
     def expanded(self, columns: Iterable[str]) -> list[str]:
         """The features' names."""
@@ -107,6 +116,8 @@ def _join(packed: Any) -> Join:
 
 _CHECKS: dict[str, Any] = {
     "levels": lambda levels: {name: _texts(each) for name, each in _of(dict, levels).items()},
+    "marks": lambda marks: {mark: _of(str, name) for mark, name in _of(dict, marks).items()},
+    "mark_counts": lambda counts: {key: _of(int, k) for key, k in _of(dict, counts).items()},
     "joins": lambda joins: list(map(_join, _of(list | tuple, joins))),
     **dict.fromkeys(("covariates", "dropped"), _texts),
     **dict.fromkeys(("id", "offset", "layer", "cases"), lambda value: _of(str, value)),

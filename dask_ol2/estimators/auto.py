@@ -38,7 +38,7 @@ class Fixed(NamedTuple):
 
     sequence: str | None = None
     l1_ratio: float | None = None
-    relax: float | None = None
+    relax: tuple[float, ...] | None = None
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -85,7 +85,7 @@ class Automatic(CrossValidated):
             ):
                 ratio /= ratio + (1 - ratio) / float(spread) ** 0.5
         pairs = [(sequence or own, r if ratio is None else ratio) for own, r in PENALTIES]
-        return [pair for pair in dict.fromkeys(pairs) if pair[1] or not relax]
+        return [pair for pair in dict.fromkeys(pairs) if pair[1] or not relax or 0 in relax]
 
     def _fit(
         self,
@@ -97,12 +97,9 @@ class Automatic(CrossValidated):
         offset: Any = None,
         report: Report | None = None,
     ) -> Self:
-        shares = SHARES if self._fixed.relax is None else (self._fixed.relax,)
+        shares = self._fixed.relax or SHARES
         plan = self._planned(X, y, sample_weight, groups, params, offset, report, shares)
         q, penalties = families.checked_q(self.q), self._penalties(plan.training)
-        families.check_relaxable(
-            shares, [ratio for _, ratio in penalties] if self._fixed.relax else [1]
-        )
         found = [self._family(plan, sequence, q, ratio) for sequence, ratio in penalties]
         search, ranking = search_automatically(*plan.arguments([family for family, _ in found]))
 

@@ -44,6 +44,8 @@ LEAST_ROWS = 10
 LEAST_GROUPS = 10
 #: The fewest rows of each class, or counts above zero, which leaves some for every half.
 LEAST_CASES = 4
+#: Tall least squares sums a square for each block of rows. With more columns, it takes few blocks.
+LARGE_SQUARE = 500
 #: Stored columns are picked by products with matrices of at most this many entries.
 PICKING_ENTRIES = 2**23
 
@@ -199,7 +201,7 @@ class OrderedSelector(SelectorMixin, Estimator):
     def _halved(self, training: Training) -> tuple[Any, Sequence[Split], Sandwich | None]:
         """Equal weights, but for zeros, count as none."""
         inputs, access = training.inputs, self._access()
-        n, truth = inputs.matrix.shape[0], Truth.of(training, access)
+        (n, p), truth = inputs.matrix.shape, Truth.of(training, access)
         weights = checked_weights(in_memory(inputs.weights, 1.0, n, access)[:, None])
         is_used, groups = weights > 0, groups_of(training, access)
         units = np.arange(n) if groups is None else labels.distinct(groups, "groups")[1]
@@ -208,7 +210,8 @@ class OrderedSelector(SelectorMixin, Estimator):
         strata, names = _strata(training, truth.y, is_used)
         check_room(self.n_splits, n)
         rng = np.random.default_rng(self.random_state)
-        splits = halves(self.n_splits, units, strata, is_used, rng)
+        sums_squares = training.form.loss.is_quadratic and LARGE_SQUARE < p <= n
+        splits = halves(self.n_splits, units, strata, is_used, rng, few_blocks=sums_squares)
         for k, name in enumerate(names):
             _check_stratum(name, is_used & (strata == k), units, splits)
         is_even = np.ptp(weights[is_used]) == 0

@@ -10,7 +10,9 @@ from dask_ol2.arrays import Indices, Matrix
 #: A group has the features that are correlated this much with its leader.
 SAME_GROUP = 0.6
 #: It is reported if this share of the splits found it.
-LEAST_FREQUENCY = 0.4
+LEAST_FREQUENCY = 0.25
+#: But only beside one that this share found. Among noise alone, a single discovery is all false.
+LEAST_FOR_ANY = 0.5
 #: The most columns whose correlations are taken. Those that were found least often go first.
 MOST_GROUPED = 4000
 
@@ -45,4 +47,4 @@ def grouped(
             frequency = int(found[:, order[is_member]].any(axis=1).sum()) / splits
             if frequency >= LEAST_FREQUENCY:
                 groups.append((tuple(columns[order[is_member]].tolist()), frequency))
-    return groups
+    return groups if any(frequency >= LEAST_FOR_ANY for _, frequency in groups) else []

@@ -80,19 +80,21 @@ class _Selector:
             yield self.groups.open(group), numbers[self.groups.splits(group)]
 
     def _fitted(
-        self, workspace: Workspace, name: str, noise: float, starts: Sequence[Outcome] = ()
-    ) -> list[tuple[Job, Outcome]]:
-        """On each of the workspace's halves, for noise of this standard deviation."""
+        self, workspace: Workspace, name: str, noise: float, count: int | None = None
+    ) -> list[Outcome]:
+        """On so many of the workspace's halves, for noise of this standard deviation."""
         jobs = []
-        for fold, split in enumerate(workspace.problem.splits, 1):
+        for fold, split in enumerate(workspace.problem.splits[:count], 1):
             alpha = STRENGTH * noise / np.sqrt(np.count_nonzero(split.train))
             penalty = self.family.on(workspace.objective.summary, fold)
-            job = Job(f"{name}-fold{fold}", penalty, np.array([alpha]), fold)
-            jobs.append(job.starting_at(starts[fold - 1]) if starts else job)
+            alphas = np.array([alpha])
+            jobs.append(
+                Job(f"{name}{fold}", penalty, alphas, fold, keeps_x=False, keeps_compact=True)
+            )
         fits = [fit for (fit,) in workspace.run(jobs)]
         warn_unconverged(fits, workspace.problem.control.tol)
         self.gap = max(self.gap, *(fit.gap for fit in fits))
-        return list(zip(jobs, fits, strict=True))
+        return fits
 
     def proposals(self) -> list[Compact]:
         """For each split. A first fit takes all that the null model leaves to be noise."""
@@ -102,15 +104,11 @@ class _Selector:
         noise = objective.outset.deviation * float(np.sqrt(share))
         if not (noise and objective.variance().all()):
             return []
-        progress.phase("Proposing features", count + len(first.problem.splits))
-        starts = [fit for _, fit in self._fitted(first, "first", noise)]
-        left = np.mean([fit.error for fit in starts]) / objective.null_errors().mean()
-        noise *= min(1.0, float(np.sqrt(left)))
-        found = []
-        for workspace, numbers in self._each_group():
-            fits = self._fitted(workspace, "second", noise, () if numbers.start else starts)
-            found += [fit.compact() for _, fit in fits]
-        return found
+        progress.phase("Proposing features", count + 2)
+        errors = [fit.error for fit in self._fitted(first, "first", noise, 2)]
+        noise *= min(1.0, float(np.sqrt(np.mean(errors) / objective.null_errors()[:2].mean())))
+        workspaces = (workspace for workspace, _ in self._each_group())
+        return [fit.compact() for own in workspaces for fit in self._fitted(own, "half", noise)]
 
     def votes(self, proposals: Sequence[Compact]) -> list[Votes]:
         """Each proposal is tested on the training rows of the split that is its reverse."""
@@ -123,7 +121,7 @@ class _Selector:
                 if (fit := proposals[number ^ 1]).entries.size
             ]
             samples = {t.fold: self._sample(problem, numbers[t.fold - 1]) for t in fits}
-            method = ScoreTests(samples, 1.0 if self.sandwich else 0.0)
+            method = ScoreTests(samples, self.fdr if self.sandwich else 0.0)
             tests = workspace.active_route.refit(fits, method) if fits else []
             if self.sandwich:
                 tests = self.sandwich.checked(workspace, fits, tests)
@@ -140,7 +138,8 @@ class _Selector:
 
     def _votes(self, fit: Compact, tests: Tests) -> Votes:
         columns = fit.entries % self.groups.problem.inputs.matrix.shape[1]
-        passed = tests.tested[step_up(tests.p_values, self.fdr)]
+        # The weights come from the other half, so they cost no validity (Genovese et al., 2006).
+        passed = tests.tested[step_up(tests.p_values / tests.weights, self.fdr)]
         return Votes(
             np.unique(columns[passed]), np.unique(columns[np.isin(tests.tested_as, passed)])
         )

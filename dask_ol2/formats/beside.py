@@ -9,7 +9,7 @@ from dask_ol2.data import blocks
 from dask_ol2.data.inputs import as_source
 from dask_ol2.data.stacking import hstack
 from dask_ol2.datasets.bands import bands
-from dask_ol2.datasets.dataset import Dataset, read_text, text_array
+from dask_ol2.datasets.dataset import Dataset, marks_in_memory, read_text, text_array
 from dask_ol2.errors import DataError
 from dask_ol2.formats.tables.columns import numbered
 
@@ -30,6 +30,7 @@ def with_beside(stored: Dataset, joined: Dataset) -> Dataset | None:
         classes=joined.classes,
         target_name=joined.target_name,
         row_labels=None if joined.row_labels is None else text_array(read_text(joined.row_labels)),
+        _marks=marks_in_memory(joined),
         _preparation=replace(facts, levels={**levels, **facts.levels}),
     )
     if not added:

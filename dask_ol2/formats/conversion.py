@@ -17,7 +17,7 @@ from dask_ol2.datasets.staging import check_free, drafting
 from dask_ol2.errors import DataError, DataWarning
 from dask_ol2.formats import phenotypes, plink_raw, registry, zarr_store
 from dask_ol2.formats.beside import with_beside
-from dask_ol2.formats.options import LISTS, ReadOptions, flag
+from dask_ol2.formats.options import LISTS, MARKS, ReadOptions, flag
 from dask_ol2.formats.tables.assembly import write_table
 from dask_ol2.formats.tables.joining import Second, with_second
 from dask_ol2.formats.tables.table import Format, Input, Table
@@ -29,7 +29,7 @@ from dask_ol2.storage.location import Location, PathLike
 #: Options for a text table that also hold for a second file, even if the data is one too.
 _SHARED = ("encoding", "decimal", "thousands")
 #: The options that apply to genotypes themselves. Others may apply to their second files.
-_OF_COHORTS = {"target", "target_file", "covariate_file", "join", "missing", "id", *LISTS}
+_OF_COHORTS = {"target", "target_file", "covariate_file", "join", "missing", "id", *LISTS, *MARKS}
 _GENOTYPES = Format("genotypes", (), bool, zarr_store.read)
 
 #: One input, or several files of genotypes that stand side by side.
@@ -111,8 +111,9 @@ class _Job:
             yield replace(open_dataset(place.url), _scored=scored)
 
     def with_cohort(self, cohort: Cohort) -> Dataset:
-        if cohort.group is not None and not self._joins:
-            return of_cohort(cohort)
+        options = self.source.options
+        if cohort.group is not None and set(options.given()) <= {*MARKS} and not options.prepared:
+            return phenotypes.as_converted(self.source, cohort)
         with self._beside(cohort) as beside:
             return of_cohort(cohort, beside)
 
@@ -130,7 +131,7 @@ class _Job:
             for name in reader.options
             if name != "transpose" and (name in _SHARED or name not in self.reader.options)
         )
-        names = (*passed, "id", "join", "missing", "known_target")
+        names = (*passed, "id", "join", "missing", "known_target", *MARKS)
         own: dict[str, Any] = {"features": (), "target": options.target}
         if second.of_covariates:
             names += (*LISTS, "prepared")
@@ -169,6 +170,12 @@ class _Job:
             )
         for second in seconds:
             table = with_second(source, table, second)
+        for mark, column in source.options.marks.items():
+            if mark not in table.preparation.marks:
+                files = " or ".join(str(second.source.location) for second in seconds)
+                raise source.error(
+                    f"there is no column {column!r} for --{mark}, here or in {files}."
+                )
         return table
 
     def write(self, destination: Location, overwrite: bool) -> Dataset:

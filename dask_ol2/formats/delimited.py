@@ -54,7 +54,7 @@ class _Reader:
         self._texts = [k for k in chosen.features if k in texts]
         roles = (getattr(chosen, role) for role in ROLES)
         #: The columns that are parsed as strings.
-        self._others = [k for k in (*roles, *chosen.keys) if k is not None]
+        self._others = [k for k in (*roles, *chosen.marks.values(), *chosen.keys) if k is not None]
         self._source, self._layout, self._chosen = source, layout, chosen
         self.notation = Notation(source, doubts_points=layout.delimiter == ";")
         self._targets = TargetCells(source, self.notation)
@@ -175,6 +175,10 @@ class _Reader:
             None if offset is None else self._numbers(column(offset), [offset], place),
             [column(k) for k in self._texts],
             [column(k).to_numpy(zero_copy_only=False) for k in self._chosen.keys],
+            marks={
+                mark: column(k).to_numpy(zero_copy_only=False)
+                for mark, k in self._chosen.marks.items()
+            },
         )
 
     def _numbers(self, cells: pa.Array, columns: list[int], place: Callable[[int], str]) -> Any:
@@ -228,7 +232,7 @@ def turned(
     index = layout.index or ([first] if is_text and across.options.id is None else [])
     chosen = select(across, layout.names, index=index, blank=layout.blank)
     reader, options = _Reader(across, layout, chosen), source.options
-    listed = [*options.drop, *options.categorical]
+    listed = [*options.drop, *options.categorical, *options.marks.values()]
     listed += [part for name in listed for part in name.split(",")]
     named = [name for name in (options.target, options.id, *listed) if name and name not in beside]
     used = [name for name in options.features or () if name not in options.unused]

@@ -1,6 +1,6 @@
 """How to read an input. Only the standard library is imported, so that `--help` starts at once."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -37,9 +37,12 @@ NO_FLAGS = (
     "variants",
     "counts",
     "has_policy",
+    "assumes_means",
 )
 #: Fields that list columns.
 LISTS = ("drop", "categorical", "covariate")
+#: Fields that name a mark: a column of labels that say where each row goes in a search.
+MARKS = ("group", "split")
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class ReadOptions:
         weights, and those to leave out. Columns with no header are named x1, x2 ...
     offset, covariate, categorical : the column of offsets, those that are not to be penalised, and
         those whose numbers are codes.
+    group, split : the columns of each row's group, and of its part: train, val or test.
     target_file, covariate_file, join : second files, and what matches their rows to the data's.
     missing : for a missing value: refuse it, drop its row, or put in its column's mean.
     transpose : whether the input's rows are the features.
@@ -71,6 +75,7 @@ class ReadOptions:
     variants : how many of a model's first columns are variants, if it was fitted to genotypes.
     counts : whether the target is counts, so that 1 and 2 are not PLINK's controls and cases.
     has_policy : whether `missing` was given. If not, a cohort's samples with gaps are left out.
+    assumes_means : whether `missing` is "mean" by a command's own default, and not by its flag.
     """
 
     target: str | None = None
@@ -96,6 +101,8 @@ class ReadOptions:
     covariate_file: str | None = None
     offset: str | None = None
     join: str | None = None
+    group: str | None = None
+    split: str | None = None
     target_required: bool = True
     id_required: bool = True
     features: tuple[str, ...] | None = None
@@ -107,18 +114,28 @@ class ReadOptions:
     variants: int | None = None
     counts: bool = False
     has_policy: bool = False
+    assumes_means: bool = False
     unused: frozenset[str] = frozenset()
 
     @property
     def files(self) -> list[str]:
         return [path for path in (self.target_file, self.covariate_file) if path is not None]
 
+    @property
+    def marks(self) -> dict[str, str]:
+        """The column of each mark that is asked for."""
+        return {mark: name for mark in MARKS if (name := getattr(self, mark)) is not None}
+
+    def without_mark(self, mark: str) -> "ReadOptions":
+        return replace(self, group=None) if mark == "group" else replace(self, split=None)
+
     def given(self) -> list[str]:
         """The fields that a flag has changed from their default."""
+        unflagged = (*NO_FLAGS, "missing") if self.assumes_means else NO_FLAGS
         return [
             field.name
             for field in fields(self)
-            if field.name not in NO_FLAGS and getattr(self, field.name) != field.default
+            if field.name not in unflagged and getattr(self, field.name) != field.default
         ]
 
 

@@ -120,7 +120,8 @@ def _is_code(kind: pa.DataType) -> bool:
 def _batches(files: Files, chosen: Selection, texts: set[int], dtype: DTypeLike) -> Iterator[Batch]:
     names, roles, top = files.names, [getattr(chosen, role) for role in ROLES], 0
     numeric = [k for k in chosen.features if k not in texts]
-    wanted = [names[k] for k in (*chosen.features, *roles, *chosen.keys) if k is not None]
+    read = *chosen.features, *roles, *chosen.marks.values(), *chosen.keys
+    wanted = [names[k] for k in read if k is not None]
     reporting.stage("Reading", files.rows, "row")
     for count, columns in files.columns(wanted):
         X = np.empty((count, len(numeric)), dtype, order="F")
@@ -136,6 +137,7 @@ def _batches(files: Files, chosen: Selection, texts: set[int], dtype: DTypeLike)
             None if offset is None else numbers(offset),
             [_text(columns[names[k]]) for k in chosen.features if k in texts],
             [_labels(columns[names[k]]) for k in chosen.keys],
+            marks={mark: _labels(columns[names[k]]) for mark, k in chosen.marks.items()},
         )
         top += count
         reporting.advance(count)

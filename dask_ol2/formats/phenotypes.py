@@ -9,14 +9,17 @@ import numpy as np
 import pyarrow as pa
 
 from dask_ol2.arrays import Indices, Mask
+from dask_ol2.datasets.dataset import Dataset, of_cohort
 from dask_ol2.datasets.preparation import GAP, PLAIN, Join, Preparation
 from dask_ol2.formats.tables.columns import folded
 from dask_ol2.formats.tables.joining import Second
 from dask_ol2.formats.tables.keys import POSITION, Key, Pair, examples
 from dask_ol2.formats.tables.levels import level_of
+from dask_ol2.formats.tables.marks import as_groups, unknown_part
+from dask_ol2.formats.tables.matrix import as_labels
 from dask_ol2.formats.tables.missing import absent
 from dask_ol2.formats.tables.table import ROW_NUMBER, Batch, Input, Table, listed, quoted
-from dask_ol2.genotypes.cohort import GAP_CODE, PEDIGREE, PHENOTYPE, SEX, Cohort, as_cases
+from dask_ol2.genotypes.cohort import FAMILY, GAP_CODE, PEDIGREE, PHENOTYPE, SEX, Cohort, as_cases
 
 #: What PLINK writes for a missing category, besides what any table may have.
 _NO_CATEGORY = GAP, "NONE", str(GAP_CODE)
@@ -169,6 +172,49 @@ def _covariates(
     return {name: columns[name] for name in wanted} if options.features else columns, joins
 
 
+def _is_family(cohort: Cohort, mark: str, name: str) -> bool:
+    is_named = mark == "group" and folded(name).lstrip("#") == folded(FAMILY)
+    return is_named and any(cohort.samples.families)
+
+
+def _marks(
+    source: Input, cohort: Cohort, seconds: Sequence[Second]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Each sample's group and part, with None for a gap, and the names of those columns."""
+    marks, titles = {}, {}
+    for mark, name in source.options.marks.items():
+        if _is_family(cohort, mark, name):
+            marks[mark], titles[mark] = np.array(cohort.samples.families, object), FAMILY
+            continue
+        second = next((each for each in seconds if mark in each.marks), None)
+        if second is None:
+            own = f"{FAMILY} or " * _is_family(cohort, mark, FAMILY)
+            raise source.error(
+                f"there is no column {quoted(name)} for --{mark}. Name {own}a column of "
+                "--target-file or --covariate-file."
+            )
+        rows, cells = _rows(source, cohort, second)[0], _categories(second.marks[mark])
+        is_judged = np.isin(np.arange(second.size), rows)
+        if mark == "split" and (fault := unknown_part(cells, is_judged, second.place)):
+            raise second.source.error(fault)
+        marks[mark], titles[mark] = _spread(cells, rows), second.table.preparation.marks[mark]
+        _check(second, rows, f"column {quoted(titles[mark])}", cells)
+    return marks, titles
+
+
+def as_converted(source: Input, cohort: Cohort) -> Dataset:
+    """A cohort with what was joined to it as it was converted. Only its families can be added."""
+    asked = source.options.marks
+    dataset = of_cohort(cohort, by_family=_is_family(cohort, "group", asked.get("group", "")))
+    for mark, name in asked.items():
+        if folded(name).lstrip("#") != folded(dataset._preparation.marks.get(mark, "")).lstrip("#"):
+            raise source.error(
+                f"it was not converted with --{mark} {quoted(name)}. Give the file that has that "
+                "column and the target, with --target-file."
+            )
+    return dataset
+
+
 def beside(source: Input, cohort: Cohort, seconds: Sequence[Second]) -> Beside:
     """Samples that lack a value are left out, unless --missing says otherwise."""
     options, ids = source.options, cohort.samples.labels()
@@ -192,6 +238,9 @@ def beside(source: Input, cohort: Cohort, seconds: Sequence[Second]) -> Beside:
     gaps = {} if options.missing == "mean" else gaps
     if target is not None and options.prepared is None:
         gaps = {"target": absent(target), **gaps}
+    marks, titles = _marks(source, cohort, seconds)
+    if "group" in marks:
+        gaps["group"] = absent(as_groups(marks["group"]))
     for what, lacks in gaps.items():
         if lacks.any() and options.missing == "error" and options.has_policy:
             sample = quoted(ids[int(lacks.argmax())])
@@ -217,9 +266,10 @@ def beside(source: Input, cohort: Cohort, seconds: Sequence[Second]) -> Beside:
         target,
         labels=np.array(ids, object)[rows],
         texts=[pa.array(columns[name][rows], pa.string()) for name in are_text],
+        marks={mark: as_labels(values[rows]) for mark, values in marks.items()},
     )
     names, facts = [ROW_NUMBER, *columns], Preparation(covariates=list(columns), joins=joins + more)
-    facts = replace(facts, cohort_size=len(ids), cases=cases)
+    facts = replace(facts, cohort_size=len(ids), cases=cases, marks=titles)
     facts = replace(facts, n_cases=int(np.sum(target)) if cases and target is not None else 0)
     texts, name = list(map(names.index, are_text)), None if target is None else target_name
     table = Table(iter([batch]), names, name, rows.size, texts, are_text, preparation=facts)

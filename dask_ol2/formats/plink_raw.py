@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from dask_ol2.formats import delimited
+from dask_ol2.formats.options import MARKS
 from dask_ol2.formats.tables.columns import folded
 from dask_ol2.formats.tables.table import Format, Input, Table
 from dask_ol2.formats.text import lines
-from dask_ol2.genotypes.cohort import GAP_CODE, PEDIGREE, PHENOTYPE, SEX, Cohort
+from dask_ol2.genotypes.cohort import FAMILY, GAP_CODE, PEDIGREE, PHENOTYPE, SEX, Cohort
 from dask_ol2.genotypes.plink_raw import read_cohort
 
 _HEADER = re.compile(r"[\s\ufeff]*#?" + r"[ \t]+".join(PEDIGREE) + r"[ \t]+\S", re.I)
@@ -43,7 +44,7 @@ def read(source: Input) -> Table:
     options = source.options
     if options.features is not None or source.of_covariates:
         return without_gap_codes(delimited.read(source), False)
-    roles = options.target, options.id, options.weight, options.offset
+    roles = options.target, options.id, options.weight, options.offset, *options.marks.values()
     named = _listed((*filter(None, roles), *options.covariate, *options.categorical, *options.drop))
     if not (options.id or "iid" in named):
         options, named = replace(options, id="IID"), {*named, "iid"}
@@ -57,8 +58,10 @@ def _suits_a_cohort(source: Input) -> bool:
     options, pedigree = source.options, set(map(folded, PEDIGREE))
     own = {"target", "target_file", "covariate", "covariate_file", "join", "missing", "categorical"}
     has_target = folded(options.target or PHENOTYPE) == folded(PHENOTYPE)
+    marked = {folded(name) for name in options.marks.values()}
     return (
-        set(options.given()) <= {*own, "id", "drop", "format"}
+        set(options.given()) <= {*own, *MARKS, "id", "drop", "format"}
+        and (bool(options.files) or marked <= {folded(FAMILY)})
         and (options.prepared is None or options.variants is not None)
         and (not options.id_required or folded(options.id or "IID") == "iid")
         and _listed(options.drop) <= pedigree

@@ -21,7 +21,7 @@ from dask_ol2.formats import (
     workbook,
     zarr_store,
 )
-from dask_ol2.formats.options import LISTS, MISSING, ReadOptions, flag
+from dask_ol2.formats.options import LISTS, MARKS, MISSING, ReadOptions, flag
 from dask_ol2.formats.tables.table import MAX_FEATURES, Format, Input, listed
 from dask_ol2.formats.text.cells import SPACES
 
@@ -41,7 +41,7 @@ READERS = {
 }
 #: The options that every format takes.
 COMMON = {"target", "id", "weight", "offset", "missing", "format", *LISTS}
-COMMON |= {"target_file", "covariate_file", "join"}
+COMMON |= {"target_file", "covariate_file", "join", *MARKS}
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": SPACES, "whitespace": SPACES}
 

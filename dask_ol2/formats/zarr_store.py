@@ -16,6 +16,7 @@ from dask_ol2.datasets.bands import bands
 from dask_ol2.datasets.dataset import Dataset, open_dataset, text_array
 from dask_ol2.datasets.writer import VECTOR_CHUNK
 from dask_ol2.formats import anndata
+from dask_ol2.formats.options import MARKS
 from dask_ol2.formats.tables.assembly import Classes
 from dask_ol2.formats.tables.matrix import Matrix, as_labels
 from dask_ol2.formats.tables.missing import Screen, absent
@@ -36,7 +37,9 @@ from dask_ol2.storage.probing import is_zarr, is_zip, zipped_root
 from dask_ol2.storage.tally import Tally
 
 _LEAVE_AS_IT_IS = {"format", "layer", "target", "weight", "id", "offset", "missing", "covariate"}
-_LEAVE_AS_IT_IS |= {"target_file", "covariate_file", "join"}
+_LEAVE_AS_IT_IS |= {"target_file", "covariate_file", "join", *MARKS}
+#: Gaps in another program's store are filled by copying it. A larger one is not copied unasked.
+COPIED_BYTES = 128 * 2**20
 
 
 def recognises(source: Input) -> bool:
@@ -138,6 +141,7 @@ def _dataset_parts(source: Input, dataset: Dataset) -> dict[str, Any]:
         "target": None if y is None else _Stored(y, dataset.classes),
         "weight": None if weights is None else _Stored(weights),
         "offset": None if dataset.offset is None else _Stored(dataset.offset),
+        "marks": {mark: _Stored(each, is_labels=True) for mark, each in dataset._marks.items()},
         "target_name": dataset.target_name,
         "label_name": None if facts.has_index or labels is None else facts.id or "row labels",
         "preparation": facts,
@@ -172,6 +176,10 @@ def in_place(source: Input) -> InPlace | None:
             return None
         # It is cheaper to pass over these columns where they lie than to copy the others.
         source = replace(source, options=replace(options, unused=frozenset()))
+    is_large = options.assumes_means and as_source(node).nbytes > COPIED_BYTES
+    if is_large and stores.own_identifier(node) is None:
+        options = replace(source.options, missing="error", assumes_means=False)
+        source = replace(source, options=options)
     matrix, chosen = described.resolved(source)
     levels, identifier = matrix.preparation.levels, stores.own_identifier(node)
     has_other_levels = (
@@ -190,10 +198,12 @@ def in_place(source: Input) -> InPlace | None:
         {r: matrix.vector(chosen, r) for r in ROLES},
     )
     names = table.names and facts.expanded(table.names)
+    marks = {mark: values[0:n] for mark, values in matrix.mark_vectors(chosen).items()}
     if dataset is None:
-        whole = Batch(np.empty((n, 0)), counted_from(0), **vectors)
+        whole = Batch(np.empty((n, 0)), counted_from(0), **vectors, marks=marks)
         dataset = _from_vectors(source, whole, node, identifier, matrix.shape)
         dataset = replace(dataset, target_name=None if dataset.y is None else table.target_name)
+    dataset = replace(dataset, _marks={mark: text_array(each) for mark, each in marks.items()})
     if names != dataset.feature_names:
         dataset = replace(dataset, _names=text_array(names))
 
@@ -201,6 +211,7 @@ def in_place(source: Input) -> InPlace | None:
         for top in range(0, n, VECTOR_CHUNK):
             part = slice(top, min(n, top + VECTOR_CHUNK))
             own = {role: values[part] for role, values in vectors.items() if values is not None}
+            own["marks"] = {mark: values[part] for mark, values in marks.items()}
             yield Batch(np.arange(part.start, part.stop, 1.0)[:, None], counted_from(top), **own)
 
     counting = replace(table, batches=rows(), names=[ROW_NUMBER], texts=(), keys=())

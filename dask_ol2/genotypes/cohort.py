@@ -14,8 +14,8 @@ from dask_ol2.genotypes.variants import Variants
 #: What PLINK writes for a missing number.
 GAP_CODE = -9
 #: What its files call the .fam's columns.
-SEX, PHENOTYPE = "SEX", "PHENOTYPE"
-PEDIGREE = "FID", "IID", "PAT", "MAT", SEX, PHENOTYPE
+FAMILY, SEX, PHENOTYPE = "FID", "SEX", "PHENOTYPE"
+PEDIGREE = FAMILY, "IID", "PAT", "MAT", SEX, PHENOTYPE
 #: In any letter case, these are a missing value in a .fam.
 _GAPS = "", "NA", "NAN", ".", "NONE"
 

@@ -106,6 +106,8 @@ class Tests(NamedTuple):
     tested: Indices
     #: One-sided, for the sign that the fit gave each.
     p_values: Vector
+    #: How strongly the fit backed each: its size, with that of those it stands for. Their mean is 1.
+    weights: Vector
     #: For each entry, the one that was tested in its stead or else itself. −1 if there is none.
     tested_as: Indices
     #: Where they were asked for: the Newton step and, for the tested entries whose p-values are
@@ -144,7 +146,7 @@ class ScoreTests(_AtTheNull[Tests]):
     """Of a fit's entries, on a fold that played no part in it. The largest are tested first."""
 
     samples: dict[int, Sample]
-    #: `Tests.moves` are wanted for p-values up to this. Zero for none.
+    #: `Tests.moves` are wanted for p-values up to this many times their weight. Zero for none.
     moves_below: float = 0.0
 
     def _of(self, expansion: Expansion, tied: Tied) -> Tests:
@@ -152,7 +154,9 @@ class ScoreTests(_AtTheNull[Tests]):
         order = np.argsort(-np.abs(fit.values), kind="stable")
         tested, tested_as, factor = _pruned(expansion.correlations(), order, sample.freedom // 4)
         if not (tested.size and expansion.pearson):
-            return Tests(tested, np.ones(tested.size), tested_as, None, {})
+            return Tests(tested, np.ones(tested.size), np.ones(tested.size), tested_as, None, {})
+        sizes = np.bincount(tested_as + 1, np.abs(fit.values))[tested + 1]
+        weights = sizes / sizes.mean()
         root = solve_triangular(factor, np.diag(1 / expansion.norms[tested]), lower=True)
         whitened, freedom = root @ expansion.correlation[tested], sample.freedom - tested.size
         left = max(1 - whitened @ whitened / expansion.pearson, LEAST_NOISE)
@@ -160,13 +164,13 @@ class ScoreTests(_AtTheNull[Tests]):
         step, errors = whitened @ root, np.sqrt(dispersion * np.einsum("ij,ij->j", root, root))
         p_values = stdtr(freedom, -np.sign(fit.values[tested]) * step / errors)
         if not self.moves_below:
-            return Tests(tested, p_values, tested_as, None, {})
+            return Tests(tested, p_values, weights, tested_as, None, {})
 
         def model(move: Vector) -> Compact:
             values = np.zeros(fit.values.size)
             values[tested] = move
             return Compact(np.arange(values.size), values, expansion.best_c(values))
 
-        small = (p_values <= self.moves_below).nonzero()[0].tolist()
+        small = (p_values <= self.moves_below * weights).nonzero()[0].tolist()
         moves = {k: model(root[:, k] @ root) for k in small}
-        return Tests(tested, p_values, tested_as, model(step), moves)
+        return Tests(tested, p_values, weights, tested_as, model(step), moves)

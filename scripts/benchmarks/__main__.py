@@ -18,6 +18,7 @@ NAMES = (
     "streaming",
     "search",
     "quality",
+    "discovery",
     "logistic",
     "logistic_streaming",
     "log_loss",

@@ -87,13 +87,10 @@ def _folds(read: Callable[[], tuple[Any, Any]], loss: str, seed: int) -> Iterato
         yield Trial(X[train], y[train], X[test], y[test])
 
 
-def real_tasks(seed: int) -> list[Task]:
-    """None without DASK_OL2_DATA."""
-    if not (folder := os.environ.get("DASK_OL2_DATA")):
-        return []
-    data, tables = Path(folder), Path(folder) / "tables"
-    cells = data / "single_cell" / "pbmc.h5ad"
-    readers: dict[str, dict[str, Callable[[], tuple[Any, Any]]]] = {
+def readers(data: Path) -> dict[str, dict[str, Callable[[], tuple[Any, Any]]]]:
+    """By loss and name. Each gives a matrix and its target."""
+    tables, cells = data / "tables", data / "single_cell" / "pbmc.h5ad"
+    return {
         "squared": {
             "eyedata": partial(_table, data / "eyedata" / "eyedata.csv", "trim32"),
             "wheat, yield1": partial(_table, tables / "wheat.csv.gz", "yield1", "^line|^yield"),
@@ -113,9 +110,15 @@ def real_tasks(seed: int) -> list[Task]:
             "pbmc": partial(_converted, cells, target="bulk_labels"),
         },
     }
+
+
+def real_tasks(seed: int) -> list[Task]:
+    """None without DASK_OL2_DATA."""
+    if not (folder := os.environ.get("DASK_OL2_DATA")):
+        return []
     return [
         Task(name, loss, partial(_folds, read, loss, seed))
-        for loss, own in readers.items()
+        for loss, own in readers(Path(folder)).items()
         for name, read in own.items()
     ]
 

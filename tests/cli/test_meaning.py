@@ -41,9 +41,7 @@ def test_a_model_that_never_scored_its_covariates_does_not_claim_to(run, table):
     # As release 0.2.0 left it.
     model._cv_scores = vars(model).pop("_held_out")[0].value, 0.5
     save_model(model, "old")
-    folds = StratifiedKFold(**FOLDS)
-    expected = cross_val_score(DummyClassifier(), table[["a"]], table.kind, cv=folds).mean()
-    assert f"against {expected:.1%} for the commonest class" in run("info old").stdout
+    assert "against 50.0% for the commonest class" in run("info old").stdout
 
 
 def test_the_covariates_share_of_a_poisson_deviance_is_of_the_whole(run, table):

@@ -32,7 +32,7 @@ def test_help_imports_no_heavy_library():
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (result.returncode, result.stderr) == (0, "")
-    assert result.stdout.count("Examples:") == 8
+    assert result.stdout.count("Examples:") == 9
 
 
 @pytest.mark.slow

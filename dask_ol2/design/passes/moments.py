@@ -1,9 +1,9 @@
 """The pass that sums moments, apart for each block of rows that cross-validation needs."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,6 +34,14 @@ class Sum(Protocol):
     def result(self) -> Moments | Triangle | None: ...
 
 
+class Sweep(NamedTuple):
+    """A pass, and the blocks that it sums. Several are needed where few squares fit in a task."""
+
+    stream: Stream
+    #: None for all.
+    blocks: range | None = None
+
+
 def _add_rows(
     total: Sum, block: Block, targets: Matrix, weights: Vector | None, top: int, rows: Indices
 ) -> None:
@@ -53,6 +61,7 @@ def _add_rows(
 def _add_by_block(
     sums: dict[int, Sum],
     layers: list[Layer],
+    wanted: range | None,
     block: Block,
     targets: Matrix,
     weights: Vector | None,
@@ -64,7 +73,8 @@ def _add_by_block(
         for layer in layers:
             counted = layer.weighted(weights)
             for number, rows in layer.blocks():
-                _add_rows(sums[number], block, targets, counted, top, rows)
+                if wanted is None or number in wanted:
+                    _add_rows(sums[number], block, targets, counted, top, rows)
     except DataError:
         blocks.check_finite(block, MATRIX, (top, 0))  # a copy of some rows cannot say which row
         raise
@@ -77,6 +87,7 @@ def _sum_piece(
     weights: Reader | None,
     offset: Reader | None,
     layers: list[Layer],
+    wanted: range | None,
     columns: Indices | None,
     start: Callable[[int, int], Sum],
 ) -> dict[int, Moments | Triangle]:
@@ -99,7 +110,7 @@ def _sum_piece(
         if w is not None and not w.all():  # rows of no weight reach no sum that would show it
             blocks.check_finite(block, MATRIX, (top, 0))
         if layers:
-            _add_by_block(sums, [layer.part(rows) for layer in layers], block, b, w, top)
+            _add_by_block(sums, [layer.part(rows) for layer in layers], wanted, block, b, w, top)
         else:
             sums[0].add(block, b, w, top)
     tiles.tally.absent |= side.absent
@@ -134,7 +145,7 @@ def _unpack(saved: dict[str, Any]) -> GroupMoments:
 
 def sum_moments(
     study: Study,
-    stream: Stream,
+    sweeps: Sequence[Sweep],
     columns: Indices | None,
     describe: Callable[[GroupMoments], Any],
 ) -> tuple[Held, Any]:
@@ -143,11 +154,12 @@ def sum_moments(
     # training and test set, unless the folds were a partition. Those are not the blocks' moments.
     resampling = Resampling.of(study)
     label = "moments" if resampling.is_partition or not resampling.splits else "block_moments"
-    return sum_groups(study, stream, label, Accumulator, columns, describe, codec)
+    return sum_groups(study, sweeps, label, Accumulator, columns, describe, codec)
 
 
-def _with_nodes(resampling: Resampling, sums: TaskResult) -> TaskResult:
-    return TaskResult(resampling.with_nodes(sums.value), sums.tally)
+def _with_nodes(resampling: Resampling, *sweeps: TaskResult) -> TaskResult:
+    sums = {number: part for sweep in sweeps for number, part in sweep.value.items()}
+    return TaskResult(resampling.with_nodes(sums), Tally())
 
 
 def _described(describe: Callable[[Any], Any], sums: TaskResult) -> Any:
@@ -156,7 +168,7 @@ def _described(describe: Callable[[Any], Any], sums: TaskResult) -> Any:
 
 def sum_groups(
     study: Study,
-    stream: Stream,
+    sweeps: Sequence[Sweep],
     label: str,
     start: Callable[[int, int], Sum],
     columns: Indices | None,
@@ -168,19 +180,26 @@ def sum_groups(
     Workers read the targets and weights themselves. Of size n, only the layers need reach them.
     """
     splits, inputs, runner = Splits.of(study.splits), study.inputs, study.runner
-    rows, width = [piece.extent[0] for piece in stream.pieces], inputs.targets.shape[1]
-    targets = inputs.targets.readers([(part, slice(0, width)) for part in rows])
-    weights, offsets = (
-        source.readers([(part, slice(0, 1)) for part in rows]) if source else [None] * len(rows)
-        for source in (inputs.weights, inputs.offset)
-    )
 
-    def arguments(k: int, part: slice, _: slice) -> tuple[Any, ...]:
-        layers = [layer.part(part) for layer in splits.layers]
-        return targets[k], width, weights[k], offsets[k], layers, columns, start
+    def summed(sweep: Sweep, describe: Callable[[Any], Any]) -> tuple[Held, Any]:
+        stream, wanted = sweep
+        rows, width = [piece.extent[0] for piece in stream.pieces], inputs.targets.shape[1]
+        targets = inputs.targets.readers([(part, slice(0, width)) for part in rows])
+        weights, offsets = (
+            each.readers([(part, slice(0, 1)) for part in rows]) if each else [None] * len(rows)
+            for each in (inputs.weights, inputs.offset)
+        )
 
-    if not splits.resampling.nodes:
-        return stream.hold(label, _sum_piece, arguments, _merge, describe, codec)
-    sums, _ = stream.hold(label, _sum_piece, arguments, _merge, len, codec)
-    (sums,) = runner.submit("tree", [Call(_with_nodes, (splits.resampling, sums))])
+        def arguments(k: int, part: slice, _: slice) -> tuple[Any, ...]:
+            layers = [layer.part(part) for layer in splits.layers]
+            return targets[k], width, weights[k], offsets[k], layers, wanted, columns, start
+
+        name = label if wanted is None else f"{label}{wanted.start}+{len(wanted)}"
+        return stream.hold(name, _sum_piece, arguments, _merge, describe, codec)
+
+    if len(sweeps) == 1 and not splits.resampling.nodes:
+        return summed(sweeps[0], describe)
+    parts = [summed(sweep, len)[0] for sweep in sweeps]
+    (sums,) = runner.submit("tree", [Call(_with_nodes, (splits.resampling, *parts))])
+    del parts
     return sums, runner.run("summary", _described, describe, sums)

@@ -8,7 +8,7 @@ from functools import partial
 
 from dask_ol2.arrays import Indices
 from dask_ol2.design.passes.memory_plan import MOST_REREADS, Demand, plan_memory
-from dask_ol2.design.passes.moments import sum_groups
+from dask_ol2.design.passes.moments import Sweep, sum_groups
 from dask_ol2.design.passes.stream import Stream, TaskResult
 from dask_ol2.design.resampling import Resampling
 from dask_ol2.design.triangles import TriangleSum
@@ -76,7 +76,7 @@ def finish_by_qr(
     if memory.tiling.passes > MOST_REREADS:
         return
     start, stream = partial(TriangleSum, shift_of(objective)), Stream(problem, memory)
-    triangles, _ = sum_groups(problem, stream, "triangle", start, columns, _nothing)
+    triangles, _ = sum_groups(problem, [Sweep(stream)], "triangle", start, columns, _nothing)
     setup = resampling, objective, problem.control, problem.inputs.matrix.shape[0]
     further = partial(problem.runner.run, "by_qr", _fit_jobs, *setup, triangles)
     take_further(jobs, outcomes, _is_short, further)

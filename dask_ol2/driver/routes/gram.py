@@ -19,11 +19,12 @@ from dask_ol2.design.basis import FAINT
 from dask_ol2.design.moments import Moments
 from dask_ol2.design.passes.memory_plan import (
     Demand,
+    MemoryPlan,
     plan_memory,
     vector_allowance,
     vectors_in_a_pass,
 )
-from dask_ol2.design.passes.moments import GroupMoments, sum_moments
+from dask_ol2.design.passes.moments import GroupMoments, Sweep, sum_moments
 from dask_ol2.design.passes.stream import Stream, TaskResult
 from dask_ol2.design.resampling import Resampling
 from dask_ol2.driver.loop import Rounds, fit_path
@@ -54,13 +55,40 @@ FIT_SQUARES = 4
 SUBSETS_FROM = 256
 
 
-def gram_demand(problem: Problem, columns: int | None = None) -> Demand:
-    columns = problem.inputs.matrix.shape[1] if columns is None else columns
+def _demand(problem: Problem, columns: int, blocks: range | None = None) -> Demand:
+    """Of a pass that sums these blocks, or all, while the sums of the earlier ones are held."""
     square = 8 * (columns + problem.inputs.targets.shape[1]) ** 2
     resampling = Resampling.of(problem)
     # A test set of several blocks is a square of its own.
     held = resampling.held + FIT_SQUARES + (resampling.splits and not resampling.is_partition)
-    return Demand(held * square, (resampling.count + 2) * square, resampling.count * square)
+    blocks = blocks or range(resampling.count)
+    return Demand(held * square, (blocks.stop + 2) * square, len(blocks) * square)
+
+
+def _sweeps(problem: Problem) -> Sequence[range | None]:
+    """The blocks of each pass: as many as fit. One pass for all, if that fits or nothing does."""
+    source, count, start, found = problem.inputs.matrix, Resampling.of(problem).count, 0, []
+    spare = problem.runner.capacity.budget - 2 * source.chunk_bytes
+    while start < count and problem.form.loss.is_quadratic:
+        choices = (range(start, stop) for stop in range(count, start, -1))
+        fitting = (b for b in choices if _demand(problem, source.shape[1], b).least <= spare)
+        if (blocks := next(fitting, None)) is None:
+            return [None]
+        found.append(blocks)
+        start = blocks.stop
+    return found if len(found) > 1 else [None]
+
+
+def gram_demand(problem: Problem, columns: int | None = None) -> Demand:
+    """Of the first pass. A working set, of so many columns, has only one."""
+    if columns is not None:
+        return _demand(problem, columns)
+    return _demand(problem, problem.inputs.matrix.shape[1], _sweeps(problem)[0])
+
+
+def _plan(problem: Problem, blocks: range | None) -> MemoryPlan:
+    demand = _demand(problem, problem.inputs.matrix.shape[1], blocks)
+    return plan_memory(problem, demand, axis=0, whole=True, reread=False)
 
 
 def faintest(problem: Problem) -> float:
@@ -150,7 +178,7 @@ class Gram(Route):
 
     @staticmethod
     def needs(problem: Problem) -> Needs:
-        plan = plan_memory(problem, gram_demand(problem), axis=0, whole=True, reread=False)
+        plan = max((_plan(problem, blocks) for blocks in _sweeps(problem)), key=attrgetter("peak"))
         columns, targets = problem.inputs.matrix.shape[1], problem.inputs.targets.shape[1]
         return Needs(plan, 8 * problem.folds * (6 + targets) * columns)
 
@@ -164,9 +192,12 @@ class Gram(Route):
             p, free = columns.size, columns.searchsorted(free)
         self._tasks = _Tasks(Resampling.of(problem), problem.control, saved_least_squares(problem))
         describe = partial(self._tasks.describe, problem.transform, p, free, faintest(problem))
-        stream = stream or Stream(problem, self.needs(problem).workers)
+        if stream is None:
+            sweeps = [Sweep(Stream(problem, _plan(problem, b)), b) for b in _sweeps(problem)]
+        else:
+            sweeps = [Sweep(stream)]
         self._moments, (self.objective, is_resolved) = sum_moments(
-            problem, stream, columns, describe
+            problem, sweeps, columns, describe
         )
         if not is_resolved and columns is None:
             raise Declined

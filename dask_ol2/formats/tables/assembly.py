@@ -158,6 +158,7 @@ def write_table(draft: Draft, source: Input, table: Table) -> None:
     screen, classes = Screen(source, table.numeric_names), Classes(source)
     members = {"labels": "row_labels", "weight": "sample_weight", "offset": "offset"}
     vectors = {role: _VectorWriter(draft, name) for role, name in members.items()}
+    marks = {mark: _VectorWriter(draft, mark) for mark in table.preparation.marks}
     preparer, rows, labelled = Preparer(source, table), 0, False
     with ExitStack() as stack:
         targets, masks = (stack.enter_context(closing(Shelf(source.scratch))) for _ in range(2))
@@ -178,6 +179,8 @@ def write_table(draft: Draft, source: Input, table: Table) -> None:
                 for role, writer in vectors.items():
                     if (values := getattr(batch, role)) is not None:
                         writer.append(values[kept])
+                for mark, writer in marks.items():
+                    writer.append(batch.marks[mark][kept])
                 yield batch, kept
             if summary:
                 source.note(summary)
@@ -194,6 +197,8 @@ def write_table(draft: Draft, source: Input, table: Table) -> None:
         numbered = bool(screen.dropped) and not labelled
         for role, writer in vectors.items():
             writer.finish(_row_numbers(masks) if numbered and role == "labels" else ())
+        for writer in marks.values():
+            writer.finish()
         if not screen.unscored:
             names, order = classes.in_order()
             _VectorWriter(draft, "y").finish(order[part] if names else part for part in targets)
@@ -205,7 +210,7 @@ def write_table(draft: Draft, source: Input, table: Table) -> None:
     facts = replace(preparer.preparation, has_index=numbered or table.preparation.has_index)
     if facts.levels or facts.fills_means:
         facts = replace(facts, fills_merged=not table.has_merged_gaps)
-    draft.details.update(format=facts.version, preparation=facts.packed())
+    draft.details.update(format=facts.dataset_version, preparation=facts.packed())
 
 
 def _row_numbers(masks: Iterable[Any]) -> Iterator[Column]:

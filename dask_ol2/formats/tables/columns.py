@@ -134,6 +134,8 @@ class Selection:
     preparation: Preparation = PLAIN
     #: A model's columns that are left unread.
     omitted: Sequence[str] = ()
+    #: The columns of --group and --split, by those two names.
+    marks: dict[str, int] = field(default_factory=dict)
 
     def table(
         self,
@@ -173,6 +175,17 @@ class _Header:
     def places(self, *names: str | None) -> list[int]:
         return [place for name in names if name for place in self.lookup.all(name)]
 
+    @cached_property
+    def marks(self) -> dict[str, int]:
+        """The marks that are here. Where there are several files, any of them may have one."""
+        options = self.source.options
+        is_alone = not (options.files or self.source.of_covariates or options.features == ())
+        return {
+            mark: self.lookup.one(name, f"--{mark}")
+            for mark, name in options.marks.items()
+            if is_alone or self.lookup.all(name)
+        }
+
     def title(self, place: int) -> str:
         unnamed = place in self.index and self.names[place] == f"x{place + 1}"
         return (
@@ -198,8 +211,10 @@ class _Header:
             known = zip(chosen.features, chosen.names, strict=True)
             coded = {k for k, name in known if name in options.prepared.levels}
         offset = None if chosen.offset is None else names[chosen.offset]
+        facts["marks"] = {mark: names[place] for mark, place in self.marks.items()}
         return replace(
             chosen,
+            marks=self.marks,
             keys=keys,
             coded=coded.intersection(chosen.features) if coded else coded,
             target_name=None if chosen.target is None else names[chosen.target],
@@ -256,16 +271,21 @@ def _claims(header: _Header) -> tuple[dict[str, int], dict[int, str]]:
         if taken.setdefault(place, flag) != flag:
             name = quoted(header.names[place])
             raise source.error(f"{name} is given to {flag} and to {taken[place]}.")
+    for mark, place in header.marks.items():
+        # Row labels may well be groups too, such as the patient that each sample came from.
+        if taken.setdefault(place, f"--{mark}") not in (f"--{mark}", "--id", "--drop"):
+            name = quoted(header.names[place])
+            raise source.error(f"{name} is given to --{mark} and to {taken[place]}.")
     return roles, taken
 
 
 def _data(header: _Header) -> Selection:
     source, names, options = header.source, header.names, header.source.options
     roles, taken = _claims(header)
-    spare = [k for k in header.index if k not in taken]
+    spare = [k for k in header.index if taken.get(k) in (None, "--group")]
     labels = roles["--id"] if "--id" in roles else spare.pop(0) if spare else None
-    if spare:
-        source.note(f"left out the index column(s) {listed([names[k] for k in spare])}.")
+    if idle := [names[k] for k in spare if k not in taken]:
+        source.note(f"left out the index column(s) {listed(idle)}.")
     free = [k for k in header.free if k not in taken]
     covariates = list(header.lookup.each(options.covariate, "--covariate"))
     for at, place in enumerate(covariates):
@@ -286,7 +306,8 @@ def _data(header: _Header) -> Selection:
     if not (features or omitted):
         raise source.error(f"no feature is left among its columns: {listed(names)}.")
     dropped = [k for k, flag in taken.items() if flag == "--drop" and k not in header.beside]
-    spare = [*spare, *dropped, *others] if options.files else []
+    marked = [k for k in header.marks.values() if k not in header.beside]
+    spare = [*spare, *dropped, *others, *marked] if options.files else []
     target, weight, offset = map(roles.get, ("--target", "--weight", "--offset"))
     return header.described(
         Selection(features, kept, target, weight, labels, offset, omitted=omitted),
@@ -346,7 +367,8 @@ def _for_model(header: _Header, free: list[int]) -> tuple[dict[str, int], list[i
             f"it lacks {len(absent):,} of the model's features, which have no coefficient and are "
             f"not needed: {listed(absent)}."
         )
-    others, known = sorted(set(free).difference(*found.values())), set(prepared.dropped)
+    others = sorted(set(free).difference(*found.values()))
+    known = {*prepared.dropped, *prepared.marks.values()}
     if foreign := [names[k] for k in others if names[k] not in known]:
         source.note(f"passed over what the model does not use: {listed(foreign)}.")
     return places, others
@@ -357,7 +379,7 @@ def _target_alone(header: _Header) -> Selection:
     source, options = header.source, header.source.options
     ids = header.places(options.id)
     keys = ids + header.places(options.join, *PLINK_IDS * source.of_cohort)
-    others = [k for k in header.free if k not in keys]
+    others = [k for k in header.free if k not in (*keys, *header.marks.values())]
     name = options.target or (header.places(options.known_target) and options.known_target)
     if name:
         target = header.lookup.one(name, "--target")
@@ -365,6 +387,8 @@ def _target_alone(header: _Header) -> Selection:
         target = others[0]
     else:
         raise source.error(f"choose the target with --target, among {listed(header.names, 8)}.")
+    for mark in (mark for mark, place in header.marks.items() if place == target):
+        raise source.error(f"{quoted(header.names[target])} is given to --{mark} and to --target.")
     labels = next((k for k in (*ids, *header.index) if k != target), None)
     found = header.described(Selection([], [], target, None, labels), [*header.index, *header.free])
     return found if header.named else replace(found, target_name=None)
@@ -375,7 +399,7 @@ def _covariates_alone(header: _Header) -> Selection:
     source, names, options = header.source, header.names, header.source.options
     ids, dropped = header.places(options.id), list(header.lookup.each(options.drop, "--drop"))
     others = {*ids, *dropped, *header.places(options.join, options.target, "FID", "#FID")}
-    others.update(header.places(*PLINK_IDS * source.of_cohort))
+    others.update(header.places(*PLINK_IDS * source.of_cohort), header.marks.values())
     features = list(dict.fromkeys(header.lookup.each(options.covariate, "--covariate")))
     features = features or [k for k in header.free if k not in others]
     kept = [names[k] for k in features]

@@ -1,6 +1,6 @@
 """A target or covariates from a second file, which is held whole while the data streams past."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import accumulate, chain
@@ -53,6 +53,7 @@ class Second:
         self._places, self.size = [batch.place for batch in batches], int(self._tops[-1])
         self.X = np.vstack([blocks.dense(batch.X) for batch in batches])
         self.target = None if batches[0].target is None else joined([b.target for b in batches])
+        self.marks = {mark: joined([b.marks[mark] for b in batches]) for mark in batches[0].marks}
         self.texts = [
             pa.concat_arrays([part.cast(pa.string()) for part in parts])
             for parts in zip(*(batch.texts for batch in batches), strict=True)
@@ -295,7 +296,7 @@ class _Matcher:
             second.source.note(f"{second.size - join.matched:,} of its rows are not in the data.")
 
 
-def _taken(second: Second, rows: Indices, lacking: Mask) -> Batch:
+def _taken(second: Second, rows: Indices, lacking: Mask, marks: Collection[str]) -> Batch:
     """Some rows of the second file, checked now, while an error can still name that file."""
     X, target = second.X[rows], None if second.target is None else second.target[rows]
     present = rows[~lacking]
@@ -304,11 +305,13 @@ def _taken(second: Second, rows: Indices, lacking: Mask) -> Batch:
             X[~lacking],
             lambda k: second.place(present[k]),
             target if target is None else target[~lacking],
+            marks={mark: second.marks[mark][present] for mark in marks},
         )
     )
     X[lacking] = 0.0
     texts = [cells.take(rows % second.size) for cells in second.texts]
-    return Batch(X, second.place, target, texts=texts)
+    taken = {mark: second.marks[mark][rows] for mark in marks}
+    return Batch(X, second.place, target, texts=texts, marks=taken)
 
 
 def with_second(source: Input, table: Table, second: Second) -> Table:
@@ -333,6 +336,10 @@ def with_second(source: Input, table: Table, second: Second) -> Table:
         table = replace(table, label_name=own[0].name)
         facts = replace(facts, id=own[0].name, has_index=False)
     facts = replace(facts, joins=[*facts.joins, matcher.join], dropped=[*facts.dropped, *spent])
+    # A mark that several files have is taken from the first of them.
+    offered = second.table.preparation.marks
+    marks = {m: offered[m] for m in source.options.marks if m in offered and m not in facts.marks}
+    facts = replace(facts, marks={**facts.marks, **marks})
 
     def batches() -> Iterator[Batch]:
         for batch in chain((first.pop(0) for _ in range(len(first))), rest):
@@ -344,7 +351,7 @@ def with_second(source: Input, table: Table, second: Second) -> Table:
             rows = matcher.rows(batch)
             if rows.min() < 0 and not matcher.pairs:
                 continue  # it is counted, for the refusal
-            more = _taken(second, rows, rows < 0)
+            more = _taken(second, rows, rows < 0, marks)
             if spent:
                 batch = replace(batch, X=batch.X[:, numbers], texts=[batch.texts[k] for k in texts])
             yield replace(
@@ -353,6 +360,7 @@ def with_second(source: Input, table: Table, second: Second) -> Table:
                 texts=[*batch.texts, *more.texts],
                 target=more.target if has_target else batch.target,
                 labels=labels,
+                marks={**batch.marks, **more.marks},
                 lacking=(rows < 0) | batch.lacking,
             )
         matcher.report()

@@ -60,6 +60,8 @@ class Matrix:
     weight: Any = None
     labels: Any = None
     offset: Any = None
+    #: Likewise for --group and --split, by those two names.
+    marks: Mapping[str, Any] = field(default_factory=dict)
     target_name: str | None = None
     label_name: str | None = None
     #: Each row's line number, in a text file.
@@ -91,6 +93,25 @@ class Matrix:
             )
         return options
 
+    def _with_own_marks(self, options: ReadOptions) -> tuple["Matrix", ReadOptions]:
+        """The matrix with the marks that it can supply itself, and the options without those.
+
+        A dataset's stored mark serves unless a flag names another column. Row labels can be groups.
+        """
+        marks, titles = dict(self.marks), dict(self.preparation.marks)
+        for mark, name in options.marks.items():
+            is_column = name in self.annotations or name in (self.names or ())
+            is_labels = mark == "group" and folded(name) == folded(self.label_name or "")
+            if mark in marks and folded(name) == folded(titles[mark]):
+                options = options.without_mark(mark)
+            elif is_labels and self.labels is not None and not is_column:
+                marks[mark], titles[mark] = self.labels, str(self.label_name)
+                options = options.without_mark(mark)
+            elif mark in marks:
+                del marks[mark], titles[mark]
+        preparation = replace(self.preparation, marks=titles)
+        return replace(self, marks=marks, preparation=preparation), options
+
     def _check_shape(self, source: Input) -> None:
         (n, p), most = self.shape, source.options.most_features
         if not n or not p:
@@ -106,10 +127,14 @@ class Matrix:
     def resolved(self, source: Input) -> tuple["Matrix", Selection | None]:
         """The matrix with the vectors that flags name, and the choice of columns, if any."""
         self._check_shape(source)
-        options, p = self._options(source), self.shape[1]
+        matrix, options = self._with_own_marks(self._options(source))
+        return matrix._resolved(source, options)
+
+    def _resolved(self, source: Input, options: ReadOptions) -> tuple["Matrix", Selection | None]:
+        p = self.shape[1]
         if options.features == () and options.target is None and self.target is not None:
             return self, Selection([], [])
-        roles = options.target, options.id, options.weight, options.offset
+        roles = options.target, options.id, options.weight, options.offset, *options.marks.values()
         flagged = any(roles) or any(getattr(options, name) for name in LISTS)
         if (
             self.names is None
@@ -136,7 +161,11 @@ class Matrix:
         names += beside
         outside = {
             k: self.annotations[names[k]]() if k >= p else self.overrides[names[k]]
-            for k in (*(getattr(chosen, role) for role in ROLES), *chosen.features)
+            for k in (
+                *(getattr(chosen, role) for role in ROLES),
+                *chosen.marks.values(),
+                *chosen.features,
+            )
             if k is not None and (k >= p or names[k] in self.overrides)
         }
         levels = {k: own for k in range(p) if (own := self.preparation.levels.get(names[k]))}
@@ -180,6 +209,12 @@ class Matrix:
         is_raw = role == "labels" and place is not None and values is not None
         return as_labels(values) if is_raw else values
 
+    def mark_vectors(self, chosen: Selection | None) -> dict[str, Any]:
+        """The marks, but for those that are columns of the bands."""
+        places = chosen.marks.items() if chosen else ()
+        named = {mark: as_labels(self._outside[k]) for mark, k in places if k in self._outside}
+        return {**self.marks, **named}
+
     def table(self, source: Input) -> Table:
         matrix, chosen = self.resolved(source)
         return matrix.chosen_table(source, chosen)
@@ -212,6 +247,7 @@ class Matrix:
                 dropped=[*old.dropped, *new.dropped],
                 id=new.id or old.id,
                 offset=new.offset or old.offset,
+                marks={**old.marks, **new.marks},
                 layer=old.layer or source.options.layer,
                 has_index=has_own_labels and self.labels is not None and not self.label_name,
             ),
@@ -226,6 +262,8 @@ class Matrix:
         own = ~np.isin(numbers, borrowed)
         order = np.r_[own.nonzero()[0], (~own).nonzero()[0]].argsort()
         vectors = {role: self.vector(chosen, role) for role in ROLES}
+        beside = self.mark_vectors(chosen)
+        among = {m: k for m, k in (chosen.marks.items() if chosen else ()) if m not in beside}
 
         def column(band: Block, rows: slice, k: int) -> Column:
             if k in self._outside:
@@ -257,6 +295,8 @@ class Matrix:
                 counted_from(top, self.lines, unit),
                 texts=[pa.array(as_labels(column(band, rows, k)), pa.string()) for k in texts],
                 keys=[as_labels(column(band, rows, k)) for k in (chosen.keys if chosen else ())],
+                marks={mark: values[rows] for mark, values in beside.items()}
+                | {mark: as_labels(column(band, rows, k)) for mark, k in among.items()},
                 **parts,
             )
             top = rows.stop

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dask_ol2.arrays import Block, Indices, Mask, Vector
+from dask_ol2.formats.tables.marks import as_groups, unknown_part
 from dask_ol2.formats.tables.table import Batch, Column, Input, quoted
 
 
@@ -46,6 +47,7 @@ class Screen:
         self.unscored = ""
         #: Whether any row has its target, weight and offset, and so lacks at most a feature.
         self._may_be_filled = False
+        self._lacks_a_group = False
 
     def kept(self, batch: Batch) -> Any:
         source, X, place = self._source, batch.X, batch.place
@@ -90,16 +92,34 @@ class Screen:
                 )
             else:
                 kept &= ~gaps
+        self._screen_marks(batch, kept)
         self._may_be_filled |= bool(has_vectors.any())
         if not kept.all():
             self._first_dropped = self._first_dropped or place(int(kept.argmin()))
             self.dropped += int((~kept).sum())
         return kept
 
+    def _screen_marks(self, batch: Batch, kept: Mask) -> None:
+        """Refuse an unknown part, and take the rows that have no group out of `kept`."""
+        split, group = batch.marks.get("split"), batch.marks.get("group")
+        if split is not None and (fault := unknown_part(split, kept, batch.place)):
+            raise self._source.error(fault)
+        if group is None or not (gaps := absent(as_groups(group)) & kept).any():
+            return
+        if self._policy == "error":
+            raise self._source.error(
+                f"{batch.place(int(gaps.argmax()))}: the group is missing. Give it one, or pass "
+                "--missing drop to leave out such rows."
+            )
+        kept &= ~gaps
+        self._lacks_a_group = True
+
     def report(self, rows: int) -> None:
         if self.dropped and not rows:
             cure = "Pass --missing mean"
-            if not self._may_be_filled:
+            if self._lacks_a_group:
+                cure = "See that --group names the right column"
+            elif not self._may_be_filled:
                 cure = (
                     "None has its target, weight and offset: see that those are the right columns"
                 )
@@ -109,7 +129,8 @@ class Screen:
                 f"all {self.dropped:,} rows have a missing value, so none is left. {cure}."
             )
         if self.dropped:
-            what = "value" if self._policy == "drop" else "target or weight"
+            what = "target, weight or group" if self._lacks_a_group else "target or weight"
+            what = "value" if self._policy == "drop" else what
             self._source.note(
                 f"dropped {self.dropped:,} of {rows + self.dropped:,} rows for a missing {what}, "
                 f"the first at {self._first_dropped}."

@@ -176,6 +176,8 @@ class Batch:
     keys: Sequence[Column] = ()
     #: The rows that a second file lacks.
     lacking: Any = False
+    #: The columns of --group and --split, as strings, by those two names.
+    marks: Mapping[str, Column] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,8 @@ def parted(source: Input, header: Sequence[str]) -> tuple[Input, Input]:
         target=None,
         weight=None,
         offset=None,
+        group=None,
+        split=None,
         categorical=(),
         covariate=(),
         target_file=None,

@@ -1,0 +1,115 @@
+"""What `fit` and `select` both do first: open the data, and find a place to work on it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import click
+
+from dask_ol2.cli import console, flags, outputs, repeats, summaries
+from dask_ol2.cli.placement import Placement, is_copy, is_small, take_placement
+from dask_ol2.errors import DataError
+from dask_ol2.formats.options import ReadOptions
+from dask_ol2.storage.location import Location
+
+if TYPE_CHECKING:
+    from dask_ol2.datasets.dataset import Dataset
+
+#: The least memory that a fit takes in this process, for each feature.
+FEATURE_BYTES = 120
+
+
+class Opened(NamedTuple):
+    dataset: "Dataset"
+    #: Whether the matrix is to be read whole.
+    load: bool
+    #: An estimator's parameters for where to run, and that place in words.
+    running: dict[str, Any]
+    where: str
+
+
+@dataclass(frozen=True)
+class Input:
+    """DATA, with the flags that say how to read it and where to work."""
+
+    data: Sequence[str]
+    reading: ReadOptions
+    placement: Placement
+    scratch: str | None
+    checkpoint: str | None
+    storage_options: dict[str, Any] | None
+
+    @classmethod
+    def taken(cls, given: dict[str, Any]) -> Self:
+        """Take the values of those flags out of `given`."""
+        reading, placement, loss = (
+            flags.take_read_options(given),
+            take_placement(given),
+            given["loss"],
+        )
+        if reading.offset is not None and loss != "poisson":
+            cause = "without --loss poisson" if loss is None else f"with --loss {loss}"
+            raise click.UsageError(f"--offset has no effect {cause}.")
+        reading = replace(reading, counts=loss == "poisson")
+        rest = map(given.pop, ("scratch", "checkpoint", "storage_options"))
+        return cls(given.pop("data"), reading, placement, *rest)
+
+    def with_means(self) -> Self:
+        """With `--missing mean` as its default."""
+        if self.reading.has_policy:
+            return self
+        return replace(self, reading=replace(self.reading, missing="mean", assumes_means=True))
+
+    def places(self, force: bool, *names: str | None) -> list[Location | None]:
+        """Those of the outputs. It checks every path of the command, before the work starts."""
+        inputs, options = [*self.data, *self.reading.files], self.storage_options
+        folders = {"--checkpoint": self.checkpoint, "--scratch": self.scratch}
+        outputs.check_outside(folders, inputs, options)
+        found = [n if n is None else outputs.free_file(n, force, inputs, options) for n in names]
+        outputs.check_present(inputs, options)
+        return found
+
+    @contextmanager
+    def opened(self) -> Iterator[Opened]:
+        from dask_ol2.cluster.capacity import address_space
+        from dask_ol2.formats.conversion import opened
+
+        reading = replace(self.reading, most_features=address_space() // FEATURE_BYTES)
+        running: dict[str, Any] = {"storage_options": self.storage_options}
+        running["progress"] = console.progress()
+        with opened(self.data, reading, scratch=self.scratch, **running) as dataset:
+            if dataset.y is None:
+                raise DataError(_no_target(dataset))
+            repeats.warn_if_target_is_a_feature(dataset)
+            small = is_small(dataset.X)
+            # A checkpoint would not know the next run's copy, and remote workers may not see it.
+            unshared = bool(self.checkpoint or (self.placement.scheduler and not self.scratch))
+            unshared &= is_copy(dataset.X, self.data[0], self.storage_options)
+            if unshared and not small:
+                _check_copy(self.checkpoint)
+            with self.placement.site(stay_here=small) as site:
+                running |= {"client": site.client, "memory_limit": self.placement.memory_limit}
+                running["checkpoint"] = self.checkpoint
+                load = site.client is None or (small and unshared)
+                yield Opened(dataset, load, running, site.description)
+
+
+def _no_target(dataset: "Dataset") -> str:
+    names = dataset.feature_names
+    if dataset._preparation.cohort_size:
+        return "None of the samples has a phenotype of its own. Give --target-file."
+    among = f" The columns are {summaries.listed(names)}." if names else ""
+    return f"The data has no target. Name it with --target, or give --target-file.{among}"
+
+
+def _check_copy(checkpoint: str | None) -> None:
+    if checkpoint:
+        raise DataError(
+            "--checkpoint cannot resume from a temporary copy of large data. Convert it once, "
+            "by `dask-ol2 convert` with the flags that read it, and fit that dataset without them."
+        )
+    console.note(
+        "The workers must read a copy of the data in this machine's temporary folder. If they run "
+        "elsewhere, pass --scratch with a folder or URL that they share."
+    )
