@@ -42,11 +42,12 @@ def _proposed(X: Any, y: Any, loss: str) -> Any:
 
 def _pruned(X: Any, coefs: Any) -> Any:
     sizes, kept = np.abs(coefs).max(axis=0), []
-    for column in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
-        is_new = (np.abs(X[:, column] @ X[:, kept]) < PRUNED_AT * len(X)).all()
-        if is_new and len(kept) < len(X) // 4:
-            kept.append(column)
-    return np.array(kept, dtype=int)
+    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    is_alike = np.abs(X[:, order].T @ X[:, order]) >= PRUNED_AT * len(X)
+    for k in range(order.size):
+        if len(kept) < len(X) // 4 and not is_alike[k, kept].any():
+            kept.append(k)
+    return order[kept]
 
 
 def _p_values(X: Any, y: Any, loss: str, proposed: Any) -> Any:
@@ -79,11 +80,12 @@ def _leaders(X: Any, found: Any) -> list[int]:
     """`found` says which columns each split found."""
     counts, leaders = found.sum(axis=0), []
     left = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    is_near = np.abs(X[:, left].T @ X[:, left]) >= GROUPED_AT * len(X)
     while left.size:
-        is_member = np.abs(X[:, left[0]] @ X[:, left]) >= GROUPED_AT * len(X)
+        is_member = is_near[0]
         if found[:, left[is_member]].any(axis=1).mean() >= LEAST_FREQUENCY:
             leaders.append(int(left[0]))
-        left = left[~is_member]
+        left, is_near = left[~is_member], is_near[np.ix_(~is_member, ~is_member)]
     return leaders
 
 
@@ -95,6 +97,6 @@ def leaders(X: Any, y: Any, loss: str, fdrs: tuple[float, ...], seed: int) -> li
         half = standardised(X[first])
         coefs = _proposed(half, y[first], loss)
         if (kept := _pruned(half, coefs)).size:
-            p_values = _p_values(X[:, kept][second], y[second], loss, coefs[:, kept])
+            p_values = _p_values(X[np.ix_(second, kept)], y[second], loss, coefs[:, kept])
             found[:, split, kept] = stats.false_discovery_control(p_values) <= np.c_[list(fdrs)]
     return [_leaders(X, own) for own in found]
