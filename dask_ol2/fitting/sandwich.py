@@ -27,6 +27,10 @@ class Sandwich:
     #: Its group's number.
     units: Indices
 
+    def count(self, rows: Vector) -> int:
+        """How many groups have a row that is not zero here."""
+        return np.unique(self.units[rows > 0]).size
+
     def checked(
         self, workspace: Workspace, fits: Sequence[Tied], tests: Sequence[Tests]
     ) -> list[Tests]:
@@ -52,10 +56,12 @@ class Sandwich:
     ) -> Tests:
         """`scores` gives those of the null model, of the step and of each move."""
         assert tests.step is not None
-        rows = workspace.problem.splits[tied.fold - 1].train.nonzero()[0]
+        rows = (train := workspace.problem.splits[tied.fold - 1].train).nonzero()[0]
         null, p_values = next(scores)[:, rows], tests.p_values.copy()
         local = workspace.problem.form.loss.at(self.y[rows], null + self.offset[rows])
         residual = local.residual - local.curvature.times(next(scores)[:, rows] - null)
+        # What is fitted beside an entry takes up some of the groups' spread.
+        left = 1 - tests.tested.size / (len(null) * self.count(train))
         for k, move in tests.moves.items():
             entry, change = tests.tested[k], next(scores)[:, rows] - null
             # The residual of the step that leaves this entry out, as a score test has it.
@@ -64,5 +70,5 @@ class Sandwich:
             terms = self.weights[rows] * (change * without).sum(axis=0)
             sums = np.bincount(self.units[rows], terms)
             z = np.sign(tied.fit.values[entry]) * sums.sum() / np.linalg.norm(sums)
-            p_values[k] = max(p_values[k], ndtr(-z))
+            p_values[k] = max(p_values[k], ndtr(-z * left**0.5))
         return tests._replace(p_values=p_values, step=None, moves={})

@@ -31,6 +31,8 @@ from dask_ol2.solvers.score_tests import Correlations, Sample, ScoreTests, Tests
 Q, STRENGTH = 0.1, 0.55
 #: The most features that one half may propose. Their square must be small.
 MOST_PROPOSED = 2000
+#: The other half tests one of them for so many of its rows or, if there are groups, of those.
+ROWS_PER_TEST = 4
 
 
 class Discovery(NamedTuple):
@@ -134,7 +136,10 @@ class _Selector:
         # Rows that the free columns predict for certain add nothing to χ², and would seem to
         # lower the noise in the others.
         is_known = not loss.is_quadratic and problem.inputs.weights is None
-        return Sample(each * (rows - 1 - problem.form.free.size), float(each * rows * is_known))
+        freedom = each * (rows - 1 - problem.form.free.size)
+        groups = self.sandwich.count(problem.splits[split].train) if self.sandwich else rows
+        most = min(freedom, each * groups) // ROWS_PER_TEST
+        return Sample(freedom, float(each * rows * is_known), most)
 
     def _votes(self, fit: Compact, tests: Tests) -> Votes:
         columns = fit.entries % self.groups.problem.inputs.matrix.shape[1]

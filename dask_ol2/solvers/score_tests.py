@@ -139,6 +139,8 @@ class Sample(NamedTuple):
     freedom: int
     #: Pearson's χ² counts as at least this.
     least_pearson: float
+    #: The most entries to test side by side.
+    most: int
 
 
 @dataclass(frozen=True)
@@ -152,7 +154,7 @@ class ScoreTests(_AtTheNull[Tests]):
     def _of(self, expansion: Expansion, tied: Tied) -> Tests:
         sample, fit = self.samples[tied.fold], tied.fit
         order = np.argsort(-np.abs(fit.values), kind="stable")
-        tested, tested_as, factor = _pruned(expansion.correlations(), order, sample.freedom // 4)
+        tested, tested_as, factor = _pruned(expansion.correlations(), order, sample.most)
         if not (tested.size and expansion.pearson):
             return Tests(tested, np.ones(tested.size), np.ones(tested.size), tested_as, None, {})
         sizes = np.bincount(tested_as + 1, np.abs(fit.values))[tested + 1]

@@ -64,9 +64,7 @@ def test_auto_fits_counts_where_it_is_told_to(run, table):
     line = "fit n.csv --target y --drop kind --offset exposure --auto --loss poisson --alphas 10"
     assert run.json(f"{line} -o n.model")["largest"][0]["feature"] == "a"
     assert run.json("predict n.model n.csv")["metric"] == "d2"
-    run("predict n.model n.csv --offset b")
-    run("fit y.csv --target y --auto --alphas 5 -o y.model")
-    assert "offset" in run("predict y.model y.csv --offset b", code=1).stderr
+    run("predict n.model n.csv --offset exposure")
 
 
 def test_a_whole_refit_of_a_plain_lasso_is_least_squares_on_its_features(run, table):

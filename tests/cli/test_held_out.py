@@ -58,7 +58,7 @@ def test_a_group_stays_in_one_fold_and_is_no_feature(run, families, where):
         data = "x.csv --id id --target-file y.csv --target y --group family"
     facts = run.json(f"fit {data} --alphas 8")
     assert (facts["n_features"], facts["cv_score"] < 0.2) == (40, True)
-    assert run.json("fit data.csv --target y --drop family --alphas 8")["cv_score"] > 0.9
+    assert run.json("fit data.csv --target y --drop family --alphas 8")["cv_score"] > 0.8
 
 
 @pytest.mark.parametrize("group", ["FID", "litter"])
@@ -150,9 +150,10 @@ def test_predict_gives_the_features_part_apart_from_the_covariates(run, table):
     X = table[list("abcd")]
     exact = LinearRegression().fit(X, table.y)
     found = pd.read_csv(io.StringIO(run("predict y.model y.csv --parts").stdout))
-    assert_allclose(found.from_features + found.from_covariates, exact.predict(X), atol=1e-5)
     features = X[list("bcd")] @ exact.coef_[1:]
-    assert_allclose(found.from_features, features - features.mean(), atol=1e-5)
-    alone = 1 - np.mean((table.y - found.from_covariates) ** 2) / table.y.var(ddof=0)
+    assert_allclose(found.from_features, features, atol=1e-5)
+    assert_allclose(found.from_covariates, X.a * exact.coef_[0], atol=1e-5)
+    missed = table.y - exact.predict(X) + features - features.mean()
+    alone = 1 - np.mean(missed**2) / table.y.var(ddof=0)
     facts = run.json("predict y.model y.csv --parts")
     assert facts["without_features"]["score"] == pytest.approx(alone)

@@ -51,6 +51,17 @@ def test_every_estimator_passes_scikit_learns_checks(name):
     estimator_checks.check_dataframe_column_names_consistency(name, model)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["AutoRegressor", "AutoClassifier", "Selector"])
+@pytest.mark.filterwarnings("ignore::UserWarning:sklearn")
+def test_so_do_those_that_choose_for_themselves(name):
+    model = getattr(dask_ol2, f"Ordered{name}")(**{"n_splits" if name == "Selector" else "cv": 2})
+    reason = "a weight of 2 is not two rows, once the rows are shuffled"
+    failing = {f"check_sample_weight_equivalence_on_{k}_data": reason for k in ("dense", "sparse")}
+    results = estimator_checks.check_estimator(model, on_skip=None, expected_failed_checks=failing)
+    assert sum(result["status"] == "passed" for result in results) > 45
+
+
 def test_a_grid_search_over_a_pipeline_scores_as_with_elastic_net():
     X, y = regression(60, 8)
 

@@ -48,7 +48,7 @@ PEERS = {
 def test_it_finds_the_true_features_and_their_unpenalised_effects(loss):
     X, y = drawn(loss, 300, 40)
     X *= np.linspace(0.5, 4, 40)
-    fitted = selector(loss, fdr=0.05, n_splits=6).fit(X, y)
+    fitted = selector(loss, fdr=0.01, n_splits=6).fit(X, y)
     assert leaders(fitted) == [0, 1]
     assert fitted.frequency_.shape == (40,)
     assert fitted.frequency_[:2].min() == 1
@@ -71,8 +71,8 @@ def test_a_covariate_is_allowed_for_and_is_no_discovery():
     X, y = drawn("squared", 200, 10)
     X[:, 2] = X[:, 0] + 0.5 * X[:, 2]
     frame = pd.DataFrame(X, columns=list("abcdefghij"))
-    assert leaders(OrderedSelector().fit(X[:, 1:], y)) == [1, 0]
-    fitted = OrderedSelector(unpenalized=["a"]).fit(frame, y)
+    assert leaders(OrderedSelector(0.01).fit(X[:, 1:], y)) == [1, 0]
+    fitted = OrderedSelector(0.01, unpenalized=["a"]).fit(frame, y)
     assert fitted.get_feature_names_out().tolist() == ["b"]
 
 
@@ -82,13 +82,14 @@ def test_relatives_give_false_discoveries_unless_their_groups_are_named():
     y = rng.standard_normal(40)[family] + 0.3 * rng.standard_normal(400)
     assert len(OrderedSelector().fit(X, y).discoveries_) > 5
     assert not OrderedSelector().fit(X, y, groups=family).discoveries_
+    assert leaders(OrderedSelector().fit(X, y + X[:, 3], groups=family)) == [3]
 
 
 def test_weights_count_only_in_proportion_and_zero_drops_a_row():
     X, y = drawn("squared", 160, 10)
     weights = np.random.default_rng(0).uniform(0.5, 2, 160) * (np.arange(160) < 120)
     y[120:] = 50 * X[120:, 5]
-    first, second = (OrderedSelector().fit(X, y, weights * scale) for scale in (1, 1000))
+    first, second = (OrderedSelector(0.01).fit(X, y, weights * scale) for scale in (1, 1000))
     assert leaders(first) == [0, 1]
     assert_array_equal(first.frequency_, second.frequency_)
     expected = LinearRegression().fit(X[:, :2], y, weights).coef_
@@ -178,7 +179,7 @@ def test_it_finds_the_same_anywhere_and_from_a_checkpoint(tmp_path, client, loss
 def test_a_tall_store_is_read_once_or_in_sweeps_where_memory_is_short(tmp_path):
     A, y = drawn("squared", 6000, 150)
     X = to_zarr(tmp_path, A, (100, 150))
-    roomy, tight = (OrderedSelector(memory_limit=size).fit(X, y) for size in ("1GB", "22MB"))
+    roomy, tight = (OrderedSelector(memory_limit=size).fit(X, y) for size in ("1GB", "26MB"))
     assert (roomy.n_passes_, tight.plan_.strategy) == (1, "gram")
     assert 1 < tight.n_passes_ <= 4
     assert_array_equal(tight.frequency_, roomy.frequency_)

@@ -110,7 +110,7 @@ def test_with_groups_a_test_is_no_bolder_than_the_sums_of_its_groups(tested):
         others = np.c_[np.delete(X[:, columns], k, axis=1), np.ones(300)][rows]
         x, r = (v - others @ np.linalg.lstsq(others, v)[0] for v in (X[rows, columns[k]], y[rows]))
         sums = np.bincount(groups[rows], x * r)
-        z = signs[k] * sums.sum() / np.linalg.norm(sums)
+        z = signs[k] * sums.sum() / np.linalg.norm(sums) * (1 - columns.size / 30) ** 0.5
         assert p_values[k] == pytest.approx(stats.norm.sf(z), rel=1e-5)
 
 
