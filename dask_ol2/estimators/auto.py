@@ -1,6 +1,6 @@
 """The estimators that choose their own penalty."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -31,6 +31,9 @@ from dask_ol2.settings import Settings
 PENALTIES = (("bh", 1.0), ("constant", 1.0), ("bh", 0.0))
 #: The shares of the refit that are tried.
 SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
+#: The deviance of separable classes falls for ever. A fall by less than this share of the empty
+#: model's deviance does not keep the search going.
+NEGLIGIBLE = 1e-4
 
 
 class Fixed(NamedTuple):
@@ -101,6 +104,8 @@ class Automatic(CrossValidated):
         plan = self._planned(X, y, sample_weight, groups, params, offset, report, shares)
         q, penalties = families.checked_q(self.q), self._penalties(plan.training)
         found = [self._family(plan, sequence, q, ratio) for sequence, ratio in penalties]
+        if plan.training.target.classes is not None:
+            plan = plan._replace(rules=replace(plan.rules, negligible=NEGLIGIBLE))
         search, ranking = search_automatically(*plan.arguments([family for family, _ in found]))
 
         winner, (family, share, _) = ranking[0], search.chosen

@@ -95,6 +95,8 @@ class OrderedSelector(SelectorMixin, Estimator):
         For the logistic loss, the labels, sorted. Of two, a positive effect favours the second.
     gap_ : float
         The largest duality gap of the fits that proposed features.
+    n_iter_ : int
+        The most iterations of any of them.
     n_passes_ : float
     $about_n_passes
     plan_ : Plan
@@ -195,7 +197,8 @@ class OrderedSelector(SelectorMixin, Estimator):
 
         self.__dict__.pop("classes_", None)
         self._keep_data(training)
-        self.discoveries_, self.frequency_, self.gap_, self.n_passes_, self.plan_ = found
+        self.discoveries_, self.frequency_, self.gap_, self.n_iter_ = found[:4]
+        self.n_passes_, self.plan_ = found.n_passes, found.plan
         return self
 
     def _halved(self, training: Training) -> tuple[Any, Sequence[Split], Sandwich | None]:

@@ -28,13 +28,15 @@ class Patience:
     count: int
     #: The place of the first alpha at which the search may end.
     earliest: int
+    #: A fall counts only if it is more than this share of the first error.
+    negligible: float = 0.0
 
     def needed(self, errors: Vector) -> int:
         """How many alphas the search takes, if none after these lowers the error."""
-        best, flat = 0, True
+        best, flat, least = 0, True, max(FLAT, self.negligible)
         for place, error in enumerate(errors.tolist()):
-            flat = flat and abs(error - errors[0]) <= FLAT * errors[0]
-            if flat or error < errors[best]:
+            flat = flat and abs(error - errors[0]) <= least * errors[0]
+            if flat or error < errors[best] - self.negligible * errors[0]:
                 best = place
             elif place >= max(best + self.count, self.earliest):
                 break

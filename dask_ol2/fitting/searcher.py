@@ -35,6 +35,8 @@ class Rules:
     #: The shares of the refit that are tried.
     relax: tuple[float, ...] = (0.0,)
     scorer: Scorer | None = None
+    #: As in `Patience`.
+    negligible: float = 0.0
 
 
 class Place(NamedTuple):
@@ -241,10 +243,9 @@ class Searcher:
     def _patient_length(self, patience: int, paths: int, longest: int) -> int:
         rows = self._problem.inputs.matrix.shape[0]
         rules = [
-            Patience(
-                patience, int(np.count_nonzero(grid > last_turn(self.objective, rows, penalty)))
-            )
+            Patience(patience, int(np.count_nonzero(grid > turn)), self._rules.negligible)
             for grid, penalty in zip(self._grids, self._penalties, strict=True)
+            for turn in [last_turn(self.objective, rows, penalty)]
         ]
         least = self.groups.open(0).route.batch(self.final_jobs(0)[0]) // paths
         best = np.empty((len(rules), 0))

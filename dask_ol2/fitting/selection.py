@@ -55,6 +55,8 @@ class Selection(NamedTuple):
     frequency: Vector
     #: The largest duality gap of any fit.
     gap: float
+    #: The most iterations of any.
+    n_iter: int
     n_passes: float
     plan: Plan
 
@@ -74,6 +76,7 @@ class _Selector:
     sandwich: Sandwich | None
     #: The largest so far.
     gap: float = 0.0
+    n_iter: int = 0
 
     def _each_group(self, backwards: bool = False) -> Iterator[tuple[Workspace, range]]:
         """With the numbers of its splits. To go back saves opening the last one again."""
@@ -96,6 +99,7 @@ class _Selector:
         fits = [fit for (fit,) in workspace.run(jobs)]
         warn_unconverged(fits, workspace.problem.control.tol)
         self.gap = max(self.gap, *(fit.gap for fit in fits))
+        self.n_iter = max(self.n_iter, *(fit.n_iter for fit in fits))
         return fits
 
     def proposals(self) -> list[Compact]:
@@ -208,4 +212,4 @@ def select(
             DataWarning,
         )
     counts = np.bincount(np.concatenate([np.arange(0), *(v.found for v in votes)]), minlength=p)
-    return Selection(discoveries, counts / len(splits), selector.gap, passes, plan)
+    return Selection(discoveries, counts / len(splits), selector.gap, selector.n_iter, passes, plan)

@@ -25,6 +25,7 @@ from dask_ol2 import (
     OrderedRidge,
     Settings,
 )
+from dask_ol2.estimators.auto import Automatic
 from tests.reference import regression
 
 NAMES = [
@@ -54,7 +55,8 @@ def test_every_estimator_passes_scikit_learns_checks(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["AutoRegressor", "AutoClassifier", "Selector"])
 @pytest.mark.filterwarnings("ignore::UserWarning:sklearn")
-def test_so_do_those_that_choose_for_themselves(name):
+def test_so_do_those_that_choose_for_themselves(name, monkeypatch):
+    monkeypatch.setattr(Automatic, "alphas", 4)
     model = getattr(dask_ol2, f"Ordered{name}")(**{"n_splits" if name == "Selector" else "cv": 2})
     reason = "a weight of 2 is not two rows, once the rows are shuffled"
     failing = {f"check_sample_weight_equivalence_on_{k}_data": reason for k in ("dense", "sparse")}

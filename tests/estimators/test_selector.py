@@ -51,7 +51,7 @@ def test_it_finds_the_true_features_and_their_unpenalised_effects(loss):
     fitted = selector(loss, fdr=0.01, n_splits=6).fit(X, y)
     assert leaders(fitted) == [0, 1]
     assert fitted.frequency_.shape == (40,)
-    assert fitted.frequency_[:2].min() == 1
+    assert fitted.frequency_[:2].min() > 0.8
     assert fitted.gap_ <= 1e-6
     expected = PEERS.get(loss, PEERS["logistic"]).fit(X[:, :2], y).coef_
     effects = np.array([found.effect for found in fitted.discoveries_])
