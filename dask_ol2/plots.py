@@ -408,12 +408,12 @@ def _along_genome(
         shown, colour = own & (heights != 0), ("C0", "C9")[at % 2]
         ax.vlines(x[shown], 0, heights[shown], color=colour, linewidth=0.6)
         ax.plot(x[shown], heights[shown], ".", color=colour)
+    room, taken = (0.1 * lefts[-1], 0.03 * np.ptp(np.r_[heights, 0])), np.empty((0, 2))
     for j in named.tolist():
-        name, place = (
-            _short(labels[j] if labels else variants.ids[j] or variants.place(j)),
-            (x[j], heights[j]),
-        )
-        ax.annotate(name, place, (3, 0), textcoords="offset points", size="x-small", **_LITERAL)
+        name, place = labels[j] if labels else variants.ids[j], (x[j], heights[j])
+        if not (np.abs(taken - place) < room).all(axis=1).any():  # or it would cover a name
+            name, taken = _short(name or variants.place(j)), np.vstack([taken, place])
+            ax.annotate(name, place, (3, 0), textcoords="offset points", size="x-small", **_LITERAL)
     labels = [_short(names[k]) for k in order]
     ax.set_xticks(lefts[:-1] + np.array(spans) / 2, labels, fontsize="small", **_LITERAL)
     ax.axhline(0, color="k", linewidth=0.8)

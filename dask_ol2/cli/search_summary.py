@@ -86,7 +86,8 @@ def candidate_rows(facts: Mapping[str, Any]) -> Rows:
         value = -each["score"] if scoring in (None, "neg_mean_absolute_error") else each["score"]
         line = f"{name}: {measure} {value:z.4g}, with about {each['n_nonzero']:,.0f} coefficients"
         if each["score"] > best[0]["score"]:
-            line += ". That is within the noise, so the smaller model won."
+            is_larger = bool(each["n_nonzero"] > best[0]["n_nonzero"])
+            line += f". That is within the noise{', so the smaller model won' * is_larger}."
         rows.append((label, line))
     return rows
 

@@ -34,6 +34,9 @@ SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 #: The deviance of separable classes falls for ever. A fall by less than this share of the empty
 #: model's deviance does not keep the search going.
 NEGLIGIBLE = 1e-4
+#: A refit of nearly separable classes is far too sure, and the folds can seldom show that. So none
+#: is chosen where all the held-out deviance is less than the empty model's for so many rows.
+LEAST_ROWS = 15
 
 
 class Fixed(NamedTuple):
@@ -105,7 +108,8 @@ class Automatic(CrossValidated):
         q, penalties = families.checked_q(self.q), self._penalties(plan.training)
         found = [self._family(plan, sequence, q, ratio) for sequence, ratio in penalties]
         if plan.training.target.classes is not None:
-            plan = plan._replace(rules=replace(plan.rules, negligible=NEGLIGIBLE))
+            least = 0 if self._fixed.relax else LEAST_ROWS
+            plan = plan._replace(rules=replace(plan.rules, negligible=NEGLIGIBLE, least_rows=least))
         search, ranking = search_automatically(*plan.arguments([family for family, _ in found]))
 
         winner, (family, share, _) = ranking[0], search.chosen

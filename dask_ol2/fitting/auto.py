@@ -9,7 +9,7 @@ import numpy as np
 from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.data.inputs import Inputs
 from dask_ol2.design.study import Split
-from dask_ol2.fitting.curves import choose_smallest, mean_errors
+from dask_ol2.fitting.curves import choose_smallest, mean_errors, smoothed
 from dask_ol2.fitting.family import Family
 from dask_ol2.fitting.folds import FoldGroups
 from dask_ol2.fitting.options import Options
@@ -54,6 +54,8 @@ class _Round(NamedTuple):
     shares: tuple[float, ...]
     #: As `Table.sizes`, but for a ridge too.
     sizes: Matrix
+    #: The table's losses, as the choice sees them.
+    smooth: Matrix
 
     def candidate(self, place: Place) -> Candidate:
         family, share, alpha = place
@@ -73,12 +75,13 @@ def _round(
     searcher = Searcher(groups, [families[k] for k in which], rules, "" if is_sparse else "ridge")
     table = searcher.table()
     sizes = table.sizes if is_sparse else np.full_like(table.sizes, families[0].penalty.l1.size)
-    return _Round(which, searcher, table, rules.relax, sizes)
+    smooth = smoothed(table.losses, rules.grid.size)
+    return _Round(which, searcher, table, rules.relax, sizes, smooth)
 
 
 def _chosen(rounds: Sequence[_Round], one_standard_error: bool) -> tuple[_Round, Place]:
     places = [(each, place) for each in rounds for place in each.places()]
-    losses = np.array([each.table.losses[place] for each, place in places])
+    losses = np.array([each.smooth[place] for each, place in places])
     sizes = np.array([each.sizes[place.family, place.alpha] for each, place in places])
     return places[choose_smallest(losses, sizes, one_standard_error)]
 
@@ -107,9 +110,9 @@ def _ranking(rounds: Sequence[_Round], winner: Candidate) -> list[Candidate]:
     """The winner, and then each other penalty and share at its best alpha, by that error."""
     others = []
     for each in rounds:
-        means = mean_errors(each.table.losses)
+        means, smooth = mean_errors(each.table.losses), mean_errors(each.smooth)
         for family, share in np.ndindex(means.shape[:2]):
-            place = Place(family, share, int(means[family, share].argmin()))
+            place = Place(family, share, int(smooth[family, share].argmin()))
             if (candidate := each.candidate(place))[:2] != winner[:2]:
                 others.append((means[place], candidate))
     return [winner, *(candidate for _, candidate in sorted(others, key=lambda pair: pair[0]))]

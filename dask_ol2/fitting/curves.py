@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.errors import DataError, warn
@@ -19,6 +20,10 @@ WORTHWHILE = 0.005
 #: Two models are equally good if they differ by less than this many standard errors of their
 #: difference. More gives smaller models, which predict a little worse.
 WITHIN_NOISE = 0.5
+#: And by less than this share of the error. A few rows can make the noise as large as the error.
+MOST_CONCEDED = 0.01
+#: A curve is smoothed over this share of the grid of alphas, to either side.
+REACH = 0.02
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,14 @@ def mean_errors(errors: Matrix) -> Matrix:
     return errors.sum(axis=-1) / max(1, errors.shape[-1])
 
 
+def smoothed(errors: Matrix, grid: int) -> Matrix:
+    """Running medians. The last axis but one is for the first alphas of a `grid` of so many.
+
+    A refit jumps whenever a feature enters, so the least point of its curve is often a lucky one.
+    """
+    return median_filter(errors, 1 + 2 * round(REACH * grid), axes=(-2,), mode="nearest")
+
+
 def choose(errors: Matrix, one_standard_error: bool) -> tuple[int, int]:
     """The curve and alpha of least mean error, or that curve's largest alpha about as good.
 
@@ -101,6 +114,7 @@ def choose_smallest(errors: Matrix, sizes: Vector, one_standard_error: bool) -> 
         margin += errors[best].std(ddof=1) / np.sqrt(folds)
         if not one_standard_error:  # the folds differ far more than two models do on one fold
             margin = WITHIN_NOISE * np.minimum(margin, excess.std(axis=1, ddof=1) / np.sqrt(folds))
+            margin = np.minimum(margin, MOST_CONCEDED * abs(errors[best].mean()))
     excess = excess.mean(axis=1)
     return int(np.lexsort((excess, np.where(excess <= margin, sizes, np.inf)))[0])
 

@@ -27,7 +27,7 @@ def to_refit(job: Job, fit: Outcome, rows: int) -> Tied | None:
     return tied if ROWS_PER_CLUSTER * tied.clusters.starts.size <= rows else None
 
 
-def _training_rows(problem: Problem) -> list[int]:
+def training_rows(problem: Problem) -> list[int]:
     """For each fold, how many of its rows have any weight."""
     is_used = np.ones(problem.inputs.matrix.shape[0], dtype=bool)
     if (weights := problem.inputs.weights) is not None:
@@ -39,7 +39,7 @@ def refits(
     workspace: Workspace, fits: Sequence[tuple[Job, Outcome]], shares: Vector
 ) -> list[Refit]:
     """Each fit's, with its test errors at these shares of it. They share their passes."""
-    rows = _training_rows(workspace.problem) if shares.any() else None
+    rows = training_rows(workspace.problem) if shares.any() else None
     tied = [rows and to_refit(job, fit, rows[job.fold]) for job, fit in fits]
     wanted = [each for each in tied if each]
     relaxing = Relaxing(shares[shares > 0], workspace.problem.control.tol)

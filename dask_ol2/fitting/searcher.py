@@ -14,7 +14,7 @@ from dask_ol2.fitting.family import Family
 from dask_ol2.fitting.folds import FoldGroups
 from dask_ol2.fitting.grid import Grid, last_turn
 from dask_ol2.fitting.predictions import FoldModel, linear_scores
-from dask_ol2.fitting.relaxing import refits, relaxed
+from dask_ol2.fitting.relaxing import refits, relaxed, training_rows
 from dask_ol2.fitting.workspace import Workspace
 from dask_ol2.results import warn_unconverged
 from dask_ol2.solvers.jobs import Compact, Job, Outcome
@@ -37,6 +37,9 @@ class Rules:
     scorer: Scorer | None = None
     #: As in `Patience`.
     negligible: float = 0.0
+    #: Only the first share is kept, once the least error of all the rows together is below the
+    #: empty model's for so many rows.
+    least_rows: float = 0.0
 
 
 class Place(NamedTuple):
@@ -115,7 +118,7 @@ class Searcher:
                 fold,
                 t,
                 keeps_x=is_scored and not penalty.is_sparse,
-                keeps_compact=penalty.is_sparse and (is_scored or bool(self._shares.any())),
+                keeps_compact=penalty.is_sparse and (is_scored or any(self._rules.relax)),
             )
             for c in families or range(len(self._families))
             for part in [self._families[c].part(splits)]
@@ -212,7 +215,12 @@ class Searcher:
         tables = []
         for group in groups:
             paths = self._marks[group].values()
-            found = np.array([[getattr(m, field) for m in p[: self._length]] for p in paths])
+            found = np.array(
+                [
+                    [np.ravel(getattr(m, field))[: self._shares.size] for m in p[: self._length]]
+                    for p in paths
+                ]
+            )
             shape = len(self._families), -1, len(self._targets), self._length, found[0, 0].size
             tables.append(found.reshape(shape).mean(axis=2))
         return np.concatenate(tables, axis=1).transpose(0, 3, 2, 1)
@@ -234,6 +242,7 @@ class Searcher:
             while self._length < self._size:
                 self._length = min(self._size, self._length + longest)
                 self._advance(everything)
+            self._drop_refits(mean_errors(self._gathered(everything, "errors")))
         else:
             self._length = self._patient_length(self._rules.patience, paths, longest)
         errors, scores, sizes = (self._gathered(everything, field) for field in _Marks._fields)
@@ -257,11 +266,23 @@ class Searcher:
                     best = mean_errors(self._gathered(groups, "errors")).min(axis=1)
                 curves = list(zip(rules, best, strict=True))
                 needed = min(self._size, max(rule.needed(curve) for rule, curve in curves))
+                is_whole = len(groups) == len(self.groups)
+                if self._length and is_whole and self._drop_refits(best[:, :needed]):
+                    continue
                 if needed <= self._length:
                     break
                 likely = max(self._length + least, *(rule.likely(curve) for rule, curve in curves))
                 self._length = min(self._size, likely, self._length + longest)
         return needed
+
+    def _drop_refits(self, errors: Matrix) -> bool:
+        """If these mean errors call for it, by `Rules.least_rows`. Whether it has just done so."""
+        if self._shares.size == 1 or not self._rules.least_rows:
+            return False
+        total = errors.min() * training_rows(self._problem)[0]
+        if total < self._rules.least_rows * np.nanmean(self.trivial_errors()):
+            self._shares = self._shares[:1]
+        return self._shares.size == 1
 
     def trivial_errors(self) -> Vector:
         """Of the model with no features, for each fold."""

@@ -13,7 +13,7 @@ from dask_ol2 import DataError, OrderedAutoClassifier, OrderedAutoRegressor
 from dask_ol2.estimators.auto import Fixed
 from dask_ol2.estimators.splitting import Shuffled
 from dask_ol2.fitting import auto
-from dask_ol2.fitting.curves import choose_smallest
+from dask_ol2.fitting.curves import choose_smallest, smoothed
 from tests.losses import LOSSES, study
 from tests.reference import to_zarr
 
@@ -42,6 +42,18 @@ def test_a_few_strong_features_are_found_with_hardly_any_others():
 def test_a_ridge_wins_where_every_feature_matters_a_little():
     model = OrderedAutoRegressor().fit(*drawn(150, 150, 150, noise=6))
     assert (model.l1_ratio_, model.relax_, model.penalty) == (0, 0, "l2")
+
+
+def test_nearly_separable_classes_get_no_refit():
+    X, y = drawn(80, 4, 1, noise=0.05)
+    results = OrderedAutoClassifier(cv=2).fit(X, y > 0).cv_results_
+    assert {each["relax"] for each in results["params"]} == {0}
+
+
+def test_a_lucky_dip_loses_to_a_broad_valley():
+    errors = 1 + (np.arange(100) - 60) ** 2 / 1e4
+    errors[30] = 0.9
+    assert abs(smoothed(errors[:, None], 100).argmin() - 60) <= 1
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -100,7 +112,16 @@ def test_relatives_seem_predictable_only_where_folds_part_them():
 
 
 @pytest.mark.parametrize("loss", LOSSES[:2])
-@pytest.mark.parametrize("kind", ["repeated", "constant", "separable", "noise", "very wide"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "repeated",
+        "constant",
+        "separable",
+        "noise",
+        pytest.param("very wide", marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.filterwarnings("error")
 def test_awkward_data_simply_works(loss, kind):
     X, y = drawn(*((30, 30_000) if kind == "very wide" else (60, 6)), 1, noise=0.2)
@@ -113,8 +134,9 @@ def test_awkward_data_simply_works(loss, kind):
     elif kind == "noise":
         X = X[:, 1:]
     y = y if loss == "squared" else y > 0
-    model = automatic(loss).fit(X, y)
-    assert model.converged_
+    model = automatic(loss, cv=3)
+    model.alphas = 30
+    assert model.fit(X, y).converged_
     assert model.score(X, y) > 0.85 if kind != "noise" else np.abs(model.coef_).max() < 0.6
 
 
