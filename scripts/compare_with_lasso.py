@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_ol2 import OrderedElasticNetCV, OrderedLassoCV
+from dask_ol2 import OrderedAutoRegressor, OrderedElasticNetCV, OrderedLassoCV, OrderedSelector
 
 ROWS, FEATURES, GROUP = 100, 200, 10
 # The variance of the signal is four times that of the noise, in every design.
@@ -30,6 +30,8 @@ MODELS = {
     "ordered lasso": OrderedLassoCV(alphas=30),
     "elastic net": OrderedElasticNetCV(sequence="constant", alphas=30),
     "ordered elastic net": OrderedElasticNetCV(alphas=30),
+    "automatic": OrderedAutoRegressor(),
+    "selector": OrderedSelector(),
 }
 
 
@@ -48,6 +50,10 @@ def trial(design: Design, seed: int) -> list[tuple[float, int, int]]:
     scores = []
     for model in MODELS.values():
         model.fit(X, y)
+        if isinstance(model, OrderedSelector):  # it predicts nothing, and lists whole groups
+            listed = [column for found in model.discoveries_ for column in found.members]
+            scores.append((np.nan, np.count_nonzero(truth[listed]), np.sum(truth[listed] == 0)))
+            continue
         miss, kept = model.coef_ - truth, model.coef_ != 0
         # The covariance is known, so the expected error on new rows needs no test set.
         error = (miss @ covariance @ miss + model.intercept_**2) / noise_variance
@@ -69,8 +75,9 @@ def main() -> None:
         for place, name in enumerate(MODELS):
             mean, spread = scores[:, place].mean(axis=0), scores[:, place].std(axis=0, ddof=1)
             wins = f"{(scores[:, place, 0] < scores[:, 0, 0]).sum()} of {seeds}" if place else ""
+            error = " | " if np.isnan(mean[0]) else f"{mean[0]:.2f} ± {spread[0]:.2f} | {wins}"
             print(
-                f"| {'' if place else title} | {name} | {mean[0]:.2f} ± {spread[0]:.2f} | {wins} "
+                f"| {'' if place else title} | {name} | {error} "
                 f"| {mean[1]:.1f} ± {spread[1]:.1f} | {mean[2]:.0f} ± {spread[2]:.0f} |",
                 flush=True,
             )
