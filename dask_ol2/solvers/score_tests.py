@@ -81,7 +81,7 @@ class _AtTheNull(ABC, Generic[Found]):
 
     def of_likelihood(self, oracle: Oracle, tied: Tied, curvature: float) -> Found:
         coordinates, entries = oracle.coordinates, tied.fit.entries
-        request = ModelRequest(entries, slack=0.0)
+        request = ModelRequest(entries, slack=0.0, needs_square=True)
         null = oracle.gradient(np.zeros(coordinates.size), coordinates.for_z(tied.fit.c), request)
         model = oracle.model(null, request)
 

@@ -141,7 +141,8 @@ class ClientOracle(Oracle):
         """From its square where that is small enough, and otherwise from products."""
         design, entries = self.design, self.coordinates.entries(request.entries)
         n, m, single = self.case.y.size, request.entries.size, self.loss.outputs == 1
-        side = min(self.side, MOST_SIDE if single else MOST_JOINT_SIDE)
+        worthwhile = m if request.needs_square else MOST_SIDE if single else MOST_JOINT_SIDE
+        side, is_wide = min(self.side, worthwhile), single and m > WIDE * n
         if isinstance(design, HeldDesign):
             is_full = not design.is_sparse or worth_expanding(design.block)
             share = sample_share(design.shape, m, request.slack * is_full, IN_MEMORY_SAMPLE)
@@ -152,7 +153,7 @@ class ClientOracle(Oracle):
             if not single:
                 distinct, places = np.unique(distinct, return_inverse=True)
             design, entries = design.subset(distinct), entries._replace(columns=places)
-            if m <= side and not (design.is_packed or (single and m > WIDE * n)):
+            if m <= side and not (design.is_packed or (is_wide and not request.needs_square)):
                 return self._from_square(gradient, request, design, entries, share)
         free, curvature = self.case.free, gradient.curvature
         root = self.case.space.root(free_square(free, curvature))[0]

@@ -27,6 +27,8 @@ class ModelRequest(NamedTuple):
     entries: Indices
     #: The relative error that its curvature may have. At zero, it is summed on all the rows.
     slack: float
+    #: Whether its square is needed, even where a solver would do better with products.
+    needs_square: bool = False
 
 
 class Oracle(ABC):
