@@ -184,7 +184,7 @@ class ClientOracle(Oracle):
         design, scale, solve, rough = products.design, products.entries.scale, None, None
         held = design if isinstance(design, HeldDesign) else None
         n, m = design.shape[0], which.size
-        if held and held.is_packed:
+        if held and (held.is_packed or self.loss.outputs > 1):
             rough = self._rough_products(held, products)
         elif kernel_fits and (m > n or held):
             if held and not held.is_sparse and m * n <= 4 * self.side**2:
