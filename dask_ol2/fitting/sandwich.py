@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from dask_ol2.arrays import Indices, Matrix, Vector
+from dask_ol2.arrays import Counts, Indices, Matrix, Vector
 from dask_ol2.fitting.predictions import FoldModel, linear_scores
 from dask_ol2.fitting.workspace import Workspace
 from dask_ol2.solvers.refits import Tied
@@ -27,7 +27,7 @@ class Sandwich:
     #: Its group's number.
     units: Indices
 
-    def count(self, rows: Vector) -> int:
+    def count(self, rows: Counts) -> int:
         """How many groups have a row that is not zero here."""
         return np.unique(self.units[rows > 0]).size
 
