@@ -64,6 +64,8 @@ def checked_client(client: object) -> Client | None:
 
 
 class Remote(Runner):
+    spills = True
+
     def __init__(self, client: Client, limit: int | None) -> None:
         if client.asynchronous:
             raise ClusterError("The Dask client is asynchronous. Fit with a blocking one.")

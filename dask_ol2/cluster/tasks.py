@@ -39,6 +39,8 @@ class Runner(ABC):
     capacity: Capacity
     #: Whether calls run in the caller's process, on data that is already there.
     inline = False
+    #: Whether held results go to disk when memory is short.
+    spills = False
 
     @property
     def present(self) -> int:

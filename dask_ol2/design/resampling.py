@@ -12,7 +12,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from dask_ol2.arrays import Indices
+from dask_ol2.arrays import Indices, Matrix
 from dask_ol2.design.moments import Moments
 from dask_ol2.design.row_blocks import Layer, in_layers, in_one_layer
 from dask_ol2.design.study import Split, Study
@@ -28,6 +28,15 @@ LEAST_USES = 3
 #: The most parts that a set may have, on average. Beyond it the blocks are crumbs, as when many
 #: subsamples are drawn from few rows, and to sum the rows again costs less than to merge them.
 MOST_PARTS = 48
+
+
+def training_set(fold: int) -> int:
+    """Its number among the sets. Fold 0 is all the rows, and fold k is split k − 1."""
+    return max(0, 2 * fold - 1)
+
+
+def test_set(fold: int) -> int:
+    return 2 * fold
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,15 +105,22 @@ class Resampling:
         return sums
 
     def training(self, sums: dict[int, Summed], fold: int) -> Summed:
-        """Fold 0 is all the rows, and fold k is split k − 1."""
-        total = _merged(sums, self._parts(max(0, 2 * fold - 1)))
+        total = _merged(sums, self._parts(training_set(fold)))
         if total is None:
             raise DataError("The rows to be fitted have no weight: sample_weight is zero for all.")
         return total
 
     def test(self, sums: dict[int, Summed], fold: int) -> Summed | None:
         """None if its rows have no weight."""
-        return _merged(sums, self._parts(2 * fold))
+        return _merged(sums, self._parts(test_set(fold)))
+
+    def counts(self) -> Matrix:
+        """For each set, how many times each block is in it."""
+        found = np.zeros((self.sets, self.count))
+        for number, own in enumerate(found):
+            for start, stop, times in self._runs(number):
+                own[start:stop] = times
+        return found
 
     def _runs(self, number: int) -> list[list[int]]:
         runs: list[list[int]] = self.runs[self.offsets[number] : self.offsets[number + 1]].tolist()

@@ -1,10 +1,14 @@
-"""AᵀA of a sparse block, added to a dense square."""
+"""Products of a block's columns, added to a dense array."""
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
 
 from dask_ol2 import native
-from dask_ol2.arrays import Block, Matrix
+from dask_ol2.arrays import Array, Block, Matrix
+
+#: The columns of a dense product that are made at a time, so that they are added from the cache.
+PRODUCT_WIDTH = 1024
 
 
 def worth_expanding(block: Block) -> bool:
@@ -21,6 +25,25 @@ def add_square(total: Matrix, block: Block) -> None:
         total[square.row, square.col] += square.data
         return
     square, index = np.zeros(total.shape), np.result_type(rows.indices, rows.indptr)
-    parts = (rows.data, np.float64), (rows.indices, index), (rows.indptr, index)
-    native.routines.sparse_gram(*(np.require(a, kind, ("C", "A")) for a, kind in parts), square)
+    native.routines.sparse_gram(*_arrays(rows, index), square)
     total += square
+
+
+def add_product(total: Matrix, left: Block, right: Block, first: int) -> None:
+    """total += left·right[:, first:], in float64. Both are dense, or both are CSR."""
+    if not sp.issparse(right):
+        for k in range(0, total.shape[1], PRODUCT_WIDTH):
+            total[:, k : k + PRODUCT_WIDTH] += (
+                left @ right[:, first + k : first + k + PRODUCT_WIDTH]
+            )
+    elif native.routines is None:
+        total += (left @ right[:, first:]).toarray()
+    else:
+        right.sort_indices()
+        index = np.result_type(left.indices, left.indptr, right.indices, right.indptr)
+        native.routines.sparse_product(_arrays(left, index), _arrays(right, index), first, total)
+
+
+def _arrays(rows: Block, index: DTypeLike) -> tuple[Array, ...]:
+    parts = (rows.data, np.float64), (rows.indices, index), (rows.indptr, index)
+    return tuple(np.require(a, kind, ("C", "A")) for a, kind in parts)

@@ -1,9 +1,10 @@
-"""For a matrix in memory, where a pass is cheap: whether a few products cost less than AᵀA."""
+"""Whether products with the matrix cost less than AᵀA, whether in memory or in tiles."""
 
 import numpy as np
 
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.sources.memory import MemorySource
+from dask_ol2.design.passes.memory_plan import MOST_LANES
 from dask_ol2.native.tuning import CALL_COST
 from dask_ol2.objective.least_squares.quadratic import ELEMENT_COST
 from dask_ol2.objective.problem import Problem, Workload
@@ -18,6 +19,32 @@ BULK = 4.0
 SAMPLE_ROWS = 32
 #: The entries of a short row, and those beside which the fixed cost of a fit is small.
 SHORT_ROW, MANY_ENTRIES = 25, 200_000
+#: A streamed fit takes about so many passes, if it is sparse and if it is dense. Many fits take
+#: more by the root of their count, since they share passes and start near their answers.
+SPARSE_PASSES, DENSE_PASSES = 5, 40
+#: In floating-point operations: reading an element from a store, and one vector's two products.
+READ_COST, VECTOR_COST = 64, 4
+#: A pair of sparse entries costs this many times a dense pair.
+SPARSE_PAIR = 40
+
+
+def streamed_passes(problem: Problem, work: Workload) -> float:
+    """Roughly, for tall least squares with no square."""
+    return (SPARSE_PASSES if work.sparse else DENSE_PASSES) * _fits(problem, work) ** 0.5
+
+
+def _fits(problem: Problem, work: Workload) -> int:
+    return work.fits * problem.folds * problem.inputs.targets.shape[1]
+
+
+def tiles_beat_streaming(problem: Problem, work: Workload, passes: int, spilled: int) -> bool:
+    """If they take so many passes to sum, and each product fetches `spilled` bytes from disk."""
+    source, steps = problem.inputs.matrix, streamed_passes(problem, work)
+    (n, p), vectors = source.shape, VECTOR_COST * min(_fits(problem, work), MOST_LANES)
+    pairs = min(n * p * p, SPARSE_PAIR * source.size**2 // n)
+    product = (ELEMENT_COST + vectors) * p * p + READ_COST * spilled / 4
+    tiles = pairs + passes * READ_COST * source.size + steps * product
+    return tiles < steps * (READ_COST + vectors) * source.size * (1 + 3 * source.sparse)
 
 
 def _square_in_products(problem: Problem) -> float:

@@ -2,15 +2,16 @@
 
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from dask_ol2.cluster.capacity import format_bytes
 from dask_ol2.design.passes.memory_plan import MOST_REREADS, check_chunks, plan_memory
+from dask_ol2.design.passes.tiles import Layout, layout_of
 from dask_ol2.docstrings import filled
 from dask_ol2.driver import costs
 from dask_ol2.driver.routes.base import Declined, Route
-from dask_ol2.driver.table import STRATEGIES, routes_for
-from dask_ol2.errors import MemoryLimitError
+from dask_ol2.driver.table import STRATEGIES, TILES, routes_for
+from dask_ol2.errors import MemoryLimitError, warn
 from dask_ol2.objective.problem import Problem, Workload
 
 #: Up to this many features, AᵀA is cheap whatever the shape.
@@ -19,6 +20,9 @@ FEW_FEATURES = 256
 SPARSE_ADVANTAGE = 200
 #: Vectors of up to so many bytes are never refused: Python itself takes ten times as much.
 SLIGHT_VECTORS = 16 * 2**20
+NO_ROOM = "the workers have no room for the Gram matrix, even in tiles"
+#: A warning gives the reason for a plan that is expected to take so many passes, for want of room.
+MANY_PASSES = 100
 
 
 @filled
@@ -76,11 +80,38 @@ def _preferences(problem: Problem, work: Workload) -> Iterator[tuple[str, str]]:
     tall = p <= max(n, FEW_FEATURES) and not slight
     if tall and _rereads(problem, "gram", 0) <= MOST_REREADS:
         yield "gram", f"the {p:,} × {p:,} Gram matrix fits, and one pass sums it"
+    streams = ""
+    if tall and _outgrows_a_worker(problem, work):
+        if (layout := layout_of(problem)) is None:
+            passes = costs.streamed_passes(problem, work)
+            streams = f"; {NO_ROOM}, so expect about {float(f'{passes:.1g}'):,.0f} passes"
+        elif costs.tiles_beat_streaming(problem, work, layout.passes, layout.size * layout.spills):
+            yield TILES, _in_tiles(problem, layout)
     if work.sparse:
-        yield "working_set", subsets
+        yield "working_set", subsets + streams
     if p > n and not slight and _rereads(problem, "kernel", 1) <= MOST_REREADS:
         yield "kernel", f"the data is wide, and its {n:,} × {n:,} kernel matrix fits"
-    yield "matrix_free", "neither square is small enough, or can be summed in few passes"
+    yield "matrix_free", "neither square is small enough, or can be summed in few passes" + streams
+
+
+def _spare(problem: Problem) -> int:
+    return problem.runner.capacity.budget - 2 * problem.inputs.matrix.chunk_bytes
+
+
+def _outgrows_a_worker(problem: Problem, work: Workload) -> bool:
+    """Whether tiles are the only way to a Gram matrix. Folds that fit one at a time go in turn."""
+    if problem.runner.inline or work.keeps_moments or not problem.form.loss.is_quadratic:
+        return False
+    one = replace(problem, splits=problem.splits[:1]) if len(problem.splits) > 1 else problem
+    return STRATEGIES["gram"](one).least > _spare(problem)
+
+
+def _in_tiles(problem: Problem, layout: Layout) -> str:
+    p, place = problem.inputs.matrix.shape[1], "memory and disks" if layout.spills else "memory"
+    return (
+        f"the {p:,} × {p:,} Gram matrix takes {format_bytes(layout.size)} of the workers' {place}, "
+        f"in {layout.groups * layout.runs} tiles, and {layout.passes} passes sum it"
+    )
 
 
 def _rereads(problem: Problem, name: str, axis: int) -> int:
@@ -95,6 +126,8 @@ def _choices(problem: Problem, requested: str, work: Workload) -> Iterable[tuple
     if requested == "working_set" and not (work.sparse and by_gap):
         lacking = "l1 weights, which make few features active" if by_gap else "stopping on the gap"
         raise ValueError(f"strategy='working_set' needs {lacking}. Use strategy='auto'.")
+    if requested == "gram" and _outgrows_a_worker(problem, work) and (layout := layout_of(problem)):
+        return [("gram", ""), (TILES, f"it was asked for; {_in_tiles(problem, layout)}")]
     if requested != "auto":
         return [(requested, "it was asked for")]
     return _preferences(problem, work if by_gap else Workload(sparse=False))
@@ -105,15 +138,14 @@ def _candidates(
 ) -> Iterator[tuple[type[Route], Plan]]:
     """The routes that have the memory, best first. When there are no more, it raises."""
     check_chunks(problem)
-    runner = problem.runner
-    spare = runner.capacity.budget - 2 * problem.inputs.matrix.chunk_bytes
+    runner, spare = problem.runner, _spare(problem)
     # Sets, squares and the cache may fill the allowance. The vectors have the rest of the limit.
     room = max(SLIGHT_VECTORS, runner.client_capacity.limit - runner.client_capacity.budget)
     refusal, least_vectors = "", 0
     for name, reason in _choices(problem, requested, work):
         if name in excluded:
             continue
-        if (least := STRATEGIES[name](problem).least) > spare:
+        if name != TILES and (least := STRATEGIES[name](problem).least) > spare:
             refusal = _workers_refusal(problem, name, least, spare, requested)
             continue
         for route in routes_for(name, problem, work):
@@ -125,7 +157,10 @@ def _candidates(
             else:
                 # With no cluster, this process is the one worker.
                 memory = workers.peak + vectors * (runner.client_capacity is runner.capacity)
-                yield route, Plan(name, reason, memory, runner.capacity.limit)
+                yield (
+                    route,
+                    Plan("gram" if name == TILES else name, reason, memory, runner.capacity.limit),
+                )
     if least_vectors:
         refusal = _vectors_refusal(problem, least_vectors, room)
     raise MemoryLimitError(refusal)
@@ -168,6 +203,9 @@ def open_route(
 ) -> tuple[Route, Plan]:
     """The best route, once it has run its first pass."""
     for route, plan in _candidates(problem, requested, work, excluded):
+        if NO_ROOM in plan.reason and costs.streamed_passes(problem, work) >= MANY_PASSES:
+            cause = plan.reason[plan.reason.index(NO_ROOM) :]
+            warn(f"The fits will stream: {cause}. More workers, or more memory, would save most.")
         with suppress(Declined):
             return route(problem), plan
     raise AssertionError("The candidates end with an error.")

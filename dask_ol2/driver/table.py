@@ -15,6 +15,7 @@ from dask_ol2.driver.routes.pool import fetching_plan
 from dask_ol2.driver.routes.pooled import PooledNewton, PooledSquares
 from dask_ol2.driver.routes.shared_set import checking_demand
 from dask_ol2.driver.routes.summed import Summed
+from dask_ol2.driver.routes.tiled import Tiled
 from dask_ol2.objective.problem import Problem, Workload
 
 #: The least that each needs on a worker, which decides whether it is open to a problem at all.
@@ -24,6 +25,8 @@ STRATEGIES: dict[str, Callable[[Problem], Demand]] = {
     "working_set": checking_demand,
     "matrix_free": products_demand,
 }
+#: The planner's name for a Gram matrix that no one worker can hold. To users it is "gram".
+TILES = "tiles"
 
 Condition = Callable[[Problem, Workload], bool]
 
@@ -69,9 +72,10 @@ class Entry(NamedTuple):
 _WITH_SQUARES = "gram", "kernel", "working_set"
 
 #: A fit takes the first that serves its strategy, meets its conditions, has the memory, and does
-#: not decline once it has seen the data. Only nearly dependent free columns make one decline.
+#: not decline once it has seen the data. Only columns that squares cannot resolve make one decline.
 ROUTES = [
     Entry(Gram, ("gram",), (_squared,)),
+    Entry(Tiled, (TILES,)),
     Entry(Kernel, ("kernel",), (_squared,)),
     Entry(MatrixFree, ("matrix_free",), (_squared,)),
     Entry(HeldSets, ("working_set",), (_squared, _held)),

@@ -96,8 +96,11 @@ def open_search(
         yield replace(problem, on_pass=_Hint()) if is_long else problem
 
 
-def fold_groups(problem: Problem, strategy: str, families: Sequence[Family]) -> FoldGroups:
-    return FoldGroups(problem, strategy, Workload(all(f.penalty.is_sparse for f in families)))
+def fold_groups(
+    problem: Problem, strategy: str, families: Sequence[Family], rules: Rules
+) -> FoldGroups:
+    is_sparse = all(family.penalty.is_sparse for family in families)
+    return FoldGroups(problem, strategy, Workload(is_sparse, len(families) * rules.grid.size))
 
 
 def _beside_null(workspace: Workspace, model: FoldModel) -> list[FoldModel]:
@@ -175,7 +178,9 @@ def cross_validate(
     """Each fold is centred and scaled on its training rows alone."""
     check_selection(one_standard_error, splits)
     with open_search(inputs, options, families, splits, rules) as problem:
-        searcher = Searcher(fold_groups(problem, options.strategy, families), families, rules)
+        searcher = Searcher(
+            fold_groups(problem, options.strategy, families, rules), families, rules
+        )
         table = searcher.table()
         curve, alpha = choose(np.concatenate(table.losses), one_standard_error)
         place = Place(*divmod(curve, len(rules.relax)), alpha)

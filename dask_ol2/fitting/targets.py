@@ -138,7 +138,9 @@ def fit_more_rows(
     with open_problem(inputs, options) as problem:
         try:
             workspace = Workspace(
-                replace(problem, form=PLAIN), "gram", Workload(family.penalty.is_sparse)
+                replace(problem, form=PLAIN),
+                "gram",
+                Workload(family.penalty.is_sparse, keeps_moments=True),
             )
         except MemoryLimitError as error:
             raise MemoryLimitError(

@@ -277,25 +277,57 @@ static PyObject *call_column_sums(PyObject *module, PyObject *args)
     return finish(&arrays, result);
 }
 
+/* From the three arrays of a CSR matrix. Its width is left for the caller to set. */
+static bool take_sparse(Arrays *arrays, PyObject **given, SparseRows *matrix)
+{
+    Py_buffer *values = take(arrays, given[0], 1, READ, DOUBLE);
+    Py_buffer *columns = take(arrays, given[1], 1, READ, INDEX);
+    Py_buffer *starts = take(arrays, given[2], 1, READ, INDEX);
+    if (!starts || !agree(columns->shape[0] == values->shape[0]
+                          && columns->itemsize == starts->itemsize))
+        return false;
+    *matrix = (SparseRows){
+        starts->shape[0] - 1, 0, values->shape[0],
+        values->buf, columns->buf, starts->buf, columns->itemsize == 8,
+    };
+    return true;
+}
+
 static PyObject *call_sparse_gram(PyObject *module, PyObject *args)
 {
     PyObject *given[4];
     if (!PyArg_ParseTuple(args, "OOOO", given, given + 1, given + 2, given + 3))
         return NULL;
     Arrays arrays = {.count = 0};
-    Py_buffer *values = take(&arrays, given[0], 1, READ, DOUBLE);
-    Py_buffer *columns = take(&arrays, given[1], 1, READ, INDEX);
-    Py_buffer *starts = take(&arrays, given[2], 1, READ, INDEX);
+    SparseRows matrix;
     Py_buffer *gram = take(&arrays, given[3], 2, WRITE, DOUBLE);
     int result = 0;
-    if (gram && agree(columns->shape[0] == values->shape[0] && gram->shape[0] == gram->shape[1]
-                      && columns->itemsize == starts->itemsize)) {
-        SparseRows matrix = {
-            starts->shape[0] - 1, gram->shape[0], values->shape[0],
-            values->buf, columns->buf, starts->buf, columns->itemsize == 8,
-        };
+    if (gram && take_sparse(&arrays, given, &matrix) && agree(gram->shape[0] == gram->shape[1])) {
+        matrix.width = gram->shape[0];
         Py_BEGIN_ALLOW_THREADS
         result = sparse_gram(&matrix, gram->buf);
+        Py_END_ALLOW_THREADS
+    }
+    return finish(&arrays, result);
+}
+
+static PyObject *call_sparse_product(PyObject *module, PyObject *args)
+{
+    PyObject *given[7];
+    Py_ssize_t first;
+    if (!PyArg_ParseTuple(args, "(OOO)(OOO)nO", given, given + 1, given + 2, given + 3, given + 4,
+                          given + 5, &first, given + 6))
+        return NULL;
+    Arrays arrays = {.count = 0};
+    SparseRows left, right;
+    Py_buffer *total = take(&arrays, given[6], 2, WRITE, DOUBLE);
+    int result = 0;
+    if (total && take_sparse(&arrays, given, &left) && take_sparse(&arrays, given + 3, &right)
+        && agree(first >= 0 && left.height == total->shape[0]
+                 && left.long_indices == right.long_indices)) {
+        right.width = first + total->shape[1];
+        Py_BEGIN_ALLOW_THREADS
+        result = sparse_product(&left, &right, first, total->buf);
         Py_END_ALLOW_THREADS
     }
     return finish(&arrays, result);
@@ -427,6 +459,7 @@ static PyMethodDef methods[] = {
     {"fit_whole", call_fit_whole, METH_VARARGS, NULL},
     {"column_sums", call_column_sums, METH_VARARGS, NULL},
     {"sparse_gram", call_sparse_gram, METH_VARARGS, NULL},
+    {"sparse_product", call_sparse_product, METH_VARARGS, NULL},
     {"calls_means", call_means, METH_VARARGS, NULL},
     {"calls_product", call_product, METH_VARARGS, NULL},
     {"calls_decode", call_decode, METH_VARARGS, NULL},

@@ -304,6 +304,10 @@ typedef struct {
 /* Sets `gram`, of shape (width, width) and zero on entry, to AᵀA. Returns 0 or BAD_INDEX. */
 int sparse_gram(const SparseRows *matrix, double *gram);
 
+/* Adds left·right[:, first:] to `total`. The columns in each row of `right` must be in order, and
+ * both need indices of one size. Returns 0 or BAD_INDEX. */
+int sparse_product(const SparseRows *left, const SparseRows *right, ptrdiff_t first, double *total);
+
 /* packed.c and packed_avx2.c */
 
 /* Genotype calls, at two bits each. There are `count` variants of `width` bytes, and a byte's first

@@ -59,3 +59,53 @@ int sparse_gram(const SparseRows *matrix, double *gram)
                 gram[i * width + j] = gram[j * width + i] += gram[i * width + j];
     return 0;
 }
+
+/* The place of a row's first entry at column `first` or beyond. */
+static inline int64_t first_from(const SparseRows *matrix, int64_t start, int64_t end,
+                                 ptrdiff_t first, bool is_long)
+{
+    while (start < end) {
+        int64_t middle = start + (end - start) / 2;
+        if (index_at(matrix->columns, middle, is_long) < first)
+            start = middle + 1;
+        else
+            end = middle;
+    }
+    return start;
+}
+
+/* One line of the total at a time, so that it stays in the cache. */
+static inline int add_lines(const SparseRows *left, const SparseRows *right, ptrdiff_t first,
+                            double *restrict total, bool is_long)
+{
+    uint64_t width = right->width - first;
+    for (ptrdiff_t line = 0; line < left->height; line++, total += width) {
+        int64_t i = index_at(left->starts, line, is_long);
+        int64_t last = index_at(left->starts, line + 1, is_long);
+        if (i < 0 || last > left->stored)
+            return BAD_INDEX;
+        for (; i < last; i++) {
+            int64_t row = index_at(left->columns, i, is_long);
+            if ((uint64_t)row >= (uint64_t)right->height)
+                return BAD_INDEX;
+            int64_t start = index_at(right->starts, row, is_long);
+            int64_t end = index_at(right->starts, row + 1, is_long);
+            if (start < 0 || end > right->stored)
+                return BAD_INDEX;
+            double value = left->values[i];
+            for (int64_t j = first_from(right, start, end, first, is_long); j < end; j++) {
+                uint64_t column = index_at(right->columns, j, is_long) - first;
+                if (column >= width)
+                    return BAD_INDEX;
+                total[column] += value * right->values[j];
+            }
+        }
+    }
+    return 0;
+}
+
+int sparse_product(const SparseRows *left, const SparseRows *right, ptrdiff_t first, double *total)
+{
+    return left->long_indices ? add_lines(left, right, first, total, true)
+                              : add_lines(left, right, first, total, false);
+}

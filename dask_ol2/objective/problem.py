@@ -19,7 +19,9 @@ class Workload(NamedTuple):
 
     #: Whether every penalty has l1 weights.
     sparse: bool
-    #: For each target, where there are no folds.
+    #: For each target and fold, at the most.
     fits: int = 1
     #: Of a ridge, the least l2 weight of any of them. Zero if that is not known yet.
     ridge: float = 0.0
+    #: Whether the moments are wanted in one piece.
+    keeps_moments: bool = False

@@ -106,7 +106,7 @@ class Tests(NamedTuple):
     tested: Indices
     #: One-sided, for the sign that the fit gave each.
     p_values: Vector
-    #: How strongly the fit backed each: its size, with that of those it stands for. Their mean is 1.
+    #: How strongly the fit backed each: its size, with those that it stands for. Their mean is 1.
     weights: Vector
     #: For each entry, the one that was tested in its stead or else itself. −1 if there is none.
     tested_as: Indices

@@ -17,6 +17,7 @@ NAMES = (
     "tall",
     "streaming",
     "search",
+    "tiles",
     "quality",
     "discovery",
     "logistic",

@@ -27,22 +27,25 @@ def tall_store(run: Run) -> Dataset:
     return dense_store(run, run.scaled(500_000), 1000, 20, "float64")
 
 
-def sparse_store(run: Run, size: int, per_row: int, true_features: int) -> Dataset:
-    """A square float32 matrix with `per_row` entries of 0.5 + N(0, 1) in each row."""
+def sparse_store(
+    run: Run, size: int, per_row: int, true_features: int, columns: int | None = None
+) -> Dataset:
+    """A float32 matrix with `per_row` entries of 0.5 + N(0, 1) in each row. By default, square."""
+    p = columns or size
 
     def make() -> tuple[Any, Any]:
-        generator, stride = np.random.default_rng(run.seed), size // per_row
+        generator, stride = np.random.default_rng(run.seed), p // per_row
         indices = generator.integers(stride, size=(size, per_row), dtype=np.int32)
-        indices += stride * np.arange(per_row, dtype=np.int32)
+        indices += (np.arange(per_row) * p // per_row).astype(np.int32)
         values = 0.5 + generator.standard_normal(size * per_row, dtype=np.float32)
         indptr = per_row * np.arange(size + 1, dtype=np.int32)
-        X = sp.csr_array((values, indices.ravel(), indptr), shape=(size, size))
-        coef = np.zeros(size)
-        chosen = generator.choice(size, true_features, replace=False)
+        X = sp.csr_array((values, indices.ravel(), indptr), shape=(size, p))
+        coef = np.zeros(p)
+        chosen = generator.choice(p, true_features, replace=False)
         coef[chosen] = generator.choice([-1.0, 1.0], true_features)
         return X, X @ coef + generator.standard_normal(size)
 
-    return _stored(run, f"sparse{size}-{per_row}-{true_features}", make)
+    return _stored(run, f"sparse{size}x{p}-{per_row}-{true_features}", make)
 
 
 def alpha_max(X: Any, y: Any) -> float:

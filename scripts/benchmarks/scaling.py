@@ -79,8 +79,13 @@ def counting_bytes() -> Iterator[Counter[int]]:
         yield counts
 
 
-async def _thread() -> int:
-    return threading.get_ident()
+def thread_of(client: Client) -> int:
+    """That of its event loop, which a local cluster's scheduler shares with the first client."""
+
+    async def asked() -> int:
+        return threading.get_ident()
+
+    return int(client.sync(asked))
 
 
 def traffic(run: Run) -> None:
@@ -89,7 +94,7 @@ def traffic(run: Run) -> None:
     workers = max(2, min(MANY_WORKERS, run.scaled(MANY_WORKERS)))
     # A client that is given only the address has an event loop, and so a thread, of its own.
     with local_client(workers, 512 * MIB) as owner, Client(owner.scheduler.address) as client:
-        threads = {"scheduler": owner.sync(_thread), "client": client.sync(_thread)}
+        threads = {"scheduler": thread_of(owner), "client": thread_of(client)}
         assert len(set(threads.values())) == 2
         fit(stores[0], client)
         with counting_bytes() as idle:

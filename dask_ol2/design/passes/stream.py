@@ -105,6 +105,7 @@ class Tiles:
     ) -> None:
         self._piece, self._reader, self._cached, self.tally = piece, reader, cached, tally
         self.spans, self.extent = piece.tiling.spans(), piece.tiling.extent
+        self.largest = piece.tiling.tile_bytes
 
     def __iter__(self) -> Iterator[Tile]:
         kept = [] if self._cached is None else self._cached.value[: len(self.spans)]
@@ -150,10 +151,11 @@ Arguments = Callable[[int, slice, slice], tuple[Any, ...]]
 
 
 class Stream:
-    def __init__(self, study: Study, memory: MemoryPlan) -> None:
+    def __init__(self, study: Study, memory: MemoryPlan, is_recut: bool = False) -> None:
+        """One that `is_recut` has the plan's pieces, not those that a checkpoint began with."""
         self.study, self._runner, self.memory = study, study.runner, memory
         self.source, self.tiling = study.inputs.matrix, memory.tiling
-        self.pieces = self.tiling.pieces(self._task_count())
+        self.pieces = self.tiling.pieces(memory.tasks if is_recut else self._task_count())
         self._readers = self.source.readers([piece.extent for piece in self.pieces])
         #: For each piece: its cached blocks, and the reader for the rest, if there is a rest.
         self._inputs: list[tuple[Any, Held | None]] = [(reader, None) for reader in self._readers]
@@ -222,9 +224,10 @@ class Stream:
             zip(rests, self._runner.submit("cache", calls, spread=True), strict=True)
         )
 
-    def _calls(
+    def calls(
         self, label: str, function: Callable[..., Any], arguments: Arguments, codec: Codec | None
     ) -> list[Call]:
+        """Those of a pass. Whoever runs them adds each result's tally to the study's."""
         checkpoint = self.study.checkpoint
         memo = (checkpoint, label, codec) if checkpoint and codec else None
         # A pass that may come from a checkpoint should read nothing for the cache's sake.
@@ -253,14 +256,14 @@ class Stream:
 
     def map(self, label: str, function: Callable[..., Any], arguments: Arguments) -> list[Any]:
         """function(tiles, *arguments) of every piece, brought here."""
-        held = self._runner.submit(label, self._calls(label, function, arguments, None))
+        held = self._runner.submit(label, self.calls(label, function, arguments, None))
         return [self._opened(result) for result in self._runner.fetch(held)]
 
     def sum(
         self, label: str, function: Callable[..., Any], arguments: Arguments, merge: Merge
     ) -> Any:
         """The merged results, brought here."""
-        calls = self._calls(label, function, arguments, None)
+        calls = self.calls(label, function, arguments, None)
         held = self._runner.reduce(label, calls, partial(_merge_results, merge), 4)
         return self._opened(self._runner.fetch([held])[0])
 
@@ -290,7 +293,7 @@ class Stream:
         codec: Codec | None,
     ) -> tuple[Held, Any]:
         """The merged results as a result that stays on the cluster, and `describe` of them."""
-        calls = self._calls(label, function, arguments, codec)
+        calls = self.calls(label, function, arguments, codec)
         merge = partial(_merge_results, merge)
         if self.memory.lanes is not None:
             calls = self._chained(label, calls, merge, self.memory.lanes)

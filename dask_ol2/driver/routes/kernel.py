@@ -68,5 +68,5 @@ class Kernel(StreamingRoute):
             found[k].outcomes.update(enumerate(outcomes, step))
         return [[path.outcomes[step] for step in sorted(path.outcomes)] for path in found]
 
-    def quadratic(self, fit: Fit, shared: SharedCall) -> KernelQuadratic:
-        return KernelQuadratic(self.loss, self._factors, fit, shared)
+    def quadratic(self, loss: LeastSquares, fit: Fit, shared: SharedCall) -> KernelQuadratic:
+        return KernelQuadratic(loss, self._factors, fit, shared)

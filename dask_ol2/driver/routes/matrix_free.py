@@ -43,7 +43,7 @@ class MatrixFree(StreamingRoute):
     def needs(problem: Problem) -> Needs:
         return Needs(plan_memory(problem, products_demand(problem), axis=0), least_bytes(problem))
 
-    def __init__(self, problem: Problem) -> None:
+    def _stream(self, problem: Problem) -> Stream:
         stream = Stream(problem, self.needs(problem).workers)
         if not stream.tiling.has_whole(0) and stream.memory.cache < stream.source.stored_bytes:
             warn(
@@ -52,6 +52,13 @@ class MatrixFree(StreamingRoute):
                 "give the workers more memory.",
                 DataWarning,
             )
+        return stream
+
+    def _products(self) -> LeastSquares:
+        return self.loss
+
+    def __init__(self, problem: Problem) -> None:
+        stream = self._stream(problem)
         targets, room = targets_of(problem, stream), vectors_in_a_pass(problem)
         summary = survey(
             stream, targets.rows, problem.form.free, targets.null_residuals(), "survey"
@@ -59,6 +66,7 @@ class MatrixFree(StreamingRoute):
         outsize = outsize_columns(summary.scalings[0].squares, room)
         loss = LeastSquares(StreamedDesign(stream, summary.shift), summary, targets, outsize)
         super().__init__(problem, stream, loss)
+        self.products = self._products()
         self._rank = min(RANK_IN_MEMORY if problem.runner.inline else RANK, room, *loss.shape)
         with stream.keeping_the_cores():
             self._sketch = self._make_sketch()
@@ -68,7 +76,7 @@ class MatrixFree(StreamingRoute):
         checkpoint = self.saved.checkpoint
         if checkpoint is not None and (saved := checkpoint.load("sketch")) is not None:
             return saved["sketch"]
-        sketch = nystrom_sketch(self.loss, self._rank)
+        sketch = nystrom_sketch(self.products, self._rank)
         if checkpoint is not None:
             checkpoint.save("sketch", {"sketch": sketch})
         return sketch
@@ -83,7 +91,7 @@ class MatrixFree(StreamingRoute):
         bulk = values[0] if len(values) == self._rank else 0.0
         return np.asarray(vectors[:, values > STEEP * bulk].T @ self._sketch)
 
-    def quadratic(self, fit: Fit, shared: SharedCall) -> MatrixFreeQuadratic:
-        quadratic = MatrixFreeQuadratic(self.loss, self._sketch, fit, shared)
+    def quadratic(self, loss: LeastSquares, fit: Fit, shared: SharedCall) -> MatrixFreeQuadratic:
+        quadratic = MatrixFreeQuadratic(loss, self._sketch, fit, shared)
         quadratic.steep = self._steep
         return quadratic

@@ -4,9 +4,6 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
 
-import numpy as np
-
-from dask_ol2.arrays import Vector
 from dask_ol2.design.base import Design
 from dask_ol2.design.passes.lockstep import SharedCall
 from dask_ol2.design.passes.memory_plan import vectors_in_a_pass
@@ -16,30 +13,37 @@ from dask_ol2.driver.rounds.whole import WholeRounds
 from dask_ol2.driver.routes.base import Route, in_lanes
 from dask_ol2.driver.routes.refits import refit_rows
 from dask_ol2.driver.routes.rows import lane_bytes, saved_least_squares
+from dask_ol2.objective.least_squares.base import SquaredError
 from dask_ol2.objective.least_squares.residuals import LeastSquares
 from dask_ol2.objective.least_squares.streamed import Fit, StreamedQuadratic
 from dask_ol2.objective.problem import Problem
 from dask_ol2.solvers.jobs import Job, Outcome
 from dask_ol2.solvers.refits import Found, Refitter, Tied
+from dask_ol2.solvers.saved_fits import SavedFits
 
 
 class StreamingRoute(Route):
+    objective: SquaredError
+
     def __init__(self, problem: Problem, stream: Stream, loss: LeastSquares) -> None:
         self.problem, self.stream, self.loss = problem, stream, loss
+        #: The same loss, in the form that its fits take their products from.
+        self.products = loss
         self.objective = loss.targets.objective(loss.summary)
         self.saved = saved_least_squares(problem)
         self.shares_passes = not problem.runner.inline
 
     @abstractmethod
-    def quadratic(self, fit: Fit, shared: SharedCall) -> StreamedQuadratic: ...
+    def quadratic(self, loss: LeastSquares, fit: Fit, shared: SharedCall) -> StreamedQuadratic: ...
+
+    def _lanes(self) -> int:
+        """How many fits share a pass."""
+        lanes = self.problem.runner.capacity.budget // lane_bytes(self.problem)
+        return max(1, min(lanes, vectors_in_a_pass(self.problem) // 2) * self.shares_passes)
 
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
-        problem, lanes = self.problem, 1
-        if self.shares_passes:
-            lanes = problem.runner.capacity.budget // lane_bytes(problem)
-            lanes = max(1, min(lanes, vectors_in_a_pass(problem) // 2))
         with self.stream.keeping_the_cores():
-            return in_lanes(jobs, lanes, self._fit_path)
+            return in_lanes(jobs, self._lanes(), partial(self._fit_path, self.products, self.saved))
 
     def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
         return refit_rows(self.problem, self.loss, fits, refitter)
@@ -47,13 +51,10 @@ class StreamingRoute(Route):
     def design(self) -> Design:
         return self.loss.design
 
-    def _fit_path(self, job: Job, shared: SharedCall) -> list[Outcome]:
-        quadratic = self.quadratic(Fit(job.fold, job.target, job.penalty.is_signed), shared)
-        rounds = WholeRounds(quadratic, partial(self._completed, job, shared), saves_progress=True)
-        return fit_path(rounds, job, self.problem.control, self.saved)
-
-    def _completed(self, job: Job, shared: SharedCall, x: Vector) -> tuple[Vector, float]:
-        if not (job.fold or self.loss.covariates):
-            return np.empty(0), np.nan
-        scores = shared(self.loss.scores, [job.fold], x[None])[0]
-        return self.loss.targets.completed(job.fold, job.target, scores)
+    def _fit_path(
+        self, loss: LeastSquares, saved: SavedFits, job: Job, shared: SharedCall
+    ) -> list[Outcome]:
+        quadratic = self.quadratic(loss, Fit(job.fold, job.target, job.penalty.is_signed), shared)
+        completed = partial(loss.completed, job.fold, job.target, shared=shared)
+        rounds = WholeRounds(quadratic, completed, saves_progress=True)
+        return fit_path(rounds, job, self.problem.control, saved)

@@ -50,11 +50,18 @@ class Regression(NamedTuple):
         scatter = moments.scatter.diagonal()[None, free]
         spread = Spread(np.array([moments.weight]), moments.mean[None, free], scatter)
         layout = FreeColumns.of(free, (), transform, spread, 0, moments.rows)
-        rows = _rows_of(moments, free, transform) / layout.scale[:, None]
+        return cls.of_rows(_rows_of(moments, free, transform), layout, moments.weight, faint)
+
+    @classmethod
+    def of_rows(
+        cls, products: Matrix, layout: FreeColumns, weight: float, faint: float = 0.0
+    ) -> "Regression":
+        """From the free columns' products with all, centred if the fit centres them."""
+        rows, free = products / layout.scale[:, None], layout.columns
         gram = rows[:, free] / layout.scale
         basis = FreeSpace.of(gram, 1).basis
         loadings = basis.T @ rows
-        resolved = gram_suffices(gram / moments.weight, layout.indicators, faint)
+        resolved = gram_suffices(gram / weight, layout.indicators, faint)
         return cls(loadings, basis @ loadings / layout.scale[:, None], resolved)
 
 

@@ -11,6 +11,7 @@ from dask_ol2.arrays import Indices, Matrix, Vector, sum_error
 from dask_ol2.data import blocks
 from dask_ol2.design.base import Design
 from dask_ol2.design.covariates import Covariates
+from dask_ol2.design.passes.lockstep import SharedCall, call_alone
 from dask_ol2.design.passes.memory_plan import vectors_in_a_pass
 from dask_ol2.design.responses import Responses
 from dask_ol2.design.standardized import Standardized
@@ -80,6 +81,8 @@ class LeastSquares(Standardized):
         super().__init__(design, summary, targets.covariates if targets.has_free_columns else None)
         self.targets, self.rows = targets, targets.rows
         self._outsize = np.arange(0) if outsize is None else outsize
+        #: The entries that a product goes through.
+        self.product_size = design.size
         #: The most whole columns that are kept.
         self._room = vectors_in_a_pass(self.rows.study)
         self._roundings: dict[int, Rounding] = {}
@@ -98,6 +101,14 @@ class LeastSquares(Standardized):
         correlations, _, squares = self.residuals(folds, xs, b, weights)
         parts = zip(folds, targets, xs, squares.tolist(), correlations, strict=True)
         return [self.residual(*part) for part in parts]
+
+    def completed(
+        self, fold: int, target: int, x: Vector, shared: SharedCall = call_alone
+    ) -> tuple[Vector, float]:
+        """The best c beside x, and the error on the fold's test rows."""
+        if not (fold or self.covariates):
+            return np.empty(0), np.nan
+        return self.targets.completed(fold, target, shared(self.scores, [fold], x[None])[0])
 
     def at_zero(self, fold: int, target: int) -> Residual | None:
         """From the first pass. None if some columns need a shift, which that pass did not have."""

@@ -34,7 +34,7 @@ class StreamedQuadratic(Quadratic):
         self.rounding = loss.rounding(fit.fold)
         scaling = loss.summary.scalings[fit.fold].without(self.rounding.outsize)
         self.curvature = float(scaling.squares.mean())
-        self._stored = study.inputs.matrix.size
+        self._stored = loss.product_size
         self._pass_cost = 4 * ELEMENT_COST * self._stored + PASS_COST * (not study.runner.inline)
         self.update_cost = 2 * self._pass_cost
         self._batch = vectors_in_a_pass(study)

@@ -53,8 +53,9 @@ class ProductSubsets(Subsets):
             return -self._loss.evaluate([self._fold], [NO_TARGET], x)[0].correlation[columns]
 
         diagonal = self._loss.summary.scalings[self._fold].squares[columns]
-        return columns, ProductQuadratic(times, diagonal, 4 * ELEMENT_COST * self._loss.design.size)
+        return columns, ProductQuadratic(
+            times, diagonal, 4 * ELEMENT_COST * self._loss.product_size
+        )
 
     def completed(self, x: Vector) -> tuple[Vector, float]:
-        scores = self._loss.scores([self._fold], x[None])[0]
-        return self._loss.targets.completed(self._fold, self._target, scores)
+        return self._loss.completed(self._fold, self._target, x)

@@ -168,7 +168,9 @@ class WorkerPasses:
         source, groups = self.rows.stream.source, self._groups(questions)
         served = {k for group in groups for k in group.members}
         asked = {k: q.query for k, q in enumerate(questions) if k in served or not q.insists}
-        for (first, *_), (entries, slack, _) in ((group.members, group.request) for group in groups):
+        for (first, *_), (entries, slack, _) in (
+            (group.members, group.request) for group in groups
+        ):
             shape = source.shape[0] // thinning, source.shape[1]
             share = sample_share(shape, entries.size, slack * (not source.sparse), len(groups))
             places = questions[first].coordinates.entries(entries)
