@@ -107,6 +107,12 @@ def test_with_no_val_rows_the_folds_lie_within_the_training_rows(run, table, fla
     assert_allclose(model.coef_, load_model("train.model").coef_, atol=0.01)
 
 
+def test_groups_that_differ_only_in_their_spaces_are_one(run, table):
+    table.assign(pair=[f"f{' ' if k % 2 else chr(160)}{k // 2}" for k in range(60)]).to_csv("p.csv")
+    facts = run.json("fit p.csv --target y --drop kind --group pair --alphas 2")
+    assert facts["group"]["n_groups"] == 30
+
+
 def test_a_split_that_cuts_groups_gets_a_warning(run, table):
     table.assign(part=PARTS, pair=np.arange(60) // 2).to_csv("parts.csv", index=False)
     result = run("fit parts.csv --target y --drop kind --split part --group pair --alphas 3")

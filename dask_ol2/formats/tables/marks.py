@@ -31,8 +31,8 @@ def _each(cells: Column, meaning: Callable[[str], str | None]) -> Column:
 
 
 def as_groups(cells: Column) -> Column:
-    """Each row's group, or None where it is missing. As with levels, 20 and 20.0 are one."""
-    return _each(cells, lambda level: None if level == GAP else level)
+    """Each row's group, or None where it is missing. 20 and 20.0 are one, and so are all spaces."""
+    return _each(cells, lambda level: None if level == GAP else " ".join(level.split()))
 
 
 def as_parts(cells: Column) -> Column:
