@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_ol2.errors import DataError, DataWarning, warn
 from dask_ol2.estimators.ranking import contrast
-from dask_ol2.estimators.saved import kind_of, loss_name
+from dask_ol2.estimators.saved import loss_name
 from dask_ol2.genotypes.scoring_file import COLUMNS, ScoringFile
 from dask_ol2.storage.location import Location
 
@@ -46,7 +46,7 @@ def _header(model: Any, build: str, name: str, count: int) -> list[str]:
         "trait_reported": f"{trait}: {classes[0]} against {classes[1]}" if classes else trait,
         "genome_build": build,
         "variants_number": str(count),
-        "weight_type": "log(OR)" if loss_name(kind_of(model)) == "logistic" else "beta",
+        "weight_type": "log(OR)" if loss_name(model) == "logistic" else "beta",
     }
     return [
         "###PGS CATALOG SCORING FILE - see https://www.pgscatalog.org/downloads/#dl_ftp_scoring "

@@ -10,7 +10,7 @@ import zarr
 
 from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS, Inputs, as_source, load
 from dask_ol2.data.stacking import hstack
-from dask_ol2.datasets.preparation import PLAIN, Preparation
+from dask_ol2.datasets.preparation import PLAIN, Preparation, restore_fields
 from dask_ol2.docstrings import filled
 from dask_ol2.errors import DataError
 from dask_ol2.genotypes import plink
@@ -84,6 +84,8 @@ class Dataset:
     _scored: Any = None
     #: The columns of --group and --split, as zarr arrays of text, by those two words.
     _marks: Mapping[str, Any] = field(default_factory=dict)
+
+    __setstate__ = restore_fields
 
     @cached_property
     def feature_names(self) -> list[str] | None:

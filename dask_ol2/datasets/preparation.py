@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import MISSING, asdict, dataclass, field, fields
 from typing import Any, Self
 
 #: The level of a text column's missing cells.
@@ -10,6 +10,15 @@ GAP = "NA"
 #: A whole number with a decimal point, such as 250.0. It is the level 250, unless its column also
 #: has another spelling of that number.
 WHOLE_WITH_POINT = re.compile(r"(-?\d+)\.0+")
+
+
+def restore_fields(instance: Any, state: dict[str, Any]) -> None:
+    """A dataclass's `__setstate__`. An earlier release's pickle lacks the fields added since.
+
+    The class itself supplies a plain default, but not one that a factory makes.
+    """
+    makers = {own.name: own.default_factory for own in fields(instance)}
+    vars(instance).update({k: make() for k, make in makers.items() if make is not MISSING} | state)
 
 
 @dataclass
@@ -49,6 +58,8 @@ class Preparation:
     marks: Mapping[str, str] = field(default_factory=dict)
     #: What a fit found in them: how many "groups", and how many rows of "train", "val" and "test".
     mark_counts: Mapping[str, int] = field(default_factory=dict)
+
+    __setstate__ = restore_fields
 
     @property
     def learnt_merged_as_gaps(self) -> bool:

@@ -64,7 +64,8 @@ def summed(splits, values, weights, start=Accumulator):
     for rows in np.array_split(np.arange(len(values)), 3):
         tile = slice(rows[0], rows[-1] + 1)
         layers = [layer.part(tile) for layer in splits.layers]
-        _add_by_block(sums, layers, values[tile, :-1], values[tile, -1:], weights[tile], rows[0])
+        own = values[tile, :-1], values[tile, -1:], weights[tile]
+        _add_by_block(sums, layers, None, *own, rows[0])
     found = {k: total.result() for k, total in sums.items()}
     return splits.resampling.with_nodes({k: v for k, v in found.items() if v is not None})
 

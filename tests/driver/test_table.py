@@ -19,7 +19,7 @@ from dask_ol2 import (
     native,
     save_model,
 )
-from dask_ol2.driver.table import ROUTES, STRATEGIES
+from dask_ol2.driver.table import ROUTES, STRATEGIES, TILES
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.request import Request
 from tests.losses import study
@@ -29,6 +29,7 @@ compiled = pytest.mark.skipif(native.routines is None, reason="the C routines we
 #: For each route, a problem that takes it: its shape, loss, strategy, and chunks if it is stored.
 TAKES = {
     "Gram": ((200, 8), "squared", "auto", None),
+    "Tiled": ((1500, 700), "squared", "gram", (40, 700)),
     "Kernel": ((20, 400), "squared", "kernel", None),
     "MatrixFree": ((200, 8), "squared", "matrix_free", None),
     "HeldSets": ((20, 400), "squared", "auto", None),
@@ -42,7 +43,7 @@ TAKES = {
 
 
 def test_the_table_serves_every_strategy_and_each_route_has_a_case():
-    assert {name for entry in ROUTES for name in entry.strategies} == set(STRATEGIES)
+    assert {name for entry in ROUTES for name in entry.strategies} == {*STRATEGIES, TILES}
     assert {entry.route.__name__ for entry in ROUTES} == set(TAKES)
 
 

@@ -99,18 +99,37 @@ def drawn_study(draw, rng, folder):
     return Study(X, np.hstack(blocks).astype(float), names, np.array(is_variant))
 
 
+def drawn_penalty(draw, size, is_search):
+    weights = np.linspace(2, 1, size)
+    options = {"sequence": draw(st.sampled_from(["bh", "constant", weights, weights.tolist()]))}
+    for flag in ("standardize", "positive", "fit_intercept"):
+        options[flag] = draw(st.booleans())
+    options["settings"] = draw(st.sampled_from([None, Settings()]))
+    if is_search:
+        options["alphas"] = draw(st.sampled_from([3, np.array([0.3, 0.05]), range(1, 3)]))
+        options |= {"cv": np.int64(2), "patience": draw(st.sampled_from([None, np.int64(2)]))}
+        if isinstance(options["sequence"], str) and options["sequence"] == "bh":
+            options["q"] = draw(st.sampled_from([0.1, (0.1, 0.2)]))
+    else:
+        options["alpha"] = draw(st.sampled_from([0.02, np.float32(0.2), 50]))
+    return options
+
+
 def drawn_fit(draw, rng, study):
     """The model, the places of its covariates, and its offset."""
     kind, p = draw(st.sampled_from(sorted(ESTIMATORS))), len(study.names)
     signal = study.values[:, -1] - study.values[:, 0] / 2 + rng.normal(size=N)
     y, outputs, offset, options = signal, 1, {}, {}
-    if "Poisson" in kind:
+    is_automatic = "Auto" in kind
+    if kind == "OrderedAutoRegressor":
+        options["loss"] = draw(st.sampled_from(["squared", "poisson"]))
+    if "Poisson" in kind or options.get("loss") == "poisson":
         y = rng.poisson(np.exp(signal / 3))
         offset = {"offset": rng.normal(size=N) / 4} if draw(st.booleans()) else {}
     elif "Classifier" in kind or "Logistic" in kind:
         classes = draw(st.sampled_from(LABELS))[: draw(st.integers(2, 3))]
         y = classes[(signal + 2 * rng.normal(size=N)).argsort().argsort() * classes.size // N]
-        if "Logistic" in kind:
+        if "Logistic" in kind or is_automatic:
             outputs = 1 if classes.size == 2 else classes.size
             # A file holds no dates or bytes among its parameters, and `save_model` says so.
             by_class = None if classes.dtype.kind in "SM" else {classes[0]: 2.0}
@@ -120,22 +139,14 @@ def drawn_fit(draw, rng, study):
         listed = [(study.names[k] if draw(st.booleans()) else None) or k for k in free]
         container = draw(st.sampled_from([list, tuple, lambda c: np.array(c, object), pd.Index]))
         options["unpenalized"] = container(listed)
-    weights = np.linspace(2, 1, outputs * (p - len(free)))
-    options["sequence"] = draw(st.sampled_from(["bh", "constant", weights, weights.tolist()]))
-    for flag in ("standardize", "positive", "fit_intercept"):
-        options[flag] = draw(st.booleans())
-    options["settings"] = draw(st.sampled_from([None, Settings()]))
-    if kind.endswith("CV"):
-        options["alphas"] = draw(st.sampled_from([3, np.array([0.3, 0.05]), range(1, 3)]))
-        options |= {"cv": np.int64(2), "patience": draw(st.sampled_from([None, np.int64(2)]))}
-        if isinstance(options["sequence"], str) and options["sequence"] == "bh":
-            options["q"] = draw(st.sampled_from([0.1, (0.1, 0.2)]))
+    if is_automatic:
+        options["cv"] = np.int64(2)
     else:
-        options["alpha"] = draw(st.sampled_from([0.02, np.float32(0.2), 50]))
+        options |= drawn_penalty(draw, outputs * (p - len(free)), kind.endswith("CV"))
     if y.dtype.kind in "fiO" and draw(st.booleans()):
         y = pd.Series(y, name="outcome")
     sample_weight = rng.uniform(0.5, 2, N) if draw(st.booleans()) else None
-    model = ESTIMATORS[kind](**options).fit(study.X, y, sample_weight, **offset)
+    model = ESTIMATORS[kind](**options).fit(study.X, y, sample_weight=sample_weight, **offset)
     return model, free
 
 
@@ -180,7 +191,8 @@ def test_a_model_that_saves_also_loads_keeps_its_names_and_predicts(data, seed):
 
         classifies = hasattr(model, "classes_")
         scores = study.values @ np.atleast_2d(model.coef_).T + model.intercept_
-        expected = np.exp(scores) if "Poisson" in type(model).__name__ else scores
+        is_poisson = "Poisson" in type(model).__name__ or getattr(model, "loss", "") == "poisson"
+        expected = np.exp(scores) if is_poisson else scores
         for each in (model, loaded):
             found = (each.decision_function if classifies else each.predict)(study.X)
             assert_allclose(np.asarray(found).reshape(N, -1), expected, atol=1e-9)

@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import fsspec
@@ -80,7 +81,7 @@ def test_a_pickled_dataset_works(expected):
     memory.put("dense.zarr", write.IN_MEMORY, recursive=True)
     try:
         data = unpickled("dataset")
-        assert data.feature_names == NAMES
+        assert replace(data).feature_names == NAMES  # it has every field of today's
         fit = solve(data.X, data.y, unpickled("ordered"))
     finally:
         memory.rm(write.IN_MEMORY, recursive=True)
