@@ -5,7 +5,14 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from dask_ol2.cluster.capacity import format_bytes
-from dask_ol2.design.passes.memory_plan import MOST_REREADS, check_chunks, plan_memory
+from dask_ol2.design.passes.memory_plan import (
+    MOST_REREADS,
+    Demand,
+    MemoryPlan,
+    check_chunks,
+    plan_memory,
+)
+from dask_ol2.design.passes.survey import piece_bytes
 from dask_ol2.design.passes.tiles import Layout, layout_of
 from dask_ol2.docstrings import filled
 from dask_ol2.driver import costs
@@ -133,6 +140,14 @@ def _choices(problem: Problem, requested: str, work: Workload) -> Iterable[tuple
     return _preferences(problem, work if by_gap else Workload(sparse=False))
 
 
+def _first_pass_bytes(problem: Problem, plan: MemoryPlan) -> int:
+    """Of the columns' spreads in many folds. If they have no room, fewer folds go at once."""
+    if problem.runner.inline or len(problem.splits) < 2:
+        return 0
+    size = piece_bytes(problem, plan, problem.form.loss.outputs)
+    return Demand(0, size, size).least
+
+
 def _candidates(
     problem: Problem, requested: str, work: Workload, excluded: Collection[str]
 ) -> Iterator[tuple[type[Route], Plan]]:
@@ -154,6 +169,8 @@ def _candidates(
                 least_vectors = min(vectors, least_vectors or vectors)
             elif workers.peak > runner.capacity.budget:
                 refusal = _workers_refusal(problem, name, workers.peak, spare, requested)
+            elif (first := _first_pass_bytes(problem, workers)) > runner.capacity.limit:
+                refusal = _workers_refusal(problem, name, first, spare, requested)
             else:
                 # With no cluster, this process is the one worker.
                 memory = workers.peak + vectors * (runner.client_capacity is runner.capacity)

@@ -279,7 +279,7 @@ def _scores(search: Mapping[str, Any], name: str) -> list[Score]:
 
 
 def _unpack_candidates(model: Any, candidates: list[Any]) -> None:
-    kinds = {**CHOICES, "relax": float, "sequence": str}
+    kinds = {"alpha": float, "l1_ratio": float, "sequence": str, "q": float, "relax": float}
     params = [
         {name: typed(each, name, kind) for name, kind in kinds.items()} for each in candidates
     ]

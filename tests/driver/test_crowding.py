@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from distributed import get_task_stream
 from numpy.testing import assert_allclose
 
 from dask_ol2 import OrderedElasticNetCV, OrderedLasso, OrderedPenalty, sequences, solve_path
+from tests.cluster.rig import own_cluster
 from tests.reference import regression, to_zarr
 
 
@@ -51,3 +53,16 @@ def test_a_gap_from_rounded_correlations_is_a_true_bound(tmp_path, dtype, standa
         fit.fit(stored, y)
         assert fit.strategy_ == "working_set"
         assert 1 - exact.objective_ / fit.objective_ <= fit.gap_ <= tol
+
+
+@pytest.mark.slow
+def test_no_worker_holds_the_spreads_of_every_column_in_every_fold(tmp_path):
+    (n, p), folds = (60, 20_000), 20
+    X, y = regression(n, p, active=3)
+    stored = to_zarr(tmp_path, X, (n, 500), compressors=None)
+    with own_cluster(2) as client, get_task_stream(client) as tasks:
+        search = OrderedElasticNetCV([1.0], cv=folds, client=client, memory_limit="64MiB")
+        search.fit(stored, y)
+    assert 0 < max(task["nbytes"] for task in tasks.data) < 8 * p * folds
+    expected = OrderedElasticNetCV([1.0], cv=folds).fit(X, y)
+    assert_allclose(search.mse_path_, expected.mse_path_, rtol=0.01)

@@ -259,6 +259,15 @@ class Stream:
         held = self._runner.submit(label, self.calls(label, function, arguments, None))
         return [self._opened(result) for result in self._runner.fetch(held)]
 
+    def in_waves(
+        self, label: str, function: Callable[..., Any], arguments: Arguments, codec: Codec
+    ) -> Iterator[Any]:
+        """The same, for results so large that a thread should not start another beside its last."""
+        calls, capacity = self.calls(label, function, arguments, codec), self._runner.capacity
+        for start in range(0, len(calls), step := capacity.workers * capacity.threads):
+            wave = calls[start : start + step]
+            yield from map(self._opened, self._runner.fetch(self._runner.submit(label, wave)))
+
     def sum(
         self, label: str, function: Callable[..., Any], arguments: Arguments, merge: Merge
     ) -> Any:

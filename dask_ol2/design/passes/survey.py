@@ -12,8 +12,10 @@ from dask_ol2.data.inputs import MATRIX
 from dask_ol2.data.sources.base import length
 from dask_ol2.data.statistics import Spread, Transform, spread_of
 from dask_ol2.design.passes.candidates import Candidates, Picker
+from dask_ol2.design.passes.memory_plan import MemoryPlan, vector_allowance
 from dask_ol2.design.passes.stream import Codec, Stream, Tile, Tiles
 from dask_ol2.design.responses import Responses
+from dask_ol2.design.study import Study
 from dask_ol2.design.summary import Summary
 
 
@@ -101,6 +103,12 @@ def _survey_piece(
     return replace(_side_by_side(list(parts.values())), kernels=kernels, candidates=picker.result())
 
 
+def piece_bytes(study: Study, plan: MemoryPlan, outputs: int) -> int:
+    """Of the largest result of one task, for a loss with so many scores."""
+    width = max(length(piece.extent[1]) for piece in plan.tiling.pieces(plan.tasks))
+    return 8 * study.folds * (2 + outputs * study.inputs.targets.shape[1]) * width
+
+
 def survey(
     stream: Stream,
     rows: Responses,
@@ -110,7 +118,7 @@ def survey(
     kernels: KernelSum | None = None,
     quota: int = 0,
 ) -> tuple[Summary, Held, Candidates | None]:
-    """Returns the summary, the whole survey where it was merged, and the most promising columns.
+    """Returns the summary, the survey whose `kernels` the cluster holds, and the best columns.
 
     `residuals` are the weighted ones of the model with no penalised feature, of shape (f, …, n).
     `kernels` and `quota`, the number of columns that a piece brings back, need whole columns.
@@ -121,14 +129,17 @@ def survey(
         weights = None if rows.weights is None else rows.weights[:, part]
         return weights, vectors[:, part], transform, kernels, quota
 
-    held, found = stream.hold(
-        f"{label}-free" if free.size else label,  # release 0.2.0 did not project its vectors
-        _survey_piece,
-        arguments,
-        Survey.merged,
-        Survey.without_kernels,
-        Codec(Survey.pack, Survey.unpack),
-    )
+    label = f"{label}-free" if free.size else label  # release 0.2.0 did not project its vectors
+    codec, study = Codec(Survey.pack, Survey.unpack), stream.study
+    size = 8 * (2 * study.folds + len(vectors)) * stream.source.shape[1]
+    if kernels is None and stream.tiling.axis == 1 and size > vector_allowance(study):
+        # With many folds, no worker has room to join the pieces.
+        parts = list(stream.in_waves(label, _survey_piece, arguments, codec))
+        offered = Candidates.merged(*(part.candidates for part in parts))
+        held, found = None, replace(_side_by_side(parts), candidates=offered)
+    else:
+        merging = Survey.merged, Survey.without_kernels
+        held, found = stream.hold(label, _survey_piece, arguments, *merging, codec)
     cross = found.cross.reshape(len(residuals), -1, found.cross.shape[-1])
     if transform.centre:
         # The residuals sum to zero, so centring the columns would change only the rounding.
