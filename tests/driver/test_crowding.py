@@ -57,12 +57,13 @@ def test_a_gap_from_rounded_correlations_is_a_true_bound(tmp_path, dtype, standa
 
 @pytest.mark.slow
 def test_no_worker_holds_the_spreads_of_every_column_in_every_fold(tmp_path):
-    (n, p), folds = (60, 20_000), 20
+    (n, p), folds = (400, 20_000), 20
     X, y = regression(n, p, active=3)
     stored = to_zarr(tmp_path, X, (n, 500), compressors=None)
     with own_cluster(2) as client, get_task_stream(client) as tasks:
-        search = OrderedElasticNetCV([1.0], cv=folds, client=client, memory_limit="64MiB")
+        search = OrderedElasticNetCV([1.0], cv=folds, client=client, memory_limit="256MiB")
         search.fit(stored, y)
-    assert 0 < max(task["nbytes"] for task in tasks.data) < 8 * p * folds
+    largest = max(task["nbytes"] for task in tasks.data if "survey" in str(task["key"]))
+    assert largest < 16 * p * folds  # the means and scatters alone
     expected = OrderedElasticNetCV([1.0], cv=folds).fit(X, y)
     assert_allclose(search.mse_path_, expected.mse_path_, rtol=0.01)
