@@ -62,6 +62,11 @@ class Regulariser(ABC):
         """Whether it can set coefficients to zero."""
         return bool(self.l1.any())
 
+    @property
+    def is_plain_ridge(self) -> bool:
+        """Whether least squares with it is one linear system."""
+        return self.is_signed and not self.is_sparse and bool(self.l2.min() == self.l2.max())
+
     def worst(self, y: Vector, errors: Vector) -> Vector:
         """The vector within these errors of y at which g* is greatest, up to its signs."""
         return abs(y) + errors

@@ -18,8 +18,7 @@ ROUGH, EXACT = Accuracy(reduction=0.2, steps=40), Accuracy(reduction=1e-10)
 
 def _first_accuracy(penalty: Regulariser, control: Control) -> Accuracy | None:
     """A plain ridge is one linear system: the first x-update from zero, if that runs to the end."""
-    plain = penalty.is_signed and not penalty.is_sparse and penalty.l2.min() == penalty.l2.max()
-    if not (plain and control.is_tuned):
+    if not (penalty.is_plain_ridge and control.is_tuned):
         return None
     return Accuracy(gap=max(0.5 * control.tol, EXACT.reduction), steps=10 * ROUGH.steps)
 
