@@ -98,13 +98,9 @@ class DescentByPasses(Solver):
     KIND = "descent"
 
     def accepts(self, task: Task) -> bool:
-        """Not where this fit, or the last of its path, has needed ADMM.
-
-        Nor a plain ridge, which conjugate gradients solve in half the passes.
-        """
+        """Not where this fit, or the last of its path, has needed ADMM."""
         needs_admm = task.rho or (task.resumed and task.resumed.kind != self.KIND)
-        is_apt = task.quadratic.steep is not None and not task.penalty.is_plain_ridge
-        return is_apt and task.control.is_tuned and not needs_admm
+        return task.quadratic.steep is not None and task.control.is_tuned and not needs_admm
 
     def run(self, task: Task) -> Solution:
         quadratic, penalty, control = task[:3]

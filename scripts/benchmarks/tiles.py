@@ -57,9 +57,9 @@ def searches(run: Run) -> None:
         row(*_search(SEARCHES[0], data, mib, passes)[:-1], "", "")
 
 
-def _held(dask_worker: Any) -> int:
-    """The bytes of the results that a worker has, in memory or on disk."""
-    return int(dask_worker.state.nbytes)
+def _most_held(dask_scheduler: Any) -> int:
+    """The bytes of the fullest worker's results. A worker would need 130 MiB to import this."""
+    return max(int(worker.nbytes) for worker in dask_scheduler.workers.values())
 
 
 def shares(run: Run) -> None:
@@ -102,7 +102,7 @@ def _watching(client: Client, held: list[int]) -> Iterator[None]:
 
     def watch() -> None:
         while not stop.wait(LOOK_SECONDS):
-            held.append(max(client.run(_held).values()))
+            held.append(client.run_on_scheduler(_most_held))
 
     with ThreadPoolExecutor(1) as pool:
         watcher = pool.submit(watch)

@@ -16,13 +16,19 @@ PROBLEMS = {
     "kernel": (48, 8192, 0, 1000),
     "working_set": (96, 4096, 8, 5),
     "gram": (8192, 48, 100, 100),
+    "tiles": (1536, 300, 10, 1000),
     "ridge": (48, 8192, 0, 1000),
     "logistic-tall": (8192, 48, 20, 20),
     "logistic-wide": (96, 4096, 1, 1),
 }
 #: The studies that are not named for their strategy. They keep the default settings, by which a
 #: ridge does not use ADMM.
-OTHERS = {"ridge": "kernel", "logistic-tall": "gram", "logistic-wide": "working_set"}
+OTHERS = {
+    "tiles": "gram",
+    "ridge": "kernel",
+    "logistic-tall": "gram",
+    "logistic-wide": "working_set",
+}
 CHUNKS = 16
 #: Too little to cache all the data, so that the streaming strategies read some in every pass.
 FIT_MEMORY = "4MB"

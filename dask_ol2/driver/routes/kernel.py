@@ -11,10 +11,9 @@ from dask_ol2.design.passes.stream import Stream
 from dask_ol2.design.streamed import MOST_VECTORS
 from dask_ol2.driver.routes.base import Needs
 from dask_ol2.driver.routes.rows import design_of, least_bytes, targets_of
-from dask_ol2.driver.routes.streaming import StreamingRoute
+from dask_ol2.driver.routes.streaming import StreamingRoute, fit_of
 from dask_ol2.objective.least_squares.kernel import KernelQuadratic
 from dask_ol2.objective.least_squares.residuals import LeastSquares
-from dask_ol2.objective.least_squares.streamed import Fit
 from dask_ol2.objective.problem import Problem
 from dask_ol2.solvers.dual_ridge import DualRidge
 from dask_ol2.solvers.jobs import Job, Outcome
@@ -68,5 +67,5 @@ class Kernel(StreamingRoute):
             found[k].outcomes.update(enumerate(outcomes, step))
         return [[path.outcomes[step] for step in sorted(path.outcomes)] for path in found]
 
-    def quadratic(self, loss: LeastSquares, fit: Fit, shared: SharedCall) -> KernelQuadratic:
-        return KernelQuadratic(loss, self._factors, fit, shared)
+    def quadratic(self, loss: LeastSquares, job: Job, shared: SharedCall) -> KernelQuadratic:
+        return KernelQuadratic(loss, self._factors, fit_of(job), shared)

@@ -18,12 +18,13 @@ from dask_ol2.design.passes.survey import survey
 from dask_ol2.design.streamed import StreamedDesign
 from dask_ol2.driver.routes.base import Needs
 from dask_ol2.driver.routes.rows import least_bytes, targets_of
-from dask_ol2.driver.routes.streaming import StreamingRoute
+from dask_ol2.driver.routes.streaming import StreamingRoute, fit_of
 from dask_ol2.errors import DataWarning, warn
 from dask_ol2.objective.least_squares.matrix_free import MatrixFreeQuadratic, nystrom_sketch
 from dask_ol2.objective.least_squares.residuals import LeastSquares
-from dask_ol2.objective.least_squares.streamed import Fit
+from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.objective.problem import Problem
+from dask_ol2.solvers.jobs import Job
 
 #: Directions of AᵀA that the preconditioner removes. More cost arithmetic and memory, not passes,
 #: so it has fewer where a pass is nothing but arithmetic.
@@ -91,7 +92,11 @@ class MatrixFree(StreamingRoute):
         bulk = values[0] if len(values) == self._rank else 0.0
         return np.asarray(vectors[:, values > STEEP * bulk].T @ self._sketch)
 
-    def quadratic(self, loss: LeastSquares, fit: Fit, shared: SharedCall) -> MatrixFreeQuadratic:
-        quadratic = MatrixFreeQuadratic(loss, self._sketch, fit, shared)
-        quadratic.steep = self._steep
+    def _descends(self, penalty: Regulariser) -> bool:
+        """Whether descent goes before ADMM. On a ridge it can take more passes."""
+        return penalty.is_sparse
+
+    def quadratic(self, loss: LeastSquares, job: Job, shared: SharedCall) -> MatrixFreeQuadratic:
+        quadratic = MatrixFreeQuadratic(loss, self._sketch, fit_of(job), shared)
+        quadratic.steep = self._steep if self._descends(job.penalty) else None
         return quadratic

@@ -22,6 +22,10 @@ from dask_ol2.solvers.refits import Found, Refitter, Tied
 from dask_ol2.solvers.saved_fits import SavedFits
 
 
+def fit_of(job: Job) -> Fit:
+    return Fit(job.fold, job.target, job.penalty.is_signed)
+
+
 class StreamingRoute(Route):
     objective: SquaredError
 
@@ -34,7 +38,7 @@ class StreamingRoute(Route):
         self.shares_passes = not problem.runner.inline
 
     @abstractmethod
-    def quadratic(self, loss: LeastSquares, fit: Fit, shared: SharedCall) -> StreamedQuadratic: ...
+    def quadratic(self, loss: LeastSquares, job: Job, shared: SharedCall) -> StreamedQuadratic: ...
 
     def _lanes(self) -> int:
         """How many fits share a pass."""
@@ -54,7 +58,7 @@ class StreamingRoute(Route):
     def _fit_path(
         self, loss: LeastSquares, saved: SavedFits, job: Job, shared: SharedCall
     ) -> list[Outcome]:
-        quadratic = self.quadratic(loss, Fit(job.fold, job.target, job.penalty.is_signed), shared)
+        quadratic = self.quadratic(loss, job, shared)
         completed = partial(loss.completed, job.fold, job.target, shared=shared)
         rounds = WholeRounds(quadratic, completed, saves_progress=True)
         return fit_path(rounds, job, self.problem.control, saved)

@@ -22,6 +22,7 @@ from dask_ol2.objective.least_squares.gram import FoldGram
 from dask_ol2.objective.least_squares.residuals import LeastSquares
 from dask_ol2.objective.least_squares.subsets import ProductSubsets
 from dask_ol2.objective.least_squares.tiled import TiledSquares
+from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.objective.problem import Problem
 from dask_ol2.solvers.jobs import Job, Outcome, take_further
 from dask_ol2.solvers.refits import Found, Refitter, Tied
@@ -56,6 +57,10 @@ class Tiled(MatrixFree):
             raise Declined  # such columns need more digits than their squares have
         assert layout is not None
         return TiledSquares(loss, TiledGram(loss.rows, loss.summary.shift, layout))
+
+    def _descends(self, penalty: Regulariser) -> bool:
+        """Here each vector costs, and an ordered ridge takes far fewer by descent."""
+        return not penalty.is_plain_ridge
 
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         runner, vector = self.problem.runner, 8 * self.loss.shape[1]
