@@ -39,11 +39,13 @@ def test_a_few_strong_features_are_found_with_hardly_any_others():
     assert model.relax_ >= 0.75
 
 
+@pytest.mark.slow
 def test_a_ridge_wins_where_every_feature_matters_a_little():
     model = OrderedAutoRegressor().fit(*drawn(150, 150, 150, noise=6))
     assert (model.l1_ratio_, model.relax_, model.penalty) == (0, 0, "l2")
 
 
+@pytest.mark.slow
 def test_nearly_separable_classes_get_no_refit():
     X, y = drawn(80, 4, 1, noise=0.05)
     results = OrderedAutoClassifier(cv=2).fit(X, y > 0).cv_results_
@@ -57,6 +59,7 @@ def test_a_lucky_dip_loses_to_a_broad_valley():
 
 
 @pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.slow
 def test_what_won_fits_the_same_model_and_has_the_stated_score(loss):
     X, y = study(loss, 120, 8)
     model = automatic(loss, cv=KFold(3), unpenalized=[1], tol=1e-9).fit(X, y)
@@ -77,6 +80,7 @@ def test_what_won_fits_the_same_model_and_has_the_stated_score(loss):
 
 
 @pytest.mark.parametrize("fixed", [Fixed(), Fixed(l1_ratio=0.5)])
+@pytest.mark.slow
 def test_the_units_of_the_columns_and_the_target_do_not_matter(fixed):
     (X, y), units = drawn(100, 20, 8, noise=2), np.geomspace(1e-6, 1e6, 20)
     first, second = OrderedAutoRegressor(tol=1e-10), OrderedAutoRegressor(tol=1e-10)
@@ -85,6 +89,7 @@ def test_the_units_of_the_columns_and_the_target_do_not_matter(fixed):
     assert_allclose(second.coef_ * units / 1e4, first.coef_, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_seed_shuffles_sorted_rows():
     X, y = drawn(100, 5, 2)
     X, y = X[y.argsort()], np.sort(y)
@@ -102,6 +107,7 @@ def test_folds_keep_groups_whole_and_classes_in_proportion():
         assert y[test].mean() == pytest.approx(0.2, abs=0.11)
 
 
+@pytest.mark.slow
 def test_relatives_seem_predictable_only_where_folds_part_them():
     rng, family = np.random.default_rng(0), np.arange(200) // 5
     X = rng.standard_normal((40, 60))[family] + 0.1 * rng.standard_normal((200, 60))
@@ -174,6 +180,7 @@ def test_the_smaller_model_wins_only_within_the_noise():
 
 
 @pytest.mark.parametrize("true", [3, 300])
+@pytest.mark.slow
 def test_on_large_wide_data_a_ridge_is_tried_unless_the_truth_is_clearly_sparse(monkeypatch, true):
     monkeypatch.setattr(auto, "LARGE", 0)
     X, y = drawn(100, 300, true, noise=0.5)
@@ -204,6 +211,7 @@ def test_the_choice_is_the_same_anywhere_and_from_a_checkpoint(tmp_path, client,
 
 
 @pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.slow
 def test_a_model_file_keeps_it_whole(tmp_path, loss):
     X, y = study(loss, 80, 4)
     model = automatic(loss, cv=2, random_state=3).fit(X, y)
