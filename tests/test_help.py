@@ -94,6 +94,7 @@ def test_a_function_says_what_it_returns(public):
 
 
 @each(ESTIMATORS)
+@pytest.mark.slow
 def test_the_documented_attributes_are_those_that_a_fit_leaves(public):
     X = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=["a", "b"])
     first = next(iter(inspect.signature(public).parameters))
@@ -112,6 +113,7 @@ def test_the_documented_attributes_are_the_fields_and_properties(public):
 
 
 @each(EXPORTED + METHODS + RETURNED)
+@pytest.mark.slow
 def test_the_example_runs_and_prints_what_it_shows(public, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")

@@ -11,6 +11,7 @@ from sklearn.model_selection import KFold
 from dask_ol2 import OrderedAutoRegressor, load_model
 
 
+@pytest.mark.slow
 def test_auto_is_the_automatic_estimator_and_every_command_takes_its_model(run, table):
     shown = run("fit y.csv --target y --auto -o y.model").stdout
     model, X = load_model("y.model"), table[list("abcd")]

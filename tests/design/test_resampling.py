@@ -157,6 +157,7 @@ def merges_for_every_fold(monkeypatch, splitter, n):
     ],
 )
 @pytest.mark.parametrize("folds", [100, 1000])
+@pytest.mark.slow
 def test_a_fold_takes_few_merges_however_many_there_are(monkeypatch, splitter, folds):
     assert merges_for_every_fold(monkeypatch, splitter(folds), 1200) < 100 * folds
 
@@ -212,6 +213,7 @@ def test_scattered_rows_of_many_slabs_and_of_a_very_sparse_matrix_are_all_summed
 
 
 @pytest.mark.parametrize("name", ["shuffled", "bootstraps"])
+@pytest.mark.slow
 def test_a_cluster_has_numpys_errors(client, tmp_path, name):
     (X, y), pairs = regression(N, 4), SCHEMES[name][0]
     found = searched(to_zarr(tmp_path / "X", X, (25, 4)), y, pairs, client=client)

@@ -129,6 +129,7 @@ def test_relatives_seem_predictable_only_where_folds_part_them():
     ],
 )
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_awkward_data_simply_works(loss, kind):
     X, y = drawn(*((30, 30_000) if kind == "very wide" else (60, 6)), 1, noise=0.2)
     if kind == "repeated":

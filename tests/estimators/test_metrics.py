@@ -38,6 +38,7 @@ def fold_scores(model, scoring, X, y, weights):
 
 @pytest.mark.parametrize(("kind", "loss", "scoring"), CASES)
 @pytest.mark.parametrize("holder", ["memory", "rows", "columns"])
+@pytest.mark.slow
 def test_each_score_is_scikit_learns_and_the_best_wins(tmp_path, kind, loss, scoring, holder):
     A, y = study(loss, *((90, 200) if holder == "columns" else (150, 6)))
     A[:, 0] += 1e4

@@ -40,6 +40,7 @@ def events(n, p, seed=0, unit=1e3, twins=True):
 @unconverged
 @pytest.mark.parametrize("kind", HARD_KINDS)
 @pytest.mark.parametrize("seed", range(100, 106))
+@pytest.mark.slow
 def test_the_gap_bounds_the_exact_excess_and_the_excess_is_slight(kind, seed, tmp_path):
     A, b, penalty, options = hard_problem(kind, seed, wide=seed == 100)
     exact = Exact(A, b, penalty, **options)
@@ -53,6 +54,7 @@ def test_the_gap_bounds_the_exact_excess_and_the_excess_is_slight(kind, seed, tm
 @unconverged
 @pytest.mark.parametrize("kind", HARD_KINDS)
 @pytest.mark.parametrize("seed", range(200, 203))
+@pytest.mark.slow
 def test_a_fit_cut_short_has_a_true_gap_and_is_no_worse_than_the_empty_model(kind, seed):
     A, b, penalty, options = hard_problem(kind, seed)
     exact = Exact(A, b, penalty, **options)
