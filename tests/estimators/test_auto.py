@@ -118,16 +118,7 @@ def test_relatives_seem_predictable_only_where_folds_part_them():
 
 
 @pytest.mark.parametrize("loss", LOSSES[:2])
-@pytest.mark.parametrize(
-    "kind",
-    [
-        "repeated",
-        "constant",
-        "separable",
-        "noise",
-        pytest.param("very wide", marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.parametrize("kind", ["repeated", "constant", "separable", "noise", "very wide"])
 @pytest.mark.filterwarnings("error")
 @pytest.mark.slow
 def test_awkward_data_simply_works(loss, kind):

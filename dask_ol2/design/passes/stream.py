@@ -254,10 +254,13 @@ class Stream:
         self.study.tally.add(result.tally)
         return result.value
 
+    def _fetched(self, label: str, calls: list[Call]) -> list[Any]:
+        held = self._runner.submit(label, calls)
+        return [self._opened(result) for result in self._runner.fetch(held)]
+
     def map(self, label: str, function: Callable[..., Any], arguments: Arguments) -> list[Any]:
         """function(tiles, *arguments) of every piece, brought here."""
-        held = self._runner.submit(label, self.calls(label, function, arguments, None))
-        return [self._opened(result) for result in self._runner.fetch(held)]
+        return self._fetched(label, self.calls(label, function, arguments, None))
 
     def in_waves(
         self, label: str, function: Callable[..., Any], arguments: Arguments, codec: Codec
@@ -265,8 +268,7 @@ class Stream:
         """The same, for results so large that a thread should not start another beside its last."""
         calls, capacity = self.calls(label, function, arguments, codec), self._runner.capacity
         for start in range(0, len(calls), step := capacity.workers * capacity.threads):
-            wave = calls[start : start + step]
-            yield from map(self._opened, self._runner.fetch(self._runner.submit(label, wave)))
+            yield from self._fetched(label, calls[start : start + step])
 
     def sum(
         self, label: str, function: Callable[..., Any], arguments: Arguments, merge: Merge

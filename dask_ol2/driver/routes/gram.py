@@ -16,6 +16,7 @@ from dask_ol2.cluster.tasks import Call
 from dask_ol2.data.statistics import Transform
 from dask_ol2.design.base import Design
 from dask_ol2.design.basis import FAINT
+from dask_ol2.design.covariates import Covariates
 from dask_ol2.design.moments import Moments
 from dask_ol2.design.passes.memory_plan import (
     Demand,
@@ -95,6 +96,12 @@ def faintest(problem: Problem) -> float:
     """The shortest direction among the free columns whose rounding, in moments, `tol` can bear."""
     wanted = math.sqrt(10 * sum_error(problem.inputs.matrix.shape[0]) / problem.control.tol)
     return min(FAINT, max(FAINT_IN_MOMENTS, wanted))
+
+
+def moments_resolve(problem: Problem, covariates: Covariates) -> bool:
+    """Whether every fold's free columns are far enough from dependent to be fitted by moments."""
+    gains = [layout.basis.gain for layout in covariates.layouts if layout.basis]
+    return max(gains, default=0.0) * faintest(problem) <= 1
 
 
 def fit_gram(

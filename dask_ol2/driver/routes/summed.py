@@ -13,7 +13,7 @@ from dask_ol2.design.passes.survey import survey
 from dask_ol2.design.streamed import StreamedDesign
 from dask_ol2.driver.rounds.batched import Checked, SharedSet, Trial
 from dask_ol2.driver.routes.base import Declined, Needs
-from dask_ol2.driver.routes.gram import Gram, faintest, gram_demand
+from dask_ol2.driver.routes.gram import Gram, gram_demand, moments_resolve
 from dask_ol2.driver.routes.refits import in_groups, refit_rows, within
 from dask_ol2.driver.routes.rows import least_bytes, saved_least_squares, targets_of
 from dask_ol2.driver.routes.shared_set import CheckedSquares, SharedSetRoute
@@ -96,8 +96,7 @@ class Summed(SharedSetRoute):
         plan, capacity = _planned(problem)
         stream = Stream(problem, plan)
         targets = targets_of(problem, stream)
-        gains = [layout.basis.gain for layout in targets.covariates.layouts if layout.basis]
-        if max(gains, default=0.0) * faintest(problem) > 1:
+        if not moments_resolve(problem, targets.covariates):
             raise Declined
         summary = survey(
             stream, targets.rows, problem.form.free, targets.null_residuals(), "survey"

@@ -9,12 +9,12 @@ from operator import attrgetter
 
 import numpy as np
 
-from dask_ol2.design.passes.memory_plan import Demand, plan_memory, vector_allowance
+from dask_ol2.design.passes.memory_plan import MOST_LANES, Demand, plan_memory, vector_allowance
 from dask_ol2.design.passes.stream import Stream
 from dask_ol2.design.passes.tiles import TiledGram, layout_of
 from dask_ol2.design.resampling import Resampling
 from dask_ol2.driver.routes.base import Declined, Needs, in_lanes
-from dask_ol2.driver.routes.gram import FIT_SQUARES, faintest, refit_gram
+from dask_ol2.driver.routes.gram import FIT_SQUARES, moments_resolve, refit_gram
 from dask_ol2.driver.routes.matrix_free import MatrixFree
 from dask_ol2.driver.routes.refits import in_groups, within
 from dask_ol2.driver.routes.rows import COLUMN_VECTORS, least_bytes
@@ -28,9 +28,7 @@ from dask_ol2.solvers.jobs import Job, Outcome, take_further
 from dask_ol2.solvers.refits import Found, Refitter, Tied
 from dask_ol2.solvers.saved_fits import SavedFits
 
-#: The most fits that share a product. More start further from their answers.
-LANES = 48
-#: The vectors that each of them may have in a task: three of its own, their images, and copies.
+#: The vectors that each fit may have in a task: three of its own, their images, and copies.
 TASK_VECTORS = 12
 #: Together they may take one over this of a worker's allowance.
 TASK_PARTS = 10
@@ -52,8 +50,8 @@ class Tiled(MatrixFree):
 
     def _products(self) -> LeastSquares:
         loss, layout = self.loss, layout_of(self.problem)
-        gains = [each.basis.gain for each in loss.targets.covariates.layouts if each.basis]
-        if loss.rounding(0).outsize.size or max(gains, default=0.0) * faintest(self.problem) > 1:
+        has_outsize = loss.rounding(0).outsize.size
+        if has_outsize or not moments_resolve(self.problem, loss.targets.covariates):
             raise Declined  # such columns need more digits than their squares have
         assert layout is not None
         return TiledSquares(loss, TiledGram(loss.rows, loss.summary.shift, layout))
@@ -70,7 +68,7 @@ class Tiled(MatrixFree):
             runner.client_capacity.budget // (COLUMN_VECTORS * vector),
         )
         fit = partial(self._fit_path, self.products, self.saved)
-        outcomes = in_lanes(jobs, max(1, min(lanes, LANES)), fit, warm=True)
+        outcomes = in_lanes(jobs, max(1, min(lanes, MOST_LANES)), fit, warm=True)
         take_further(jobs, outcomes, lambda fit: fit.stop_reason == "precision", self._refine)
         return outcomes
 
@@ -97,9 +95,7 @@ class Tiled(MatrixFree):
             ]
             moments = self.products.moments(columns, [fold for fold, _ in runs])
             for (fold, run), (training, test) in zip(runs, moments, strict=True):
-                gram, own = (
-                    FoldGram(training, objective, fold, test),
-                    objective.summary.scalings[fold],
-                )
+                gram = FoldGram(training, objective, fold, test)
+                own = objective.summary.scalings[fold]
                 found += [refit_gram(gram, tied, own.squares, refitter) for tied in run]
         return found
