@@ -1,6 +1,7 @@
-"""Keeps glibc from giving back the memory of every chunk, while one of our tasks runs.
+"""Tells glibc when to give freed memory back.
 
-Dask starts workers with a setting that does so, which slows reads about fourfold.
+Dask starts workers with a setting that gives back that of every chunk, which slows reads about
+fourfold. So it is lifted while one of our tasks runs.
 """
 
 import ctypes
@@ -22,14 +23,23 @@ _lock = threading.Lock()
 _running: list[None] = []
 
 
+def _library() -> Any:
+    """The C library, if it is glibc."""
+    library = ctypes.CDLL(None) if os.name == "posix" else None
+    return library if hasattr(library, "gnu_get_libc_version") else None
+
+
 @functools.cache
 def _glibc() -> Any:
-    """The C library. None if it is not glibc, or if the worker's owner has chosen thresholds."""
+    """The same, unless the worker's owner has chosen thresholds."""
     chosen = os.environ.get("MALLOC_TRIM_THRESHOLD_"), os.environ.get("MALLOC_MMAP_THRESHOLD_")
-    if chosen != (str(DASKS[0]), None) or os.name != "posix":
-        return None
-    library = ctypes.CDLL(None)
-    return library if hasattr(library, "gnu_get_libc_version") else None
+    return _library() if chosen == (str(DASKS[0]), None) else None
+
+
+def make_room(size: int) -> None:
+    """For an array of so many bytes. A large one gets a mapping, and cannot reuse what is free."""
+    if size >= MAPPED and (library := _library()) is not None:
+        library.malloc_trim(0)
 
 
 def _set(sizes: tuple[int, int]) -> None:

@@ -72,6 +72,10 @@ class Runner(ABC):
         """Run one call where its held arguments are, and fetch its result."""
         return self.fetch(self.submit(label, [Call(function, args)]))[0]
 
+    def hold(self, label: str, value: Any) -> Held:
+        """Send a value that many later calls will take."""
+        return self.submit(label, [Call(_itself, (value,))])[0]
+
     def compute(self, delayed: "Delayed") -> Any:
         """The value of a dask `Delayed`."""
         return self.run("load", _itself, delayed)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -73,6 +73,9 @@ class Covariates:
         self._values, self._weights = values, weights
         self._z = functools.lru_cache(KEPT_FOLDS)(lambda fold: layouts[fold].made_of(values))
         self._spaces: dict[tuple[int, int], FreeSpace] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Covariates, (self._values, self._weights, self.layouts)
 
     @classmethod
     def of(

@@ -1,29 +1,34 @@
 """What a route keeps for each row: the targets, the weights and the offset."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from dask_ol2.arrays import Matrix, Vector
+from dask_ol2.arrays import Counts, Matrix, Vector
 from dask_ol2.data import blocks
 from dask_ol2.data.inputs import OFFSET, TARGET, load
 from dask_ol2.data.statistics import Spread, spread_of
+from dask_ol2.design.passes.memory_plan import PassLimits
 from dask_ol2.design.study import Study
 from dask_ol2.storage.tally import Tally
 
 
 @dataclass(frozen=True)
 class Responses:
-    """For f folds and t targets."""
+    """For f folds and t targets. It can be sent to a worker."""
 
-    study: Study
     targets: Matrix  # (t, n)
     spread: Spread
     #: The training weights. None where there is one fold and all weights are one.
     weights: Matrix | None  # (f, n)
     offset: Vector
+    #: How many times each row is among each split's test rows.
+    tests: Sequence[Counts]
+    has_intercept: bool
+    limits: PassLimits
 
     @classmethod
     def of(cls, study: Study, subtracts_offset: bool) -> Self:
@@ -42,7 +47,9 @@ class Responses:
             weights = counts if weights is None else counts * weights
         study.tally.absent |= tally.absent
         spread = spread_of(targets, weights, TARGET, (0, 0), targets.T[:0])[0]
-        return cls(study, np.ascontiguousarray(targets.T), spread, weights, offset[:, 0])
+        vectors = np.ascontiguousarray(targets.T), spread, weights, offset[:, 0]
+        tests = [split.test for split in study.splits]
+        return cls(*vectors, tests, study.transform.centre, PassLimits.of(study))
 
     @cached_property
     def all_weights(self) -> Matrix:
@@ -51,7 +58,7 @@ class Responses:
 
     def centred(self, fold: int, target: int) -> Vector:
         """With no intercept, it is the target itself."""
-        return self.targets[target] - self.spread.mean[fold, target] * self.study.transform.centre
+        return self.targets[target] - self.spread.mean[fold, target] * self.has_intercept
 
     def weighted(self, fold: int, values: Matrix) -> Matrix:
         return values if self.weights is None else values * self.weights[fold]
@@ -61,7 +68,7 @@ class Responses:
         return self.all_weights[fold] ** 0.5
 
     def test_weights(self, fold: int) -> Vector | None:
-        return self.all_weights[0] * self.study.splits[fold - 1].test if fold else None
+        return self.all_weights[0] * self.tests[fold - 1] if fold else None
 
     def test_error(self, fold: int, residual: Vector) -> float:
         """The weighted mean square on a fold's test rows. NaN if it has none with any weight."""

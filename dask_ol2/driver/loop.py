@@ -14,6 +14,7 @@ import numpy as np
 
 from dask_ol2 import progress
 from dask_ol2.arrays import Vector
+from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.settings import Control
 from dask_ol2.solvers.base import Record
 from dask_ol2.solvers.jobs import NOTHING, OUTGROWN, Job, Outcome
@@ -53,9 +54,15 @@ class Path:
         self.solvers: Counter[str] = Counter()
         #: Whether its start has yet to be checked.
         self.is_new = True
-        if self.is_open:
+        self._penalty: Regulariser | None = None
+
+    @property
+    def penalty(self) -> Regulariser:
+        """That of the present fit."""
+        if self._penalty is None:
             alpha = float(self.job.alphas[len(self.done)])
-            self.penalty = self.job.penalty if alpha == 1 else self.job.penalty.scaled(alpha)
+            self._penalty = self.job.penalty if alpha == 1 else self.job.penalty.scaled(alpha)
+        return self._penalty
 
     @property
     def number(self) -> int:

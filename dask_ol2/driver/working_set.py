@@ -28,6 +28,8 @@ class Growth(NamedTuple):
 #: Adding more saves rounds, and makes each dearer. Out of core a round costs a pass, or two where
 #: the set's Gram matrix is summed.
 IN_MEMORY, FETCHED, SUMMED = Growth(LEAST_ADDED, 1), Growth(2000, 2), Growth(400, 2)
+#: Several paths want different columns, and each goes many alphas ahead of its last check.
+FETCHED_FOR_MANY = Growth(4000, 2)
 
 
 def nearest(violation: Vector, among: Indices, count: int, bar: float = -np.inf) -> Indices:

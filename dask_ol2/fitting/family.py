@@ -1,6 +1,7 @@
 """A penalty as the estimators scale it."""
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -23,9 +24,16 @@ class Family:
     def part(self, splits: slice) -> "Family":
         return replace(self, of_splits=self.of_splits[splits])
 
-    def on(self, summary: Summary, fold: int = 0) -> Regulariser:
-        penalty = self.of_splits[fold - 1] if fold and self.of_splits else self.penalty
-        return self.at(penalty, float(summary.spread.weight[fold]))
+    def on(self, summary: Summary) -> Regulariser:
+        """For all the rows."""
+        return self.at(self.penalty, float(summary.spread.weight[0]))
+
+    def on_folds(self, summary: Summary) -> list[Regulariser]:
+        """For each split. Those of equal weight share one, since a wide penalty is large."""
+        weights = summary.spread.weight[1:].tolist()
+        if self.of_splits:
+            return list(map(self.at, self.of_splits, weights))
+        return list(map(cache(partial(self.at, self.penalty)), weights))
 
     def at(self, penalty: Regulariser, weight: float) -> Regulariser:
         return penalty.scaled(weight) if self.per_weight else penalty

@@ -56,8 +56,10 @@ def refits(
 
 
 def with_refit(fit: Outcome, refit: Refit, relax: float) -> Outcome:
-    """Its objective and gap are still those of x."""
+    """Its objective and gap are still those of x. One that was `compacted` stays so."""
     mixed = refit.mixed(fit.compact(), relax)
+    if fit.kept:
+        return replace(fit, c=mixed.c, kept=mixed)
     return replace(fit, x=mixed.whole(fit.x.size), c=mixed.c)
 
 

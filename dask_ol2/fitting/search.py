@@ -9,6 +9,7 @@ import numpy as np
 
 from dask_ol2 import progress
 from dask_ol2.arrays import Indices, Matrix, Vector
+from dask_ol2.cluster import allocator
 from dask_ol2.data.inputs import Inputs
 from dask_ol2.design.study import Split
 from dask_ol2.errors import warn
@@ -132,9 +133,10 @@ def conclude(searcher: Searcher, table: Table, place: Place, wanted: Wanted) -> 
     """Fit the chosen model on all the rows."""
     groups, objective = searcher.groups, searcher.objective
     paths = searcher.final_paths(place.family)
-    guesses = [path[place.alpha] for path in paths]
+    size = groups.problem.form.loss.outputs * groups.problem.inputs.matrix.shape[1]
+    guesses = [path[place.alpha].expanded(size) for path in paths]
     searcher.relax(place, paths)
-    final = [path[place.alpha] for path in paths]
+    final = [path[place.alpha].expanded(size) for path in paths]
     predicted = _predicted(searcher, place, guesses, final, wanted)
     on_rows = None if wanted.rows is None else predicted.pop()
     results = list(
@@ -143,10 +145,11 @@ def conclude(searcher: Searcher, table: Table, place: Place, wanted: Wanted) -> 
     variance = float(objective.variance().mean())
     groups.close()  # its columns make room for the path
     length = table.alphas.shape[1]
+    allocator.make_room(8 * len(paths) * length * size)
     coefs = np.empty((len(paths), length, *results[0].coef.shape))
     for target, path in enumerate(paths):
-        while path:  # letting go of each as it is copied, since a wide path is large
-            fit = path.pop()
+        while path:  # letting go of each as it is copied, since a dense path is large
+            fit = path.pop().expanded(size)
             coefs[target, len(path)] = objective.model(0, target, fit.x, fit.c)[0]
     return Search(
         table=table,

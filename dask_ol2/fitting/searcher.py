@@ -121,9 +121,7 @@ class Searcher:
                 keeps_compact=penalty.is_sparse and (is_scored or any(self._rules.relax)),
             )
             for c in families or range(len(self._families))
-            for part in [self._families[c].part(splits)]
-            for fold in range(1, len(summary.cross))
-            for penalty in [part.on(summary, fold)]
+            for fold, penalty in enumerate(self._families[c].part(splits).on_folds(summary), 1)
             for t in self._targets
         ]
 
@@ -145,8 +143,11 @@ class Searcher:
                 parts[k] = parts[k].keeping_the_last()
             if path and path[-1].x.size:
                 parts[k] = parts[k].starting_at(path[-1])
-        for path, more in zip(paths, self.groups.open(group).run(parts), strict=True):
+        for job, path, more in zip(jobs, paths, self.groups.open(group).run(parts), strict=True):
+            first = max(0, len(path) - 1)
             path += more
+            if job.penalty.is_sparse and not job.fold:  # the last is the next stretch's start
+                path[first:-1] = [fit.compacted() for fit in path[first:-1]]
 
     def _mark(self, group: int, jobs: list[Job]) -> None:
         """Refit and score the folds' new fits, up to the present length, and let go of them."""
@@ -294,7 +295,7 @@ class Searcher:
         warn_unconverged(fits, self._problem.control.tol)
 
     def final_paths(self, family: int) -> list[list[Outcome]]:
-        """On all the rows, for each target."""
+        """On all the rows, for each target. A fit may be `compacted`."""
         jobs = self.final_jobs(family)
         if not self._rides:
             progress.phase("Fitting all the rows", len(jobs) * self._length)

@@ -88,11 +88,10 @@ class _Selector:
         self, workspace: Workspace, name: str, noise: float, count: int | None = None
     ) -> list[Outcome]:
         """On so many of the workspace's halves, for noise of this standard deviation."""
-        jobs = []
+        jobs, penalties = [], self.family.on_folds(workspace.objective.summary)
         for fold, split in enumerate(workspace.problem.splits[:count], 1):
             alpha = STRENGTH * noise / np.sqrt(np.count_nonzero(split.train))
-            penalty = self.family.on(workspace.objective.summary, fold)
-            alphas = np.array([alpha])
+            penalty, alphas = penalties[fold - 1], np.array([alpha])
             jobs.append(
                 Job(f"{name}{fold}", penalty, alphas, fold, keeps_x=False, keeps_compact=True)
             )

@@ -158,7 +158,7 @@ class DualRidge:
     def _from_kernels(self, fits: list[_Fit]) -> None:
         """Plain ridges. Only those whose coefficients are wanted need a pass."""
         rounding, wanted = self._loss.rounding, []
-        step = max(1, self._loss.rows.study.runner.capacity.budget // (256 * self._loss.shape[0]))
+        step = max(1, self._loss.rows.limits.budget // (256 * self._loss.shape[0]))
         for some in (fits[k : k + step] for k in range(0, len(fits), step)):
             folds, rhos = self._systems(some)
             solved = self._factors.solve_and_predict(

@@ -53,6 +53,14 @@ class Outcome:
         entries = (self.x != 0).nonzero()[0]
         return self.kept or Compact(entries, self.x[entries], self.c)
 
+    def compacted(self) -> Self:
+        """With x as its non-zeros alone."""
+        return replace(self, x=NOTHING, kept=self.compact())
+
+    def expanded(self, size: int) -> Self:
+        """The reverse, for an x of this size."""
+        return replace(self, x=self.kept.whole(size), kept=None) if self.kept else self
+
     def for_job(self, job: "Job", step: int) -> Self:
         """Without what the job does not keep, unless the fit may yet be taken further."""
         wanted = job.keeps_x or job.first + step == job.last

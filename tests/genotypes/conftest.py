@@ -30,5 +30,5 @@ def plink2(run):  # noqa: F811
 @pytest.fixture
 def packed(monkeypatch):
     """Even a small pool stays packed."""
-    for module in "driver.routes.pool", "design.held":
+    for module in "driver.routes.stretches", "design.held":
         monkeypatch.setattr(f"dask_ol2.{module}.UNPACKED_BYTES", 0)

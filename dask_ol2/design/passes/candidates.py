@@ -32,23 +32,36 @@ class Candidates:
 
 
 class Picker:
-    """Keeps the `quota` best of the whole columns that stream past, copying few of the rest."""
+    """Keeps the `quota` best of the whole columns that stream past, copying few of the rest.
 
-    def __init__(self, quota: int) -> None:
+    It also keeps those that are `required`, whose scores must be zero.
+    """
+
+    def __init__(self, quota: int, required: Indices | None = None) -> None:
         self._quota, self._bar = quota, 0.0
+        self._required = np.arange(0) if required is None else np.sort(required)
         self._parts: list[Candidates] = []
+        self._others: list[Candidates] = []
 
     def offer(self, tile: Tile, scores: Vector) -> None:
+        left = tile.origin[1]
+        own = self._required[slice(*self._required.searchsorted([left, left + scores.size]))]
+        if own.size:
+            values = blocks.take_columns(tile.block, own - left)
+            self._others.append(Candidates(own, np.zeros(own.size), values))
         chosen = highest(scores, self._quota)
         chosen = chosen[scores[chosen] > self._bar]
         if chosen.size:
             values = blocks.take_columns(tile.block, chosen)
-            self._parts.append(Candidates(chosen + tile.origin[1], scores[chosen], values))
+            self._parts.append(Candidates(chosen + left, scores[chosen], values))
         if sum(part.columns.size for part in self._parts) > 1.5 * self._quota:
-            best = self.result()
+            best = self._best()
             assert best is not None
             self._parts, self._bar = [best], float(best.scores.min())
 
     def result(self) -> Candidates | None:
+        return Candidates.merged(*self._others, self._best())
+
+    def _best(self) -> Candidates | None:
         found = Candidates.merged(*self._parts)
         return None if found is None else found.take(highest(found.scores, self._quota))

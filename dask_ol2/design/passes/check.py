@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_ol2.arrays import Array, Matrix, Vector
+from dask_ol2.arrays import Array, Block, Indices, Matrix, Vector
 from dask_ol2.cluster.tasks import Shared
 from dask_ol2.data import blocks
 from dask_ol2.data.packed import SINGLE_ERROR, Calls
 from dask_ol2.data.sources.base import length
-from dask_ol2.design.passes.candidates import Candidates, Picker
+from dask_ol2.design.passes.candidates import Picker
+from dask_ol2.design.passes.shelf import Part, Shelf
 from dask_ol2.design.passes.stream import Stream, Tiles
 from dask_ol2.design.summary import Summary
 
@@ -43,13 +44,23 @@ class Wanted(NamedTuple):
         return urgency + strongest / (1 + strongest)
 
 
+class Offer(NamedTuple):
+    """Columns that may join a working set. The higher a score, the sooner it is wanted."""
+
+    columns: Indices
+    scores: Vector
+
+
 def _check(
-    tiles: Tiles, shift: Vector | None, vectors: Matrix, norms: Vector, wanted: Wanted
-) -> tuple[Array, Candidates | None]:
-    codes, picker = (
-        np.empty((len(vectors), length(tiles.extent[1])), np.float16),
-        Picker(wanted.quota),
-    )
+    tiles: Tiles,
+    shift: Vector | None,
+    vectors: Matrix,
+    norms: Vector,
+    wanted: Wanted,
+    kept: Indices,
+) -> tuple[tuple[Array, Offer], Block | None]:
+    codes = np.empty((len(vectors), length(tiles.extent[1])), np.float16)
+    picker = Picker(wanted.quota, kept)
     for tile in tiles:
         offset = None if shift is None else shift[tile.columns]
         packed = isinstance(tile.block, Calls)
@@ -63,18 +74,29 @@ def _check(
         rounded = magnitudes.astype(np.float16)
         rounded.view(np.uint16)[...] += rounded < magnitudes
         codes[:, tile.columns] = rounded
-    return codes, picker.result()
+    if (found := picker.result()) is None:
+        return (codes, Offer(np.arange(0), np.empty(0))), None
+    return (codes, Offer(found.columns, found.scores)), found.values
 
 
 def check(
     stream: Stream,
+    shelf: Shelf,
     summary: Summary,
     weights: Vector,
     folds: Sequence[int],
     us: Matrix,
     wanted: Wanted,
-) -> tuple[Iterator[Vector], Candidates | None]:
-    """Bounds on the magnitudes of the standardized Aᵀu, made one at a time, and the columns."""
+) -> tuple[Iterator[Vector], Offer]:
+    """Bounds on the magnitudes of the standardized Aᵀu, made one at a time, and the new columns.
+
+    It adds those to the shelf. One on the workers is filled afresh, with its old columns too. So
+    what it holds comes from one pass, and a lost worker never makes Dask repeat the earlier ones.
+    """
+    kept = np.arange(0)
+    if shelf.runner is not None:
+        kept = shelf.columns
+        shelf.clear()
     spread, shift = summary.spread, summary.shift
     offsets = spread.mean[0] if shift is None else spread.mean[0] - shift
     # By Cauchy and Schwarz, the correlations are then about 1 at most.
@@ -87,9 +109,16 @@ def check(
 
     def arguments(_: int, __: slice, columns: slice) -> tuple[Any, ...]:
         part = wanted._replace(column_gains=wanted.column_gains[columns])
-        return None if shift is None else shift[columns], vectors, norms[columns], part
+        own = kept[(columns.start <= kept) & (kept < columns.stop)]
+        return None if shift is None else shift[columns], vectors, norms[columns], part, own
 
-    codes, picks = zip(*stream.map("check", _check, arguments), strict=True)
+    run = stream.map if shelf.runner is None else stream.map_holding
+    codes, offers = [], []
+    for (own, offer), values in run("check", _check, arguments):
+        codes.append(own)
+        offers.append(offer)
+        shelf.add([Part(offer.columns, values)] * bool(offer.columns.size))
+    columns, scores = map(np.concatenate, zip(*offers, strict=True))
 
     def bounds() -> Iterator[Vector]:
         for k, (fold, total) in enumerate(zip(folds, us.sum(axis=1), strict=True)):
@@ -97,4 +126,4 @@ def check(
             row += np.abs(total * summary.offsets(fold))
             yield row / summary.scalings[fold].scale
 
-    return bounds(), Candidates.merged(*picks)
+    return bounds(), Offer(columns[scores > 0], scores[scores > 0])

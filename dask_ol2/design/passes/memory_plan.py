@@ -86,6 +86,19 @@ def vectors_in_a_pass(study: Study) -> int:
     return vector_allowance(study) // (8 * sum(study.inputs.matrix.shape))
 
 
+class PassLimits(NamedTuple):
+    """What a solver needs to know of where its passes run. Unlike a study, it can travel."""
+
+    vectors: int
+    #: A worker's allowance, and whether a pass costs tasks.
+    budget: int
+    is_distributed: bool
+
+    @classmethod
+    def of(cls, study: Study) -> "PassLimits":
+        return cls(vectors_in_a_pass(study), study.runner.capacity.budget, not study.runner.inline)
+
+
 def _threads_in_memory(study: Study, demand: Demand, whole: bool) -> int:
     """BLAS shares out a product by its result, so threads of our own do better on a small one."""
     source, budget = study.inputs.matrix, study.runner.capacity.budget

@@ -4,8 +4,9 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -146,6 +147,10 @@ def _digest(describe: Callable[[Any], Any], result: TaskResult) -> TaskResult:
     return TaskResult(describe(result.value), result.tally)
 
 
+def _second(result: TaskResult) -> Any:
+    return result.value[1]
+
+
 #: The further arguments of the task for a piece, from its number, its rows and its columns.
 Arguments = Callable[[int, slice, slice], tuple[Any, ...]]
 
@@ -161,7 +166,7 @@ class Stream:
         self._inputs: list[tuple[Any, Held | None]] = [(reader, None) for reader in self._readers]
         #: The workers to which the cache was dealt.
         self._roster: object = None
-        self._planned_cache = memory.cache
+        self.planned_cache = memory.cache
         if self.tiling.passes > 1:
             lines = ("rows", "columns")[self.tiling.axis]
             warn(
@@ -186,14 +191,23 @@ class Stream:
         threaded = self._runner.inline and len(self.pieces) > 1
         return blas.one_thread() if threaded else nullcontext()
 
+    @cached_property
+    def _share_bytes(self) -> int:
+        """Of one worker's share of the data."""
+        pieces = -(-len(self.pieces) // self._runner.capacity.workers)
+        return pieces * max(len(piece.spans()) for piece in self.pieces) * self.tiling.tile_bytes
+
+    @property
+    def cached(self) -> int:
+        """The most bytes that a worker's cache now takes."""
+        return min(self._share_bytes, self.memory.cache)
+
     def borrow(self, wanted: int) -> int:
         """Up to so many bytes of each worker's cache. One that holds all the data stays whole."""
-        share = -(-len(self.pieces) // self._runner.capacity.workers)
-        needed = share * max(len(piece.spans()) for piece in self.pieces) * self.tiling.tile_bytes
-        spare = self._planned_cache - needed * (needed <= self._planned_cache)
-        taken = min(wanted, spare)
-        if self._planned_cache - taken < min(needed, self.memory.cache):
-            self.memory = dataclasses.replace(self.memory, cache=self._planned_cache - taken)
+        planned, needed = self.planned_cache, self._share_bytes
+        taken = min(wanted, planned - needed * (needed <= planned))
+        if planned - taken < self.cached:
+            self.memory = dataclasses.replace(self.memory, cache=planned - taken)
             self.drop_cache()
         return taken
 
@@ -261,6 +275,20 @@ class Stream:
     def map(self, label: str, function: Callable[..., Any], arguments: Arguments) -> list[Any]:
         """function(tiles, *arguments) of every piece, brought here."""
         return self._fetched(label, self.calls(label, function, arguments, None))
+
+    def map_holding(
+        self, label: str, function: Callable[..., Any], arguments: Arguments
+    ) -> list[tuple[Any, Held]]:
+        """The same for a function that gives a pair, whose second stays on the cluster."""
+        pairs = self._runner.submit(label, self.calls(label, function, arguments, None))
+        seconds = self._runner.submit("kept", [Call(_second, (pair,)) for pair in pairs])
+        firsts = self._runner.submit("digest", [Call(_digest, (itemgetter(0), p)) for p in pairs])
+        del pairs
+        found = []
+        while firsts:  # a few at a time, since each is copied on its way here
+            some, firsts = firsts[: self._runner.present], firsts[self._runner.present :]
+            found += map(self._opened, self._runner.fetch(some))
+        return list(zip(found, seconds, strict=True))
 
     def in_waves(
         self, label: str, function: Callable[..., Any], arguments: Arguments, codec: Codec

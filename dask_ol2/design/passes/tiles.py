@@ -193,8 +193,7 @@ def _stored(resampling: Resampling) -> tuple[Matrix, Matrix]:
 class TiledGram:
     """Making one sums it. A set of rows has the number that `Resampling` gives it."""
 
-    def __init__(self, rows: Responses, shift: Vector | None, layout: Layout) -> None:
-        study = rows.study
+    def __init__(self, study: Study, rows: Responses, shift: Vector | None, layout: Layout) -> None:
         splits, self._runner, (n, p) = (
             Splits.of(study.splits),
             study.runner,

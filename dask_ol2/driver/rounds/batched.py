@@ -238,8 +238,7 @@ class BatchedRounds(Rounds[list[tuple[Path, Trial]]]):
             room -= rests[k].alphas.size
         tried = []
         for path, job, fits in zip(paths, rests, self._set.solve(rests), strict=True):
-            if fits[-1].stop_reason == OUTGROWN:
-                fits.pop()
+            fits = [fit for fit in fits if fit.stop_reason != OUTGROWN]
             if not fits:
                 path.give_up(path.start, path.start_c)
             tried += [(path, Trial(job, step, fit)) for step, fit in enumerate(fits)]

@@ -57,6 +57,8 @@ class _Fit:
     #: Whether the set is likely to be complete, and whether changing it would cost a factor.
     is_settled: bool
     is_factored: bool = False
+    #: Whether the last round stopped short of the set's minimum, on purpose.
+    is_rough: bool = False
     #: How many violators the last selection added.
     added: int = 0
     #: The last rounds in a row that only rounding held back.
@@ -135,7 +137,8 @@ class LeastSquaresRounds(Rounds[_Round]):
             kept = active if drops else kept
             count = min(count, capacity - kept.size)
             if rules.is_full(active.size, capacity, x.size) or count <= 0:
-                return None
+                # A rough solution has many features that an exact one on the same set would drop.
+                return 0 if self._fit.is_rough else None
         added = rules.newcomers(violation, known, count, NEARLY)
         if (
             not added.size and not is_settled
@@ -147,8 +150,8 @@ class LeastSquaresRounds(Rounds[_Round]):
     def solve(self, paths: list[Path]) -> _Round:
         (path,), fit = paths, self._fit
         # With few newcomers, this round is likely to be the last.
-        is_rough = fit.added > ROUGH_SHARE * self._columns.size and not fit.is_settled
-        tol = max(SET_SHARE * path.control.tol, ROUND_GAP * fit.point.gap * is_rough)
+        fit.is_rough = fit.added > ROUGH_SHARE * self._columns.size and not fit.is_settled
+        tol = max(SET_SHARE * path.control.tol, ROUND_GAP * fit.point.gap * fit.is_rough)
         start, fit.guess = fit.point.x if fit.guess is None else fit.guess, None
         with trace.recording(path.solvers):
             whole, control = self._whole, path.allowed(tol)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from dask_ol2 import progress
 from dask_ol2.arrays import Vector
@@ -31,15 +32,15 @@ from dask_ol2.solvers.saved_fits import SavedFits
 
 
 def each_path(
-    design: HeldDesign, jobs: Sequence[Job], fit: Callable[[Job, int], list[Outcome]]
-) -> list[list[Outcome]]:
+    design: HeldDesign, jobs: Sequence[Job], fit: Callable[[Job, int], Found]
+) -> list[Found]:
     """fit(job, threads) of each. Packed products leave BLAS idle, so they run in threads."""
     threads = min(len(jobs), machine_cores()) if design.is_packed else 1
     if threads == 1:
         return [fit(job, 1) for job in jobs]
     listener = progress.current()
 
-    def fit_in_thread(job: Job) -> list[Outcome]:
+    def fit_in_thread(job: Job) -> Found:
         with progress.listening(listener):
             return fit(job, threads)
 
@@ -47,27 +48,23 @@ def each_path(
         return list(pool.map(fit_in_thread, jobs))
 
 
-def fit_held(
+def held_path(
     loss: LeastSquares,
-    jobs: Sequence[Job],
     control: Control,
     saved: SavedFits,
     budget: int,
-    most_work: float = math.inf,
-) -> list[list[Outcome]]:
+    most_work: float,
+    job: Job,
+    threads: int,
+) -> list[Outcome]:
     design = loss.design
     assert isinstance(design, HeldDesign)
-
-    def fit(job: Job, threads: int) -> list[Outcome]:
-        whole: Subsets
-        if design.is_packed:
-            whole = PackedSubsets(loss, job.fold, job.target, budget // threads)
-        else:
-            whole = HeldSubsets(loss, job.fold, job.target, set_capacity(design, budget))
-        rounds = LeastSquaresRounds(whole, job.descent_was_slow)
-        return fit_path(rounds, job, control, saved, most_work)
-
-    return each_path(design, jobs, fit)
+    whole: Subsets
+    if design.is_packed:
+        whole = PackedSubsets(loss, job.fold, job.target, budget // threads)
+    else:
+        whole = HeldSubsets(loss, job.fold, job.target, set_capacity(design, budget))
+    return fit_path(LeastSquaresRounds(whole, job.descent_was_slow), job, control, saved, most_work)
 
 
 class HeldSets(Route):
@@ -86,7 +83,7 @@ class HeldSets(Route):
         )[0]
         design, self.objective = design_of(stream, summary), targets.objective(summary)
         assert isinstance(design, HeldDesign)
-        self._loss = LeastSquares(design, summary, targets)
+        self._design, self._loss = design, LeastSquares(design, summary, targets)
         self._capacity = set_capacity(design, problem.runner.capacity.budget)
 
     def has_room_for(self, x: Vector | None) -> bool:
@@ -95,7 +92,8 @@ class HeldSets(Route):
     def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         problem = self._problem
         saved, budget = saved_least_squares(problem), problem.runner.capacity.budget
-        return fit_held(self._loss, jobs, problem.control, saved, budget)
+        fit = partial(held_path, self._loss, problem.control, saved, budget, math.inf)
+        return each_path(self._design, jobs, fit)
 
     def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
         return refit_rows(self._problem, self._loss, fits, refitter)

@@ -22,9 +22,9 @@ from dask_ol2.solvers.saved_fits import SavedFits
 ROW_VECTORS, COLUMN_VECTORS = 12, 40
 
 
-def fit_bytes(problem: Problem) -> int:
-    """Of one fit's vectors."""
-    (n, p), form = problem.inputs.matrix.shape, problem.form
+def fit_bytes(problem: Problem, p: int) -> int:
+    """Of one fit's vectors, on p columns."""
+    n, form = problem.inputs.matrix.shape[0], problem.form
     free = form.free.size + problem.transform.centre
     if problem.inputs.matrix.sparse:  # they then take no more than the matrix does
         free = min(free, 2 + 2 * problem.inputs.matrix.size // n)
@@ -34,19 +34,25 @@ def fit_bytes(problem: Problem) -> int:
 
 def lane_bytes(problem: Problem) -> int:
     """The same for each of many fits that share passes, with the vectors that wait for one."""
-    waiting = 8 * (COLUMN_VECTORS - ROW_VECTORS) * problem.inputs.matrix.shape[0]
-    return fit_bytes(problem) + waiting * problem.form.loss.outputs
+    (n, p), outputs = problem.inputs.matrix.shape, problem.form.loss.outputs
+    return fit_bytes(problem, p) + 8 * (COLUMN_VECTORS - ROW_VECTORS) * n * outputs
 
 
-def least_bytes(problem: Problem) -> int:
-    """For `Needs.vectors`: one fit's, and what is kept of each fold's rows and columns."""
-    (n, p), form = problem.inputs.matrix.shape, problem.form
+def folds_bytes(problem: Problem, p: int) -> int:
+    """Of what is kept of each fold's rows, and of p columns."""
+    n, form = problem.inputs.matrix.shape[0], problem.form
     scores = form.loss.outputs * problem.inputs.targets.shape[1]
     dense_free = (
         form.free.size * (1 + min(problem.folds, KEPT_FOLDS)) * (not problem.inputs.matrix.sparse)
     )
     by_fold = (1 + scores * (1 if form.loss.is_quadratic else 3)) * n + (6 + scores) * p
-    return fit_bytes(problem) + 8 * (problem.folds * by_fold + dense_free * n)
+    return 8 * (problem.folds * by_fold + dense_free * n)
+
+
+def least_bytes(problem: Problem) -> int:
+    """For `Needs.vectors`."""
+    p = problem.inputs.matrix.shape[1]
+    return fit_bytes(problem, p) + folds_bytes(problem, p)
 
 
 def design_of(stream: Stream, summary: Summary | None = None) -> Design:

@@ -54,7 +54,7 @@ class Tiled(MatrixFree):
         if has_outsize or not moments_resolve(self.problem, loss.targets.covariates):
             raise Declined  # such columns need more digits than their squares have
         assert layout is not None
-        return TiledSquares(loss, TiledGram(loss.rows, loss.summary.shift, layout))
+        return TiledSquares(loss, TiledGram(self.problem, loss.rows, loss.summary.shift, layout))
 
     def _descends(self, penalty: Regulariser) -> bool:
         """Here each vector costs, and an ordered ridge takes far fewer by descent."""

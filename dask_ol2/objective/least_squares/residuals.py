@@ -12,7 +12,6 @@ from dask_ol2.data import blocks
 from dask_ol2.design.base import Design
 from dask_ol2.design.covariates import Covariates
 from dask_ol2.design.passes.lockstep import SharedCall, call_alone
-from dask_ol2.design.passes.memory_plan import vectors_in_a_pass
 from dask_ol2.design.responses import Responses
 from dask_ol2.design.standardized import Standardized
 from dask_ol2.design.summary import Summary
@@ -84,7 +83,7 @@ class LeastSquares(Standardized):
         #: The entries that a product goes through.
         self.product_size = design.size
         #: The most whole columns that are kept.
-        self._room = vectors_in_a_pass(self.rows.study)
+        self._room = self.rows.limits.vectors
         self._roundings: dict[int, Rounding] = {}
         #: Whole columns, as they are stored. Fits in lockstep share them.
         self._fetched: dict[int, Vector] = {}

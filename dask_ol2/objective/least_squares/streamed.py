@@ -6,7 +6,6 @@ import numpy as np
 
 from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.design.passes.lockstep import SharedCall
-from dask_ol2.design.passes.memory_plan import vectors_in_a_pass
 from dask_ol2.objective.least_squares.hessians import Hessian, Square
 from dask_ol2.objective.least_squares.quadratic import ELEMENT_COST, Quadratic, Residual
 from dask_ol2.objective.least_squares.residuals import NO_TARGET, LeastSquares
@@ -29,16 +28,14 @@ class StreamedQuadratic(Quadratic):
     def __init__(self, loss: LeastSquares, fit: Fit, shared: SharedCall) -> None:
         self._loss, self._shared = loss, shared
         self._fold, self._target, self._signed = fit
-        study = loss.rows.study
+        self._batch, self._budget, is_distributed = loss.rows.limits
         self.size = loss.shape[1]
         self.rounding = loss.rounding(fit.fold)
         scaling = loss.summary.scalings[fit.fold].without(self.rounding.outsize)
         self.curvature = float(scaling.squares.mean())
         self._stored = loss.product_size
-        self._pass_cost = 4 * ELEMENT_COST * self._stored + PASS_COST * (not study.runner.inline)
+        self._pass_cost = 4 * ELEMENT_COST * self._stored + PASS_COST * is_distributed
         self.update_cost = 2 * self._pass_cost
-        self._batch = vectors_in_a_pass(study)
-        self._budget = study.runner.capacity.budget
 
     def _residuals(self, targets: list[int], xs: Matrix) -> list[Residual]:
         return list(self._shared(self._loss.evaluate, [self._fold] * len(xs), targets, xs))

@@ -8,7 +8,7 @@ can only lower the loss, so the bound holds for the problem as it was given.
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,9 @@ class Separation(Exception):
         #: Places among the free columns: those that are zero outside the separated rows, and those
         #: that separate further rows only in combination.
         self.levels, self.others = levels, others
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Separation, (self.space, self.levels, self.others)
 
 
 class RuledOut(NamedTuple):
