@@ -284,7 +284,7 @@ class Stream:
         seconds = self._runner.submit("kept", [Call(_second, (pair,)) for pair in pairs])
         firsts = self._runner.submit("digest", [Call(_digest, (itemgetter(0), p)) for p in pairs])
         del pairs
-        found = []
+        found: list[Any] = []
         while firsts:  # a few at a time, since each is copied on its way here
             some, firsts = firsts[: self._runner.present], firsts[self._runner.present :]
             found += map(self._opened, self._runner.fetch(some))

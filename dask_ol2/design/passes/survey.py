@@ -83,6 +83,7 @@ def _survey_piece(
     transform: Transform,
     wanted: KernelSum | None,
     quota: int,
+    free: Indices,
 ) -> Survey:
     n = length(tiles.extent[0])
     kernels = np.zeros((len(wanted.folds), n, n)) if wanted else None
@@ -95,8 +96,10 @@ def _survey_piece(
             for kernel, fold in zip(kernels, wanted.folds, strict=True):
                 wanted.add(kernel, fold, tile, part.spread, transform)
         if quota:
-            scale = transform.scaling(part.spread, 0).scale
-            picker.offer(tile, np.abs(part.cross).max(axis=0) / scale)
+            scores = np.abs(part.cross).max(axis=0) / transform.scaling(part.spread, 0).scale
+            # A free column is never wanted, and beside packed ones would have them all decoded.
+            scores[np.isin(part.left + np.arange(scores.size), free)] = 0.0
+            picker.offer(tile, scores)
     if wanted and wanted.weighted and kernels is not None and weights is not None:
         kernels *= np.sqrt(weights)[:, None]
         kernels *= np.sqrt(weights)[:, :, None]
@@ -127,7 +130,7 @@ def survey(
 
     def arguments(_: int, part: slice, __: slice) -> tuple[Any, ...]:
         weights = None if rows.weights is None else rows.weights[:, part]
-        return weights, vectors[:, part], transform, kernels, quota
+        return weights, vectors[:, part], transform, kernels, quota, free
 
     label = f"{label}-free" if free.size else label  # release 0.2.0 did not project its vectors
     codec, study = Codec(Survey.pack, Survey.unpack), stream.study

@@ -21,30 +21,23 @@ from dask_ol2.objective.least_squares.residuals import LeastSquares
 from dask_ol2.objective.least_squares.subsets import Subsets
 
 
+def weighted_basis(free: Block, root: Matrix, weights: Vector) -> Matrix:
+    """An orthonormal basis of Z, times the weights. `free` is Zᵀ, and RRᵀ inverts ZᵀWZ."""
+    return np.asarray(root.T @ blocks.dense(free) * weights)
+
+
+def loadings_of(calls: Calls, centre: Vector, scale: Vector, basis: Matrix) -> Matrix:
+    """The columns' parts along a `weighted_basis`."""
+    if not (basis.size and scale.size):
+        return np.empty((len(basis), scale.size))
+    return np.asarray((calls.backward(basis) - np.outer(basis.sum(axis=1), centre)) / scale)
+
+
 class ProjectedGram:
-    """AᵀWA of packed columns, less what Z explains. With an intercept, any centre will do.
+    """AᵀWA of packed columns, less what Z explains. With an intercept, any centre will do."""
 
-    `free` is Zᵀ, and RRᵀ inverts ZᵀWZ for the `root` R.
-    """
-
-    def __init__(
-        self,
-        calls: Calls,
-        centre: Vector,
-        scale: Vector,
-        weights: Vector,
-        free: Block,
-        root: Matrix,
-    ) -> None:
-        self._whole, weighted = (
-            PackedGram(calls, centre, scale, weights),
-            blocks.dense(free) * weights,
-        )
-        #: The columns' parts along Z's basis.
-        self._loadings = np.empty((0, scale.size))
-        if root.size:
-            cross = calls.backward(weighted) - np.outer(weighted.sum(axis=1), centre)
-            self._loadings = root.T @ cross / scale
+    def __init__(self, whole: PackedGram, loadings: Matrix) -> None:
+        self._whole, self._loadings = whole, loadings
 
     def exactly(self, move: Vector) -> Vector:
         return self._whole.exactly(move) - self._loadings @ move @ self._loadings
@@ -76,6 +69,13 @@ class PackedSubsets(Subsets):
             self._calls = self._calls.of_samples(self._trained)
         self.size = self.capacity = loss.shape[1]
         self.rounding = loss.rounding(fold)
+        self._basis = np.empty((0, self._calls.samples))  # the true centre needs no more
+        if loss.covariates is not None:
+            free, _, root = loss.covariates.projection(fold)
+            self._basis = weighted_basis(free, root, self._weights)[:, self._trained]
+        #: Of the columns that a set has had.
+        self._loadings = np.empty((len(self._basis), self.size))
+        self._is_known = np.zeros(self.size, dtype=bool)
 
     def evaluate(self, x: Vector) -> Residual:
         loss, fold, target = self._loss, self._fold, self._target
@@ -88,15 +88,16 @@ class PackedSubsets(Subsets):
         return self._loss.targets.completed(self._fold, self._target, scores)
 
     def restricted(self, columns: Indices) -> tuple[Indices, Quadratic]:
-        scaling, trained = self._scaling, self._trained.nonzero()[0]
-        free, root = np.empty((0, trained.size)), np.empty((0, 0))  # the true centre needs no more
-        if self._loss.covariates is not None:
-            projection = self._loss.covariates.projection(self._fold)
-            free, root = projection.free[:, trained], projection.root
-        centre, scale = scaling.centre[columns], scaling.scale[columns]
-        gram = ProjectedGram(
-            self._calls[:, columns], centre, scale, self._weights[trained], free, root
-        )
+        scaling = self._scaling
+
+        def described(some: Indices) -> tuple[Calls, Vector, Vector]:
+            return self._calls[:, some], scaling.centre[some], scaling.scale[some]
+
+        if self._basis.size:
+            new, self._is_known[columns] = columns[~self._is_known[columns]], True
+            self._loadings[:, new] = loadings_of(*described(new), self._basis)
+        whole = PackedGram(*described(columns), self._weights[self._trained])
+        gram = ProjectedGram(whole, self._loadings[:, columns])
         rough = gram.rough(self._side)
         diagonal = scaling.squares[columns]
         return columns, ProductQuadratic(gram.exactly, diagonal, 4 * rough.cost, rough=rough)

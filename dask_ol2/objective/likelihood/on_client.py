@@ -12,9 +12,10 @@ from dask_ol2.design.covariates import Projection
 from dask_ol2.design.free_space import FreeSpace
 from dask_ol2.design.held import HeldDesign
 from dask_ol2.design.linalg import ShiftCount, ShiftedSolver
+from dask_ol2.design.packed_gram import PackedGram
 from dask_ol2.design.squares import worth_expanding
 from dask_ol2.objective.least_squares.dense import WIDE
-from dask_ol2.objective.least_squares.packed import ProjectedGram
+from dask_ol2.objective.least_squares.packed import ProjectedGram, loadings_of, weighted_basis
 from dask_ol2.objective.least_squares.products import ProductQuadratic, RoughProducts
 from dask_ol2.objective.least_squares.quadratic import ELEMENT_COST
 from dask_ol2.objective.likelihood.case import Case
@@ -210,8 +211,12 @@ class ClientOracle(Oracle):
         )
         centre = calls.fills * self.coordinates.free.intercept
         centre = centre if design.shift is None else np.where(design.shift, design.shift, centre)
-        scale, free, root = products.entries.scale, projection.free, projection.root
-        return ProjectedGram(calls, centre, scale, weights, free, root).rough(self.side)
+        scale, basis = (
+            products.entries.scale,
+            weighted_basis(projection.free, projection.root, weights),
+        )
+        whole = PackedGram(calls, centre, scale, weights)
+        return ProjectedGram(whole, loadings_of(calls, centre, scale, basis)).rough(self.side)
 
     def _kernel_of(self, which: Indices, products: _Products) -> Matrix:
         """It has no H in it, so it serves every step on the same entries."""
