@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -79,6 +79,15 @@ class Tiling:
     def spans(self) -> list[Span]:
         parts = self.across.slices()
         return [self._span(band, part) for band in self.bands.slices() for part in parts]
+
+    def in_runs(self, count: int) -> "Tiling":
+        """The same, with its bands cut further where that makes so many even pieces."""
+        stop, starts = self.bands.stop, np.array(self.bands.starts)
+        # Four samples share a byte of packed calls.
+        runs = np.unique([*(stop * np.arange(count) // count // 4 * 4), stop])
+        bands, size = Cuts.at(np.union1d(starts, runs)), self.tile_bytes
+        size = -(-size * int(np.diff(runs).max()) // stop) if starts.size == 1 else size
+        return replace(self, bands=bands, runs=Cuts.at(runs), tile_bytes=size)
 
     def pieces(self, count: int) -> list["Tiling"]:
         shares = (self.runs or self.bands).split(count)

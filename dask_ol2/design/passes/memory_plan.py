@@ -1,7 +1,7 @@
 """Shares a worker's memory among a strategy's own arrays, the blocks in flight and the cache."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from dask_ol2.cluster.capacity import format_bytes, machine_cores
@@ -23,6 +23,8 @@ THREAD_ENTRIES = 500_000
 AHEAD_LOCAL, AHEAD_REMOTE = 1, 6
 #: More passes than this against the grain, and the other strategies need fewer.
 MOST_REREADS = 30
+#: Arithmetic that is worth a task which reads a whole cohort again.
+TASK_OPERATIONS = 10**10
 #: The most fits that share a pass. Beyond it, the arithmetic outweighs the read.
 MOST_LANES = 48
 
@@ -118,6 +120,21 @@ def plan_memory(
     if key not in plans:
         plans[key] = _plan(study, demand, axis, whole, reread)
     return plans[key]
+
+
+def with_cohort_shared_out(study: Study, plan: MemoryPlan) -> MemoryPlan:
+    """For squares that are summed in bands of rows. It gives each thread a run of the samples.
+
+    Calls are stored by variant, so each then reads them all. Packed, that costs far less than its
+    share of the arithmetic.
+    """
+    source, capacity = study.inputs.matrix, study.runner.capacity
+    worth = source.size * source.shape[1] // TASK_OPERATIONS
+    count = min(capacity.workers * capacity.threads, worth, MOST_REREADS)
+    is_packed = any(part.packed for part in source.parts) and not source.computed
+    if not is_packed or study.runner.inline or count <= len(plan.tiling.pieces(plan.tasks)):
+        return plan
+    return replace(plan, tiling=plan.tiling.in_runs(count), tasks=max(plan.tasks, count))
 
 
 def _plan(study: Study, demand: Demand, axis: int, whole: bool, reread: bool) -> MemoryPlan:

@@ -24,6 +24,7 @@ from dask_ol2.design.passes.memory_plan import (
     plan_memory,
     vector_allowance,
     vectors_in_a_pass,
+    with_cohort_shared_out,
 )
 from dask_ol2.design.passes.moments import GroupMoments, Sweep, sum_moments
 from dask_ol2.design.passes.stream import Stream, TaskResult
@@ -89,7 +90,8 @@ def gram_demand(problem: Problem, columns: int | None = None) -> Demand:
 
 def _plan(problem: Problem, blocks: range | None) -> MemoryPlan:
     demand = _demand(problem, problem.inputs.matrix.shape[1], blocks)
-    return plan_memory(problem, demand, axis=0, whole=True, reread=False)
+    plan = plan_memory(problem, demand, axis=0, whole=True, reread=False)
+    return with_cohort_shared_out(problem, plan)
 
 
 def faintest(problem: Problem) -> float:

@@ -11,7 +11,12 @@ import numpy as np
 from dask_ol2.arrays import Indices, Matrix, Vector, sum_error
 from dask_ol2.design.free_space import FreeSpace
 from dask_ol2.design.passes.lockstep import SharedCall
-from dask_ol2.design.passes.memory_plan import Demand, MemoryPlan, plan_memory
+from dask_ol2.design.passes.memory_plan import (
+    Demand,
+    MemoryPlan,
+    plan_memory,
+    with_cohort_shared_out,
+)
 from dask_ol2.design.passes.stream import Stream
 from dask_ol2.design.summary import Summary
 from dask_ol2.errors import DataError
@@ -110,6 +115,7 @@ class Shares(NamedTuple):
         # With many classes or free columns, even the shortest slab's vectors count.
         slab = max(0, SLAB_COPIES * 8 * (min(n, LEAST_SLAB) * (1 + free) * outputs - SLAB_ELEMENTS))
         plan = plan_memory(problem, Demand(0, 2 * result + slab, result), axis=0, whole=True)
+        plan = with_cohort_shared_out(problem, plan)
         vectors = 3 * each + 8 * (40 * outputs * p + 8 * free**2)
         return cls(free, room, math.isqrt(min(most, room) // 8) - free, lanes, plan, vectors)
 
