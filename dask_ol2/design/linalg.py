@@ -32,6 +32,14 @@ class Cholesky:
     def solve(self, rhs: Vector) -> Vector:
         return dtrsv(self._upper, dtrsv(self._upper, rhs, trans=1), overwrite_x=1)
 
+    def lower(self) -> Matrix:
+        """L, for which the matrix is LLᵀ."""
+        return np.tril(self._upper.T)
+
+    def solve_transposed(self, rhs: Vector) -> Vector:
+        """L⁻ᵀ·rhs."""
+        return dtrsv(self._upper, rhs)
+
 
 def _raised(matrix: Matrix, diagonal: Vector) -> Iterator[Vector]:
     yield diagonal

@@ -1,7 +1,8 @@
 """Lets several fits share their passes, while each runs the ordinary loop.
 
 Each fit has a thread, which stops when it needs a product. Once all have stopped, their vectors
-are stacked, one pass serves them, and they go on.
+are stacked, one pass serves them, and they go on. So no fit may ask for a product while it holds a
+lock, as it would inside a `cached_property` on Python 3.11.
 """
 
 import threading

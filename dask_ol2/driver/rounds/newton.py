@@ -1,7 +1,6 @@
 """A path of any loss. A round is a Newton step on a working set, or many of them in C."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +17,7 @@ from dask_ol2.solvers import trace
 from dask_ol2.solvers.base import Record
 from dask_ol2.solvers.jobs import Job
 from dask_ol2.solvers.newton.damping import SUSPECT, fit_free
-from dask_ol2.solvers.newton.step import NEAR_SLACK, NewtonSteps, Selection
+from dask_ol2.solvers.newton.step import NEAR_SLACK, NewtonSteps, Selection, ThreadsFor
 from dask_ol2.solvers.saved_fits import SavedFits
 
 #: The most iterations for one step. They are doubled if they gain nothing at a gap this large.
@@ -53,7 +52,7 @@ class NewtonRounds(Rounds[tuple[Path, Certified, int]]):
     def __init__(
         self,
         oracle: Oracle,
-        threads_for: Callable[[int], AbstractContextManager[None]],
+        threads_for: ThreadsFor,
         known: Gradient | None = None,
         descent_was_slow: bool = False,
     ) -> None:

@@ -10,6 +10,7 @@ from dask_ol2.design.passes.lockstep import SharedCall, call_alone
 from dask_ol2.design.passes.stream import Stream
 from dask_ol2.driver.loop import fit_path
 from dask_ol2.driver.null_fits import NullFits
+from dask_ol2.driver.rounds.kernel_newton import KernelRounds, suits_kernel
 from dask_ol2.driver.rounds.newton import NewtonRounds
 from dask_ol2.driver.routes.base import Route, in_lanes
 from dask_ol2.objective.likelihood.base import Likelihood
@@ -67,14 +68,16 @@ class NewtonRoute(Route):
         return self.solve([replace(job, start=None, start_c=None) for job in jobs])
 
     def _in_lanes(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
-        return in_lanes(jobs, self._lanes, self._fit_path, warm=True)
+        return in_lanes(jobs, self.batch(jobs[0]), self._fit_path, warm=True)
 
     def _fit_path(self, job: Job, shared: SharedCall) -> list[Outcome]:
         case = job.fold, job.target
         known = self.null_gradient(*case) if job.start is None else self._ends.get(case)
         # Lanes keep the cores busy by themselves.
         threads_for = blas.threads_for if shared is call_alone else lambda _: blas.one_thread()
-        rounds = NewtonRounds(self.oracle(*case, shared), threads_for, known, job.descent_was_slow)
+        oracle = self.oracle(*case, shared)
+        kind = KernelRounds if suits_kernel(oracle, job.penalty) else NewtonRounds
+        rounds = kind(oracle, threads_for, known, job.descent_was_slow)
         with self.nulls.noting_separation(job.fold):
             outcomes = fit_path(rounds, job, self.problem.control, self._saved)
         if job.first + job.alphas.size - 1 == job.last:

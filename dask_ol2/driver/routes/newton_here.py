@@ -1,6 +1,5 @@
 """Newton steps with the rows' vectors in this process: for a matrix in memory, or by products."""
 
-import math
 from collections.abc import Sequence
 
 from dask_ol2.design.base import Design
@@ -18,6 +17,7 @@ from dask_ol2.design.passes.survey import survey
 from dask_ol2.design.responses import Responses
 from dask_ol2.design.streamed import FETCH_PARTS, SharedDesign
 from dask_ol2.driver.null_fits import NullFits
+from dask_ol2.driver.rounds.kernel_newton import is_wide_ridge
 from dask_ol2.driver.routes.base import Needs
 from dask_ol2.driver.routes.cases import Cases, square_side
 from dask_ol2.driver.routes.newton import NewtonRoute
@@ -31,6 +31,7 @@ from dask_ol2.objective.likelihood.base import Likelihood
 from dask_ol2.objective.likelihood.certificate import Gradient
 from dask_ol2.objective.likelihood.on_client import ClientOracle
 from dask_ol2.objective.problem import Problem
+from dask_ol2.solvers.jobs import Job, Outcome
 from dask_ol2.solvers.refits import Found, Refitter, Tied
 
 
@@ -71,11 +72,25 @@ class NewtonHere(NewtonRoute):
             lanes = problem.runner.client_capacity.budget // lane_bytes(problem)
             lanes = max(1, min(lanes, vectors_in_a_pass(problem) // problem.form.loss.outputs))
         super().__init__(problem, stream, objective, self._cases.nulls, lanes)
-        self._side = square_side(problem.runner.client_capacity.budget, lanes) * self.factors
+        #: Of the largest square: that a lone fit may have, and that each of the running ones may.
+        self._most_side = square_side(problem.runner.client_capacity.budget, 1) * self.factors
         if not problem.is_held:  # a worker sums the kernel, with two more waiting to be merged
-            capacity = problem.runner.capacity
-            side = math.isqrt(capacity.budget // (64 * capacity.threads))
-            self._side = min(self._side, side) * stream.tiling.has_whole(1)
+            side = square_side(problem.runner.capacity.budget, problem.runner.capacity.threads)
+            self._most_side = min(self._most_side, side) * stream.tiling.has_whole(1)
+        self._side = 0
+
+    def batch(self, job: Job) -> int:
+        """Fewer, if each then has room for a kernel."""
+        n, lanes = self._design.shape[0], super().batch(job)
+        if n > self._most_side or not is_wide_ridge(self._design, job.penalty):
+            return lanes
+        return min(lanes, (square_side(self.problem.runner.client_capacity.budget, 1) // n) ** 2)
+
+    def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
+        lanes = min(self.batch(jobs[0]), sum(job.alphas.size for job in jobs)) if jobs else 1
+        budget = self.problem.runner.client_capacity.budget
+        self._side = min(self._most_side, square_side(budget, lanes))
+        return super().solve(jobs)
 
     def oracle(self, fold: int, target: int, shared: SharedCall) -> ClientOracle:
         design = self._design

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -35,6 +35,10 @@ SECANTS, LONGEST_SECANT = 4, 0.15
 SET_FORCING = 0.01
 
 
+#: Caps BLAS's threads, for work on so many entries.
+ThreadsFor: TypeAlias = Callable[[int], AbstractContextManager[None]]
+
+
 class Selection(NamedTuple):
     """Entries of x."""
 
@@ -53,7 +57,7 @@ class NewtonSteps:
     def __init__(
         self,
         oracle: Oracle,
-        threads_for: Callable[[int], AbstractContextManager[None]],
+        threads_for: ThreadsFor,
         descent_was_slow: bool = False,
     ) -> None:
         self._oracle, self._threads_for = oracle, threads_for
