@@ -5,6 +5,7 @@ import numpy as np
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.design.passes.memory_plan import MOST_LANES
+from dask_ol2.design.passes.tiles import Layout
 from dask_ol2.native.tuning import CALL_COST
 from dask_ol2.objective.least_squares.quadratic import ELEMENT_COST
 from dask_ol2.objective.problem import Problem, Workload
@@ -22,29 +23,35 @@ SHORT_ROW, MANY_ENTRIES = 25, 200_000
 #: A streamed fit takes about so many passes, if it is sparse and if it is dense. Many fits take
 #: more by the root of their count, since they share passes and start near their answers.
 SPARSE_PASSES, DENSE_PASSES = 5, 40
-#: In floating-point operations: reading an element from a store, and one vector's two products.
-READ_COST, VECTOR_COST = 64, 4
+#: Newton steps by products take this many times the passes of least squares. On tiles, one fit sums
+#: about so many Hessians.
+NEWTON_PASSES, HESSIANS = 20, 3
+#: In floating-point operations: reading an element from a store, or a packed call, and one vector's
+#: two products.
+READ_COST, PACKED_READ_COST, VECTOR_COST = 64, 8, 4
 #: A pair of sparse entries costs this many times a dense pair.
 SPARSE_PAIR = 40
 
 
 def streamed_passes(problem: Problem, work: Workload) -> float:
-    """Roughly, for tall least squares with no square."""
-    return (SPARSE_PASSES if work.sparse else DENSE_PASSES) * _fits(problem, work) ** 0.5
+    """Roughly, for tall data with no square."""
+    dense = DENSE_PASSES * (1 if problem.form.loss.is_quadratic else NEWTON_PASSES)
+    return (SPARSE_PASSES if work.sparse else dense) * _fits(problem, work) ** 0.5
 
 
 def _fits(problem: Problem, work: Workload) -> int:
     return work.fits * problem.folds * problem.inputs.targets.shape[1]
 
 
-def tiles_beat_streaming(problem: Problem, work: Workload, passes: int, spilled: int) -> bool:
-    """If they take so many passes to sum, and each product fetches `spilled` bytes from disk."""
+def tiles_beat_streaming(problem: Problem, work: Workload, layout: Layout) -> bool:
     source, steps = problem.inputs.matrix, streamed_passes(problem, work)
+    sums = 1 if problem.form.loss.is_quadratic else HESSIANS * work.fits**0.25
+    read = PACKED_READ_COST if source.packed else READ_COST
     (n, p), vectors = source.shape, VECTOR_COST * min(_fits(problem, work), MOST_LANES)
     pairs = min(n * p * p, SPARSE_PAIR * source.size**2 // n)
-    product = (ELEMENT_COST + vectors) * p * p + READ_COST * spilled / 4
-    tiles = pairs + passes * READ_COST * source.size + steps * product
-    return tiles < steps * (READ_COST + vectors) * source.size * (1 + 3 * source.sparse)
+    product = (ELEMENT_COST + vectors) * p * p + READ_COST * layout.size * layout.spills / 4
+    tiles = sums * (pairs + layout.passes * read * source.size) + steps * product
+    return tiles < steps * (read + vectors) * source.size * (1 + 3 * source.sparse)
 
 
 def _square_in_products(problem: Problem) -> float:

@@ -66,8 +66,10 @@ class Handover:
         if self._other is None:
             self._route.release()
             self._other = self._route.fallback()
-            plan = replace(self.plan, strategy="matrix_free", reason="the model outgrew memory")
-            if self._other is None:
+            if self._other is not None:
+                reason = "the model outgrew memory"
+                plan = replace(self.plan, strategy=self._other.strategy, reason=reason)
+            else:
                 work = Workload(sparse=True)
                 self._other, plan = open_route(self._problem, "auto", work, ["working_set"])
                 plan = replace(plan, reason=f"the working set outgrew memory, and {plan.reason}")

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from dask_ol2.cluster.capacity import format_bytes
 from dask_ol2.design.passes.memory_plan import (
@@ -17,6 +18,7 @@ from dask_ol2.design.passes.tiles import Layout, layout_of
 from dask_ol2.docstrings import filled
 from dask_ol2.driver import costs
 from dask_ol2.driver.routes.base import Declined, Route
+from dask_ol2.driver.routes.newton_on_tiles import can_tile
 from dask_ol2.driver.table import STRATEGIES, TILES, routes_for
 from dask_ol2.errors import MemoryLimitError, warn
 from dask_ol2.objective.problem import Problem, Workload
@@ -74,31 +76,43 @@ class Plan:
         ) + f"; solved by {solvers}" * bool(solvers)
 
 
-def _preferences(problem: Problem, work: Workload) -> Iterator[tuple[str, str]]:
-    """Strategies, best first, each with what recommends it."""
+class _Choice(NamedTuple):
+    strategy: str
+    #: What recommends it.
+    reason: str
+    is_tiled: bool = False
+    warning: str = ""
+
+
+def _preferences(problem: Problem, work: Workload) -> Iterator[_Choice]:
+    """Best first."""
     source = problem.inputs.matrix
     n, p = source.shape
     slight = source.sparse and min(n, p) ** 2 > SPARSE_ADVANTAGE * source.size + 2**24
     subsets = "the l1 weights keep few features, so a subset of the columns will do"
     if costs.subsets_beat_a_square(problem, work):
-        yield "working_set", subsets
+        yield _Choice("working_set", subsets)
     if costs.products_beat_a_square(problem, work):
-        yield "matrix_free", "the ridge is strong, so a few products cost less than either square"
+        reason = "the ridge is strong, so a few products cost less than either square"
+        yield _Choice("matrix_free", reason)
     tall = p <= max(n, FEW_FEATURES) and not slight
     if tall and _rereads(problem, "gram", 0) <= MOST_REREADS:
-        yield "gram", f"the {p:,} × {p:,} Gram matrix fits, and one pass sums it"
-    streams = ""
+        yield _Choice("gram", f"the {p:,} × {p:,} Gram matrix fits, and one pass sums it")
+    streams = warning = ""
     if tall and _outgrows_a_worker(problem, work):
         if (layout := layout_of(problem)) is None:
             passes = costs.streamed_passes(problem, work)
-            streams = f"; {NO_ROOM}, so expect about {float(f'{passes:.1g}'):,.0f} passes"
-        elif costs.tiles_beat_streaming(problem, work, layout.passes, layout.size * layout.spills):
-            yield TILES, _in_tiles(problem, layout)
+            cause = f"{NO_ROOM}, so expect about {float(f'{passes:.1g}'):,.0f} passes"
+            streams, cure = f"; {cause}", "More workers, or more memory, would save most."
+            warning = f"The fits will stream: {cause}. {cure}" * (passes >= MANY_PASSES)
+        elif costs.tiles_beat_streaming(problem, work, layout):
+            yield _Choice("gram", _in_tiles(problem, layout), is_tiled=True)
     if work.sparse:
-        yield "working_set", subsets + streams
+        yield _Choice("working_set", subsets + streams, warning=warning)
     if p > n and not slight and _rereads(problem, "kernel", 1) <= MOST_REREADS:
-        yield "kernel", f"the data is wide, and its {n:,} × {n:,} kernel matrix fits"
-    yield "matrix_free", "neither square is small enough, or can be summed in few passes" + streams
+        yield _Choice("kernel", f"the data is wide, and its {n:,} × {n:,} kernel matrix fits")
+    reason = "neither square is small enough, or can be summed in few passes"
+    yield _Choice("matrix_free", reason + streams, warning=warning)
 
 
 def _spare(problem: Problem) -> int:
@@ -107,7 +121,9 @@ def _spare(problem: Problem) -> int:
 
 def _outgrows_a_worker(problem: Problem, work: Workload) -> bool:
     """Whether tiles are the only way to a Gram matrix. Folds that fit one at a time go in turn."""
-    if problem.runner.inline or work.keeps_moments or not problem.form.loss.is_quadratic:
+    # Newton steps hold only the active features' square, and turn to tiles if that outgrows it.
+    is_spared = work.sparse and not problem.form.loss.is_quadratic
+    if work.keeps_moments or is_spared or not can_tile(problem):
         return False
     one = replace(problem, splits=problem.splits[:1]) if len(problem.splits) > 1 else problem
     return STRATEGIES["gram"](one).least > _spare(problem)
@@ -128,15 +144,16 @@ def _rereads(problem: Problem, name: str, axis: int) -> int:
     return plan_memory(problem, demand, axis, whole=True, reread=False).tiling.passes
 
 
-def _choices(problem: Problem, requested: str, work: Workload) -> Iterable[tuple[str, str]]:
+def _choices(problem: Problem, requested: str, work: Workload) -> Iterable[_Choice]:
     by_gap = problem.control.settings.stopping == "gap"
     if requested == "working_set" and not (work.sparse and by_gap):
         lacking = "l1 weights, which make few features active" if by_gap else "stopping on the gap"
         raise ValueError(f"strategy='working_set' needs {lacking}. Use strategy='auto'.")
     if requested == "gram" and _outgrows_a_worker(problem, work) and (layout := layout_of(problem)):
-        return [("gram", ""), (TILES, f"it was asked for; {_in_tiles(problem, layout)}")]
+        reason = f"it was asked for; {_in_tiles(problem, layout)}"
+        return [_Choice("gram", ""), _Choice("gram", reason, is_tiled=True)]
     if requested != "auto":
-        return [(requested, "it was asked for")]
+        return [_Choice(requested, "it was asked for")]
     return _preferences(problem, work if by_gap else Workload(sparse=False))
 
 
@@ -150,20 +167,20 @@ def _first_pass_bytes(problem: Problem, plan: MemoryPlan) -> int:
 
 def _candidates(
     problem: Problem, requested: str, work: Workload, excluded: Collection[str]
-) -> Iterator[tuple[type[Route], Plan]]:
-    """The routes that have the memory, best first. When there are no more, it raises."""
+) -> Iterator[tuple[type[Route], Plan, str]]:
+    """The routes that have the memory, best first, with any warning. After the last, it raises."""
     check_chunks(problem)
     runner, spare = problem.runner, _spare(problem)
     # Sets, squares and the cache may fill the allowance. The vectors have the rest of the limit.
     room = max(SLIGHT_VECTORS, runner.client_capacity.limit - runner.client_capacity.budget)
     refusal, least_vectors = "", 0
-    for name, reason in _choices(problem, requested, work):
+    for name, reason, is_tiled, warning in _choices(problem, requested, work):
         if name in excluded:
             continue
-        if name != TILES and (least := STRATEGIES[name](problem).least) > spare:
+        if not is_tiled and (least := STRATEGIES[name](problem).least) > spare:
             refusal = _workers_refusal(problem, name, least, spare, requested)
             continue
-        for route in routes_for(name, problem, work):
+        for route in routes_for(TILES if is_tiled else name, problem, work):
             workers, vectors = route.needs(problem)
             if vectors > room:
                 least_vectors = min(vectors, least_vectors or vectors)
@@ -174,10 +191,7 @@ def _candidates(
             else:
                 # With no cluster, this process is the one worker.
                 memory = workers.peak + vectors * (runner.client_capacity is runner.capacity)
-                yield (
-                    route,
-                    Plan("gram" if name == TILES else name, reason, memory, runner.capacity.limit),
-                )
+                yield route, Plan(name, reason, memory, runner.capacity.limit), warning
     if least_vectors:
         refusal = _vectors_refusal(problem, least_vectors, room)
     raise MemoryLimitError(refusal)
@@ -219,10 +233,9 @@ def open_route(
     problem: Problem, requested: str, work: Workload, excluded: Collection[str] = ()
 ) -> tuple[Route, Plan]:
     """The best route, once it has run its first pass."""
-    for route, plan in _candidates(problem, requested, work, excluded):
-        if NO_ROOM in plan.reason and costs.streamed_passes(problem, work) >= MANY_PASSES:
-            cause = plan.reason[plan.reason.index(NO_ROOM) :]
-            warn(f"The fits will stream: {cause}. More workers, or more memory, would save most.")
+    for route, plan, warning in _candidates(problem, requested, work, excluded):
+        if warning:
+            warn(warning)
         with suppress(Declined):
             return route(problem), plan
     raise AssertionError("The candidates end with an error.")

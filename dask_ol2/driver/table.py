@@ -10,6 +10,7 @@ from dask_ol2.driver.routes.held import HeldSets
 from dask_ol2.driver.routes.kernel import Kernel, kernel_demand
 from dask_ol2.driver.routes.matrix_free import MatrixFree, products_demand
 from dask_ol2.driver.routes.newton_here import NewtonByProducts, NewtonHere
+from dask_ol2.driver.routes.newton_on_tiles import NewtonOnTiles
 from dask_ol2.driver.routes.newton_on_workers import NewtonOnWorkers
 from dask_ol2.driver.routes.pool import fetching_plan
 from dask_ol2.driver.routes.pooled import PooledNewton, PooledSquares
@@ -75,7 +76,8 @@ _WITH_SQUARES = "gram", "kernel", "working_set"
 #: not decline once it has seen the data. Only columns that squares cannot resolve make one decline.
 ROUTES = [
     Entry(Gram, ("gram",), (_squared,)),
-    Entry(Tiled, (TILES,)),
+    Entry(Tiled, (TILES,), (_squared,)),
+    Entry(NewtonOnTiles, (TILES,), (lambda *both: not _squared(*both),)),
     Entry(Kernel, ("kernel",), (_squared,)),
     Entry(MatrixFree, ("matrix_free",), (_squared,)),
     Entry(HeldSets, ("working_set",), (_squared, _held)),

@@ -20,7 +20,6 @@ from dask_ol2.data.sources.memory import cut
 from dask_ol2.design.passes.memory_plan import COPIES, MOST_REREADS, Demand, MemoryPlan, plan_memory
 from dask_ol2.design.passes.stream import Codec, Stream, TaskResult, Tiles
 from dask_ol2.design.resampling import Resampling, Splits
-from dask_ol2.design.responses import Responses
 from dask_ol2.design.row_blocks import Layer
 from dask_ol2.design.squares import worth_expanding
 from dask_ol2.design.study import Study
@@ -32,6 +31,8 @@ RESIDENT = 0.8
 #: Beyond that, Dask spills them. They may then be so many times the allowances, and one task's may
 #: be this share of an allowance, since it is copied as it comes back from disk.
 MOST_SPILLED, SPILLED_TASK = 4, 0.25
+#: Of a dask array, a task's tile may be this share of an allowance, and stands so many times.
+COMPUTED_TASK, COMPUTED_COPIES = 0.12, 4
 #: Rows wait until a block has about so many, since each product rewrites all of a task's tiles. Of
 #: a sparse matrix, it is so many entries in a column.
 DEPTH = 384
@@ -53,16 +54,36 @@ class Layout(NamedTuple):
         return 1 + self.groups * self.plan.tiling.passes
 
 
+def _by_chunks(study: Study, size: int, spills: bool) -> Layout | None:
+    """For a dask array. Each of its bands adds to a group, which is one small tile."""
+    capacity = study.runner.capacity
+    groups = -(-size // int(COMPUTED_TASK * capacity.budget // capacity.threads))
+    held = min(
+        size // capacity.workers,
+        int((RESIDENT - COMPUTED_COPIES * COMPUTED_TASK) * capacity.budget),
+    )
+    task = size // groups
+    plan = plan_memory(study, Demand(0, 2 * task + held // capacity.threads, task), 0, True, False)
+    # Sums that are chained never wait in numbers.
+    plan = replace(
+        plan, lanes=capacity.workers * capacity.threads, peak=min(plan.peak, capacity.budget)
+    )
+    return None if groups > MOST_REREADS else Layout(groups, 1, size, 0, spills, plan)
+
+
 def layout_of(study: Study) -> Layout | None:
     """None where the workers have no room for it."""
     source, capacity, runner = study.inputs.matrix, study.runner.capacity, study.runner
     p, squares = source.shape[1], Resampling.of(study).count
     size = squares * triangle_bytes(p + study.inputs.targets.shape[1] + 1)
     lanes, share = capacity.workers * capacity.threads, capacity.budget // capacity.threads
-    spills = size > RESIDENT * capacity.budget * capacity.workers
+    resident = RESIDENT - COMPUTED_COPIES * COMPUTED_TASK * source.computed
+    spills = size > resident * capacity.budget * capacity.workers
     is_too_large = size > MOST_SPILLED * capacity.budget * capacity.workers
-    if runner.inline or source.computed or is_too_large or (spills and not runner.spills):
+    if runner.inline or is_too_large or (spills and not runner.spills):
         return None
+    if source.computed:
+        return _by_chunks(study, size, spills)
     fewest = -(-size // int((SPILLED_TASK if spills else RESIDENT) * share))
     # With several runs, a worker holds a group and then also the parts that it adds up.
     runs = max(1, lanes // (2 * fewest))
@@ -126,7 +147,7 @@ def _sum_group(
     mixing: Matrix,
     room: int,
 ) -> list[GramTile]:
-    """`sides` are the targets and the ones, with a row for each of the piece's."""
+    """`sides` and `weights` have the piece's rows."""
     p = tiles.extent[1].stop
     left, side = min(edges[0], p - 1), p + sides.shape[1]
     found = [GramTile.zeros(len(mixing), *own, side) for own in pairwise(edges)]
@@ -166,6 +187,10 @@ def _part(result: TaskResult, k: int) -> TaskResult:
     return TaskResult([result.value[k]], Tally())
 
 
+def _merged(first: list[GramTile], second: list[GramTile]) -> list[GramTile]:
+    return [GramTile.summed([*first, *second])]
+
+
 def _added(*parts: TaskResult) -> TaskResult:
     return TaskResult([GramTile.summed([part.value[0] for part in parts])], Tally())
 
@@ -193,35 +218,42 @@ def _stored(resampling: Resampling) -> tuple[Matrix, Matrix]:
 class TiledGram:
     """Making one sums it. A set of rows has the number that `Resampling` gives it."""
 
-    def __init__(self, study: Study, rows: Responses, shift: Vector | None, layout: Layout) -> None:
-        splits, self._runner, (n, p) = (
-            Splits.of(study.splits),
-            study.runner,
-            study.inputs.matrix.shape,
-        )
-        sides = np.array([*(rows.centred(0, k) for k in range(len(rows.targets))), np.ones(n)]).T
+    def __init__(
+        self,
+        study: Study,
+        layout: Layout,
+        shift: Vector | None,
+        sides: Matrix,
+        weights: Vector,
+        is_saved: bool = False,
+    ) -> None:
+        """Of [A − shift, sides]. One that `is_saved` is kept in the study's checkpoint."""
+        splits, (n, p) = Splits.of(study.splits), study.inputs.matrix.shape
         mixing, self._sets = _stored(splits.resampling)
         layers = splits.layers or [Layer(0, 1, np.zeros(n, np.uint8))]
-        self.side, self.squares = p + sides.shape[1], len(mixing)
-        stream = Stream(study, layout.plan, is_recut=True)
-        runs = len(stream.pieces)
+        self.side, self.squares, self._runner = p + sides.shape[1], len(mixing), study.runner
+        stream, codec = Stream(study, layout.plan, is_recut=True), Codec(_pack, _unpack)
+        runs = 1 if stream.source.computed else len(stream.pieces)
         edges = tile_edges(self.side, layout.groups * runs).tolist()
         vectors = [
-            (Shared(sides[own]), Shared(rows.all_weights[0, own]), [a.part(own) for a in layers])
+            (Shared(sides[own]), Shared(weights[own]), [layer.part(own) for layer in layers])
             for own in (piece.extent[0] for piece in stream.pieces)
         ]
 
         def arguments(cuts: list[int], k: int, *_: slice) -> tuple[Any, ...]:
             return cuts, shift, *vectors[k], mixing, layout.waiting
 
-        calls = [
-            call
+        groups = [
+            (label, _sum_group, partial(arguments, cuts))
             for cuts in (edges[k : k + runs + 1] for k in range(0, len(edges) - 1, runs))
             for label in ["tiles-{}-{}".format(cuts[0], "+".join(map(str, np.diff(cuts))))]
-            for call in stream.calls(
-                label, _sum_group, partial(arguments, cuts), Codec(_pack, _unpack)
-            )
         ]
+        if stream.source.computed:  # each chunk is a task, and a checkpoint would keep every one
+            self._tiles = [stream.hold(*group, _merged, len, None)[0] for group in groups]
+            self._runner.roster()
+            self._tiles = self._shared_out(1)
+            return
+        calls = [call for own in groups for call in stream.calls(*own, codec if is_saved else None)]
         self._runner.roster()
         self._tiles = self._runner.submit("tiles", calls, spread=True)
         for tally in self._runner.fetch(self._each("tally", _tally_of)):

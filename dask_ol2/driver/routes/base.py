@@ -39,6 +39,8 @@ class Route(ABC):
     shares_passes = False
     #: How many fits of a path it hands over at first, if one outgrows it. None for all the rest.
     first_handover: int | None = None
+    #: What the plan calls it, if it is another route's `fallback`.
+    strategy = "matrix_free"
 
     @abstractmethod
     def __init__(self, problem: Problem) -> None: ...

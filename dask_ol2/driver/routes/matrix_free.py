@@ -2,8 +2,6 @@
 
 from functools import cached_property
 
-import numpy as np
-
 from dask_ol2.arrays import Matrix
 from dask_ol2.design.outsize import outsize_columns
 from dask_ol2.design.passes.lockstep import SharedCall
@@ -20,18 +18,17 @@ from dask_ol2.driver.routes.base import Needs
 from dask_ol2.driver.routes.rows import least_bytes, targets_of
 from dask_ol2.driver.routes.streaming import StreamingRoute, fit_of
 from dask_ol2.errors import DataWarning, warn
-from dask_ol2.objective.least_squares.matrix_free import MatrixFreeQuadratic, nystrom_sketch
+from dask_ol2.objective.least_squares.matrix_free import (
+    RANK,
+    RANK_IN_MEMORY,
+    MatrixFreeQuadratic,
+    sketch_of,
+    steep_part,
+)
 from dask_ol2.objective.least_squares.residuals import LeastSquares
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.objective.problem import Problem
 from dask_ol2.solvers.jobs import Job
-
-#: Directions of AᵀA that the preconditioner removes. More cost arithmetic and memory, not passes,
-#: so it has fewer where a pass is nothing but arithmetic.
-RANK, RANK_IN_MEMORY = 24, 8
-#: A direction is steep at this many times the sketch's least. Columns are uneven if one's sum of
-#: squares is this many times the median: conjugate gradients allow for that, and descent cannot.
-STEEP, UNEVEN = 2.0, 100.0
 
 
 def products_demand(problem: Problem) -> Demand:
@@ -77,20 +74,14 @@ class MatrixFree(StreamingRoute):
         checkpoint = self.saved.checkpoint
         if checkpoint is not None and (saved := checkpoint.load("sketch")) is not None:
             return saved["sketch"]
-        sketch = nystrom_sketch(self.products, self._rank)
+        sketch = sketch_of(self.products, self._rank)
         if checkpoint is not None:
             checkpoint.save("sketch", {"sketch": sketch})
         return sketch
 
     @cached_property
     def _steep(self) -> Matrix | None:
-        """The sketch's directions far above the bulk of the spectrum, if the columns are even."""
-        squares = self.loss.summary.scalings[0].squares
-        if not squares.any() or squares.max() > UNEVEN * np.median(squares[squares > 0]):
-            return None
-        values, vectors = np.linalg.eigh(self._sketch @ self._sketch.T)
-        bulk = values[0] if len(values) == self._rank else 0.0
-        return np.asarray(vectors[:, values > STEEP * bulk].T @ self._sketch)
+        return steep_part(self._sketch, self.loss.summary.scalings[0].squares, self._rank)
 
     def _descends(self, penalty: Regulariser) -> bool:
         """Whether descent goes before ADMM. On a ridge it can take more passes."""

@@ -41,6 +41,10 @@ class NewtonHere(NewtonRoute):
 
     @classmethod
     def needs(cls, problem: Problem) -> Needs:
+        return cls._streaming(problem)
+
+    @classmethod
+    def _streaming(cls, problem: Problem) -> Needs:
         (n, p), runner = problem.inputs.matrix.shape, problem.runner
         vectors = max(1, problem.form.loss.outputs // 2) * vector_allowance(problem)
         waiting = runner.capacity.budget // FETCH_PARTS * cls.factors
@@ -54,7 +58,7 @@ class NewtonHere(NewtonRoute):
         self, problem: Problem, objective: Likelihood | None = None, nulls: NullFits | None = None
     ) -> None:
         """With an objective and its null fits, it goes on from another route's first pass."""
-        stream = Stream(problem, self.needs(problem).workers)
+        stream = Stream(problem, self._streaming(problem).workers)
         self._has_surveyed = objective is None
         if objective is None:
             self._cases = cases = Cases.of(problem, stream)

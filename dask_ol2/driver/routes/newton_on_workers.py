@@ -16,6 +16,7 @@ from dask_ol2.driver.null_fits import NullFits
 from dask_ol2.driver.routes.base import Needs, Route
 from dask_ol2.driver.routes.newton import NewtonRoute
 from dask_ol2.driver.routes.newton_here import NewtonByProducts
+from dask_ol2.driver.routes.newton_on_tiles import after_outgrowing
 from dask_ol2.driver.routes.rows import uncached_design
 from dask_ol2.objective.likelihood.base import Likelihood
 from dask_ol2.objective.likelihood.certificate import Gradient
@@ -75,7 +76,7 @@ class NewtonOnWorkers(NewtonRoute):
     def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
         if max(tied.fit.entries.size for tied in fits) > self._capacity:
             self.release()
-            return self.fallback().refit(fits, refitter)
+            return NewtonByProducts(self.problem, self.objective, self.nulls).refit(fits, refitter)
 
         def work(lane: int, shared: SharedCall) -> list[Found]:
             with blas.one_thread():  # lanes keep the cores busy by themselves
@@ -96,4 +97,4 @@ class NewtonOnWorkers(NewtonRoute):
         return uncached_design(self.problem, self.objective.summary)
 
     def fallback(self) -> Route:
-        return NewtonByProducts(self.problem, self.objective, self.nulls)
+        return after_outgrowing(self.problem, self.objective, self.nulls)

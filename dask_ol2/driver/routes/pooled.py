@@ -10,7 +10,7 @@ from dask_ol2.design.passes.stream import Stream
 from dask_ol2.driver.rounds.batched import Checked, Verdict
 from dask_ol2.driver.routes.base import Needs, Route
 from dask_ol2.driver.routes.cases import Cases
-from dask_ol2.driver.routes.newton_here import NewtonByProducts
+from dask_ol2.driver.routes.newton_on_tiles import after_outgrowing
 from dask_ol2.driver.routes.pool import Pool, fetching_plan
 from dask_ol2.driver.routes.refits import refit_rows
 from dask_ol2.driver.routes.rows import least_bytes, saved_least_squares, targets_of
@@ -102,4 +102,4 @@ class PooledNewton(SharedSetRoute):
         return self._pool.cases.nulls.skipping_void(self.objective, jobs, super().solve)
 
     def fallback(self) -> Route:
-        return NewtonByProducts(self._problem, self._pool.whole, self._pool.cases.nulls)
+        return after_outgrowing(self._problem, self._pool.whole, self._pool.cases.nulls)

@@ -54,7 +54,10 @@ class Tiled(MatrixFree):
         if has_outsize or not moments_resolve(self.problem, loss.targets.covariates):
             raise Declined  # such columns need more digits than their squares have
         assert layout is not None
-        return TiledSquares(loss, TiledGram(self.problem, loss.rows, loss.summary.shift, layout))
+        rows, ones = loss.rows, np.ones(loss.shape[0])
+        sides = np.array([*(rows.centred(0, k) for k in range(len(rows.targets))), ones]).T
+        summed = loss.summary.shift, sides, rows.all_weights[0]
+        return TiledSquares(loss, TiledGram(self.problem, layout, *summed, is_saved=True))
 
     def _descends(self, penalty: Regulariser) -> bool:
         """Here each vector costs, and an ordered ridge takes far fewer by descent."""

@@ -1,6 +1,7 @@
 """The quadratic that forms no square: its x-update is preconditioned conjugate gradients."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,10 +17,36 @@ from dask_ol2.objective.least_squares.streamed import Fit, StreamedQuadratic
 STEPS_TO_A_CHECKPOINT = 40
 #: Updates between two fresh looks at the gradient, which CG otherwise only carries forward.
 REFRESH = 10
+#: Directions of AᵀA that the preconditioner removes. More cost arithmetic and memory, not passes,
+#: so it has fewer where a pass is nothing but arithmetic.
+RANK, RANK_IN_MEMORY = 24, 8
+#: A direction is steep at this many times the sketch's least. Columns are uneven if one's sum of
+#: squares is this many times the median: conjugate gradients allow for that, and descent cannot.
+STEEP, UNEVEN = 2.0, 100.0
 
 
-def nystrom_sketch(loss: LeastSquares, rank: int) -> Matrix:
-    """F, of shape (rank, p), with FᵀF below AᵀA and near it in its strongest directions."""
+def nystrom_sketch(times: Callable[[Matrix], Matrix], rank: int, size: int) -> Matrix:
+    """F, of shape (rank, size), with FᵀF below a square and near it in its strongest directions."""
+    # From random directions alone, the bulk of the spectrum would drown its few large values.
+    image = times(np.random.default_rng(0).standard_normal((rank, size)))
+    basis = np.linalg.qr(image.T)[0].T
+    image = times(basis)
+    values, vectors = np.linalg.eigh(basis @ image.T)
+    kept = values > 1e-10 * values[-1]
+    return (vectors[:, kept] / np.sqrt(values[kept])).T @ image
+
+
+def steep_part(sketch: Matrix, squares: Vector, rank: int = RANK) -> Matrix | None:
+    """A sketch's directions far above the bulk of the spectrum, if the columns are even."""
+    if not squares.any() or squares.max() > UNEVEN * np.median(squares[squares > 0]):
+        return None
+    values, vectors = np.linalg.eigh(sketch @ sketch.T)
+    bulk = values[0] if len(values) == rank else 0.0
+    return np.asarray(vectors[:, values > STEEP * bulk].T @ sketch)
+
+
+def sketch_of(loss: LeastSquares, rank: int) -> Matrix:
+    """Of AᵀA, on all the rows."""
     outsize = loss.rounding(0).outsize  # the diagonal serves for those
 
     def times_gram(vectors: Matrix) -> Matrix:
@@ -29,13 +56,7 @@ def nystrom_sketch(loss: LeastSquares, rank: int) -> Matrix:
         image[:, outsize] = 0.0
         return image
 
-    # From random directions alone, the bulk of the spectrum would drown its few large values.
-    image = times_gram(np.random.default_rng(0).standard_normal((rank, loss.shape[1])))
-    basis = np.linalg.qr(image.T)[0].T
-    image = times_gram(basis)
-    values, vectors = np.linalg.eigh(basis @ image.T)
-    kept = values > 1e-10 * values[-1]
-    return (vectors[:, kept] / np.sqrt(values[kept])).T @ image
+    return nystrom_sketch(times_gram, rank, loss.shape[1])
 
 
 class Preconditioner:

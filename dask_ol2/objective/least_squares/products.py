@@ -70,16 +70,26 @@ class ProductQuadratic(Quadratic):
     ) -> None:
         self.rough = rough
         self._factored: GramQuadratic | None = None
-        self._times, self._diagonal, self._solve = times, diagonal, solve
+        self.times, self._diagonal, self._solve = times, diagonal, solve
         self._anchor: Anchor | None = None
         self.size, self.curvature, self.update_cost = diagonal.size, float(diagonal.mean()), cost
         self.rounding = Unfactored(diagonal, UNIT)
+
+    def corrected(self, sides: Matrix, signs: Vector) -> "ProductQuadratic":
+        """With the outer product of each side added to G, or taken from it."""
+
+        def times(move: Vector) -> Vector:
+            return self.times(move) + sides @ move * signs @ sides
+
+        found = ProductQuadratic(times, self._diagonal, self.update_cost)
+        found.steep = self.steep
+        return found
 
     def anchor(self, x: Vector, residual: Residual) -> None:
         self._anchor = Anchor(x, residual)
 
     def evaluate(self, x: Vector) -> Residual:
-        return expanded(self._anchor, x, self._times)
+        return expanded(self._anchor, x, self.times)
 
     def factored(self) -> Quadratic:
         if self.rough is None or self.rough.square is None or self._anchor is None:
@@ -104,7 +114,7 @@ class ProductQuadratic(Quadratic):
         for _ in range(int(min(accuracy.steps, 2 * z.size))):
             if size <= goal:
                 break
-            image = self._times(direction) + rho * direction
+            image = self.times(direction) + rho * direction
             length = size / float(direction @ image)
             x += length * direction
             rest -= length * image

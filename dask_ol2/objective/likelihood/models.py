@@ -6,7 +6,7 @@ be huge wherever a prediction is confidently wrong.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,7 +14,12 @@ from dask_ol2.arrays import Indices, Matrix, Vector
 from dask_ol2.design.free_space import FreeSpace
 from dask_ol2.design.linalg import ShiftedSolver
 from dask_ol2.objective.least_squares.dense import GramQuadratic, WideQuadratic
-from dask_ol2.objective.least_squares.products import UNIT, expanded, less_explained
+from dask_ol2.objective.least_squares.products import (
+    UNIT,
+    ProductQuadratic,
+    expanded,
+    less_explained,
+)
 from dask_ol2.objective.least_squares.quadratic import Accuracy, Anchor, Quadratic, Residual
 
 #: A sample's curvature along a column counts as at least this share of what even weights give.
@@ -38,17 +43,20 @@ class Model(NamedTuple):
     follow: Callable[[Vector], Vector]
     #: Whether it was summed on a sample of the rows, or for another fit.
     sampled: bool = False
+    #: Whether its products are with a Hessian that many fits share, and that may soon change.
+    is_borrowed: bool = False
 
     def with_secants(self, secants: Sequence[Secant]) -> "Model":
         """With BFGS's corrections, so that G gives the changes of correlation that were seen."""
-        held = self.quadratic.held
-        if not (secants and held and held.is_gram):
+        quadratic, held = self.quadratic, self.quadratic.held
+        if not (secants and (self.is_borrowed or (held and held.is_gram))):
             return self
         sides = np.empty((0, self.entries.size))
         signs: list[float] = []
         for whole, change in secants:
             move, change = whole[self.entries], change[self.entries]
-            image = held.matrix @ move + sides @ move * signs @ sides
+            image = held.matrix @ move if held else cast(ProductQuadratic, quadratic).times(move)
+            image = image + sides @ move * signs @ sides
             modelled, seen = float(move @ image), float(move @ change)
             inside = np.count_nonzero(move) == np.count_nonzero(whole)
             if inside and 0 < modelled / TRUSTED < seen < TRUSTED * modelled:
@@ -56,6 +64,9 @@ class Model(NamedTuple):
                 signs += [1.0, -1.0]
         if not signs:
             return self
+        if not held:
+            corrected = cast(ProductQuadratic, quadratic).corrected(sides, np.array(signs))
+            return self._replace(quadratic=corrected)
         gram = sides.T * signs @ sides
         gram += held.matrix
         return self._replace(quadratic=_quadratic(gram))

@@ -133,12 +133,13 @@ class NewtonSteps:
         self, here: Gradient, request: ModelRequest, needed: Indices, stalls: int
     ) -> Model:
         oracle = self._oracle
-        if self._model is None or oracle.models_lag or stalls or not self._serves(needed):
+        is_stale = oracle.models_lag or (self._model and self._model.is_borrowed)
+        if self._model is None or is_stale or stalls or not self._serves(needed):
             self._model = None  # make room first
             self._model = oracle.model(here, request)
             is_old = oracle.models_lag and not oracle.has_square(here)
             self._drift = self._drift if is_old else 0.0
-        is_inexact = self._model.sampled or self._drift
+        is_inexact = self._model.sampled or self._model.is_borrowed or self._drift
         return self._model.with_secants(self._secants) if is_inexact else self._model
 
     def _compiled(
