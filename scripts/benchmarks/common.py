@@ -1,9 +1,11 @@
 """Timing, tables and watched clusters."""
 
+import multiprocessing
 import re
 import statistics
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,6 +46,12 @@ def in_turn(repeats: int, *works: Callable[[], Any]) -> list[tuple[float, Any]]:
     return [
         (statistics.median(t for t, _ in runs), runs[-1][1]) for runs in zip(*rounds, strict=True)
     ]
+
+
+def in_a_fresh_process(work: Callable[..., Any], *arguments: Any) -> Any:
+    """So that its peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
 
 
 def heading(title: str, *columns: str) -> None:

@@ -1,11 +1,9 @@
 """Conversion: a long CSV beside pyarrow's own read, a very wide one, and turning a matrix."""
 
-import multiprocessing
 import shutil
 import statistics
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +13,16 @@ import pyarrow.compute as pc
 import zarr
 from pyarrow import csv
 
-from benchmarks.common import MIB, Run, heading, peak_resident, row, timed, verdict
+from benchmarks.common import (
+    MIB,
+    Run,
+    heading,
+    in_a_fresh_process,
+    peak_resident,
+    row,
+    timed,
+    verdict,
+)
 from dask_ol2.errors import DataWarning
 from dask_ol2.formats.conversion import convert
 from dask_ol2.formats.options import ReadOptions
@@ -86,11 +93,7 @@ def _measure(work: Callable[..., Any], path: Path, *arguments: Any) -> tuple[flo
 
 def _in_turn(run: Run, *jobs: tuple[Any, ...]) -> list[tuple[float, int, Any]]:
     """Each job's median seconds, peak MiB and result. Every run has a fresh process."""
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        rounds = [
-            [pool.submit(_measure, *job).result() for job in jobs] for _ in range(run.repeats)
-        ]
+    rounds = [[in_a_fresh_process(_measure, *job) for job in jobs] for _ in range(run.repeats)]
     return [
         (statistics.median(r[0] for r in runs), max(r[1] for r in runs), runs[-1][2])
         for runs in zip(*rounds, strict=True)

@@ -130,21 +130,29 @@ def _command(*arguments: Any) -> tuple[float, Any]:
 
 def _default_search(bed: Path, peer: float | None) -> None:
     files = "--target-file", bed.with_suffix(".pheno"), "--covariate-file", bed.with_suffix(".cov")
-    for label, more in (
-        ("the command's default search", ()),
-        ("the same, with 10 covariates", files),
-    ):
-        seconds, facts = _command(bed, *more)
-        against = ("", "", "", "")
-        if peer is not None:
-            met = verdict(seconds <= 3 * peer and facts["converged"])
-            against = f"{peer:.1f}", "", f"{peer / seconds:.2f}", f"≥ 1/3: {met}" * (not more)
-        row(
-            f"{label} ({facts['n_passes']:.1f} passes)",
-            facts["n_nonzero"],
-            f"{seconds:.1f}",
-            *against,
-        )
+    (plain, facts), (seconds, more) = _command(bed), _command(bed, *files)
+    against = ("",) * 4
+    if peer is not None:
+        met = verdict(plain <= 3 * peer and facts["converged"])
+        against = f"{peer:.1f}", "", f"{peer / plain:.2f}", f"≥ 1/3: {met}"
+    row("the command's default search", facts["n_nonzero"], f"{plain:.1f}", *against)
+    met = verdict(seconds <= 1.3 * plain and more["converged"])
+    target = f"{seconds / plain:.2f}× that, ≤ 1.3: {met}"
+    row("the same, with 10 covariates", more["n_nonzero"], f"{seconds:.1f}", "", "", "", target)
+
+
+def _tall(run: Run) -> None:
+    data = open_dataset(cohort(run, run.scaled(200_000), 1500))
+    heading(
+        "A lasso search of {:,} × {:,} genotypes".format(*data.shape),
+        "workers",
+        "passes",
+        "seconds",
+    )
+    for workers in 1, 2:
+        with watched_cluster(workers, 2048 * MIB):
+            seconds, model = timed(partial(OrderedLassoCV(patience=5).fit, data.X, data.y))
+        row(workers, f"{model.n_passes_:.1f}", f"{seconds:.1f}")
 
 
 def _large(run: Run) -> None:
@@ -181,5 +189,7 @@ def main(run: Run) -> None:
             _path(_Contest(run, bed))
         if run.wants("default"):
             _default_search(bed, peer)
+    if run.wants("tall"):
+        _tall(run)
     if run.wants("large"):
         _large(run)

@@ -32,11 +32,19 @@ def _net(X: Any, y: Any) -> OrderedPenalty:
     return OrderedPenalty(alpha_max(X, y) / 12 * lam, 10 * lam)
 
 
-def _single(run: Run, label: str, data: Dataset, most: int, most_ratio: float) -> None:
+def _ridge(X: Any, y: Any) -> OrderedPenalty:
+    return OrderedPenalty(l2=1000 * sequences.bh(X.shape[1], 0.1))
+
+
+def _single(
+    run: Run, label: str, data: Dataset, most: int, most_ratio: float = np.inf, penalty: Any = _net
+) -> None:
     y = _classes(run, data)
     with watched_cluster() as cluster:
-        squared = partial(solve, data.X, data.y, _net(data.X, data.y), fit_intercept=True)
-        logistic = partial(solve, data.X, y, _net(data.X, y), loss="logistic", fit_intercept=True)
+        squared = partial(solve, data.X, data.y, penalty(data.X, data.y), fit_intercept=True)
+        logistic = partial(
+            solve, data.X, y, penalty(data.X, y), loss="logistic", fit_intercept=True
+        )
         (floor, _), (seconds, fit) = timed(squared), timed(logistic)
         met = fit.n_passes <= most and seconds <= most_ratio * floor and not cluster.restarts
         target = f"≤ {most} passes" + f", ≤ {most_ratio:g}×" * (most_ratio < np.inf)
@@ -69,12 +77,12 @@ def main(run: Run) -> None:
         if run.wants("tall fit"):
             _single(run, "tall fit", tall_store(run), 8, 3)
         if run.wants("wide fit"):
-            _single(
-                run,
-                "wide fit",
-                dense_store(run, 1000, run.scaled(500_000), 20, "float32"),
-                10,
-                np.inf,
-            )
+            _single(run, "wide fit", dense_store(run, 1000, run.scaled(500_000), 20, "float32"), 10)
+        for label, n, p in (
+            ("wide ridge", 1000, run.scaled(500_000)),
+            ("tiled ridge", run.scaled(50_000), 4000),
+        ):
+            if run.wants(label):
+                _single(run, label, dense_store(run, n, p, 20, "float32"), 99, penalty=_ridge)
         if run.wants("tall search"):
             _search(run, tall_store(run))

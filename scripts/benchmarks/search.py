@@ -1,6 +1,8 @@
 """Searches with their default settings: passes on wide data, and time on single cells."""
 
 import os
+import sys
+import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -16,6 +18,7 @@ from benchmarks.common import (
     MIB,
     Run,
     heading,
+    in_a_fresh_process,
     in_turn,
     peak_resident,
     row,
@@ -28,8 +31,10 @@ from dask_ol2 import (
     ConvergenceWarning,
     OrderedElasticNetClassifierCV,
     OrderedElasticNetCV,
+    OrderedLassoCV,
     OrderedRidgeCV,
 )
+from dask_ol2.driver.routes import pool
 
 #: Each search, and the most passes that it should take.
 WIDE = (
@@ -73,6 +78,47 @@ def wide(run: Run) -> None:
             del model
 
 
+def _shares(run: Run, search: Any, is_here: bool) -> tuple[float, float, float, int, int]:
+    """The seconds and passes, this process's share of the computing and its MiB, and restarts."""
+    warnings.simplefilter("error", ConvergenceWarning)
+    pool.WORKER_PARTS = sys.maxsize if is_here else pool.WORKER_PARTS
+    data = dense_store(run, 1000, run.scaled(200_000), 20, "float32")
+    with watched_cluster() as cluster:
+
+        def spent() -> Any:
+            return np.array([time.process_time(), *cluster.client.run(time.process_time).values()])
+
+        before = spent()
+        seconds, model = timed(partial(search.fit, data.X, data.y))
+        times, peak = spent() - before, peak_resident() // MIB
+        return seconds, model.n_passes_, times[0] / times.sum(), peak, cluster.restarts
+
+
+def shares(run: Run) -> None:
+    data = dense_store(run, 1000, run.scaled(200_000), 20, "float32")
+    heading(
+        "Who computes: {:,} × {:,} float32, two workers of 512 MiB".format(*data.shape),
+        *("search", "the pool is on", "passes", "seconds", "the client and scheduler's share"),
+        *("their peak, MiB", "target"),
+    )
+    for search in OrderedLassoCV(patience=5), OrderedElasticNetCV(patience=5):
+        floor = 0.0
+        for place in "the client", "the workers":
+            found = in_a_fresh_process(_shares, run, search, not floor)
+            seconds, passes, share, peak, restarts = found
+            met = verdict(share <= 0.25 and peak <= 600 and seconds <= floor and not restarts)
+            target, floor = f"≤ 25%, ≤ 600 MiB, no slower: {met}" * bool(floor), seconds
+            row(
+                f"`{search!r}`",
+                place,
+                f"{passes:.1f}",
+                f"{seconds:.0f}",
+                f"{share:.0%}",
+                peak,
+                target,
+            )
+
+
 def _each_class(X: Any, codes: Any, folds: list[Any]) -> list[Any]:
     with warnings.catch_warnings(action="ignore"):
         signs = (np.where(codes == code, 1, -1).astype(X.dtype) for code in np.unique(codes))
@@ -112,5 +158,7 @@ def main(run: Run) -> None:
         warnings.simplefilter("error", ConvergenceWarning)  # so that every fit is certified
         warnings.filterwarnings("ignore", "The search has read the data")
         wide(run)
+        if run.wants("shares"):
+            shares(run)
         if run.wants("pbmc"):
             cells(run)

@@ -1,13 +1,22 @@
 """A small problem for each strategy, and what makes an answer to it right."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import zarr
 
 from dask_ol2 import OrderedPenalty, Settings, sequences, solve
 from dask_ol2.datasets.synthetic import Design
+from dask_ol2.fitting.family import Family
+from dask_ol2.fitting.folds import as_splits
+from dask_ol2.fitting.grid import Grid
+from dask_ol2.fitting.options import Options
+from dask_ol2.fitting.request import Request
+from dask_ol2.fitting.search import Wanted, cross_validate
+from dask_ol2.fitting.searcher import Rules
 from dask_ol2.results import Result
 
 #: Rows, columns, and the l1 and l2 weights as multiples of the BH sequence.
@@ -20,6 +29,9 @@ PROBLEMS = {
     "ridge": (48, 8192, 0, 1000),
     "logistic-tall": (8192, 48, 20, 20),
     "logistic-wide": (96, 4096, 1, 1),
+    "logistic-tiles": (1536, 300, 0, 10),
+    "logistic-ridge": (48, 8192, 0, 100),
+    "folds": (96, 4096, 8, 5),
 }
 #: The studies that are not named for their strategy. They keep the default settings, by which a
 #: ridge does not use ADMM.
@@ -28,13 +40,21 @@ OTHERS = {
     "ridge": "kernel",
     "logistic-tall": "gram",
     "logistic-wide": "working_set",
+    "logistic-tiles": "gram",
+    "logistic-ridge": "kernel",
 }
 CHUNKS = 16
 #: Too little to cache all the data, so that the streaming strategies read some in every pass.
-FIT_MEMORY = "4MB"
+FIT_MEMORY, SEARCH_MEMORY = "4MB", "8MB"
 TOL = 1e-6
 #: The relative error that two ways of summing an objective may have between them.
 ROUNDING = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Searched(Result):
+    #: Of every fold and alpha.
+    errors: Any
 
 
 @dataclass(frozen=True)
@@ -60,7 +80,23 @@ class Study:
         weights = sequences.bh(p, 0.1)
         return OrderedPenalty(l1=l1 * weights, l2=l2 * weights)
 
+    def _search(self, checkpoint: Path | None) -> Searched:
+        """Its folds are solved on the workers. The last alpha, which is 1, wins."""
+        options = Options(fit_intercept=True, tol=TOL, memory_limit=SEARCH_MEMORY, progress=False)
+        options = replace(options, checkpoint=checkpoint)
+        request = Request.of(self.folder / "X", self.folder / "y", self.penalty, options, "squared")
+        rows = np.arange(request.inputs.matrix.shape[0])
+        splits = as_splits(((rows % 3 != k, rows % 3 == k) for k in range(3)), rows.size)
+        families, rules = [Family(request.penalty, False)], Rules(Grid.checked([4, 2, 1], None))
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            found = cross_validate(
+                request.inputs, options, families, splits, rules, False, Wanted()
+            )
+        return Searched(**vars(found.results[0]), errors=found.table.errors)
+
     def solve(self, checkpoint: Path | None) -> Result:
+        if self.strategy == "folds":
+            return self._search(checkpoint)
         return solve(
             self.folder / "X",
             self.folder / "y",
@@ -87,6 +123,10 @@ class Study:
         """Why `fit` is not the undisturbed answer: bit for bit, or within what the gaps allow."""
         if not fit.gap <= TOL:
             return f"its gap is {fit.gap:.1e}"
+        if isinstance(fit, Searched) and isinstance(expected, Searched):
+            change = np.abs(fit.errors / expected.errors - 1).max()
+            if not change <= (0 if exact else TOL**0.5):
+                return f"its folds' errors differ, by a share of {change:.1e}"
         objective = self._objective(fit)
         if not abs(objective - fit.objective) <= ROUNDING * objective:
             return f"it reports an objective of {fit.objective!r}, but has {objective!r}"

@@ -30,6 +30,7 @@ compiled = pytest.mark.skipif(native.routines is None, reason="the C routines we
 TAKES = {
     "Gram": ((200, 8), "squared", "auto", None),
     "Tiled": ((1500, 700), "squared", "gram", (40, 700)),
+    "NewtonOnTiles": ((1500, 700), "logistic", "gram", (40, 700)),
     "Kernel": ((20, 400), "squared", "kernel", None),
     "MatrixFree": ((200, 8), "squared", "matrix_free", None),
     "HeldSets": ((20, 400), "squared", "auto", None),
@@ -54,7 +55,9 @@ def test_a_covariate_does_not_change_the_route(tmp_path, route):
     X = A if chunks is None else to_zarr(tmp_path / "X", A, chunks)
     options = Options(fit_intercept=True, strategy=strategy, memory_limit=chunks and "24MB")
     for free in [], [3]:
-        penalty = OrderedPenalty(np.ones(p - len(free)))
+        penalty = OrderedPenalty(
+            **{"l2" if route == "NewtonOnTiles" else "l1": np.ones(p - len(free))}
+        )
         with Request.of(X, b, penalty, options, loss, unpenalized=free).workspace() as workspace:
             assert type(workspace.route).__name__ == route
 

@@ -1,5 +1,6 @@
 """A Gram matrix that no one worker can hold."""
 
+import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -150,3 +151,34 @@ def test_on_a_cluster_they_are_shared_out_or_spilled(stored, workers, limit, pla
         found = check_same(search, X, y, matrix, client=client, memory_limit=limit, strategy="gram")
     assert place in found.plan_.reason
     assert found.n_passes_ == 3 or place == "disks"
+
+
+def test_a_dask_array_is_tiled_too(stored):
+    X, y, _ = stored
+    lazy = da.from_array(X, (250, 300)) + 0
+    search = ol2.OrderedRidgeCV(3, cv=ShuffleSplit(1, test_size=0.3, random_state=0))
+    assert check_same(search, X, y, lazy, strategy="gram", memory_limit="9MB").n_passes_ <= 12
+
+
+@pytest.mark.parametrize("more", [{}, {"unpenalized": [0, 9]}, {"fit_intercept": False}])
+def test_a_logistic_ridge_has_its_hessian_in_tiles(tmp_path, more):
+    X, y = regression(1500, 300)
+    y, given = y > np.median(y), {"l1_ratio": 0, "standardize": True, **more}
+    model = ol2.OrderedLogisticRegression(0.01, memory_limit=TIGHT, **given)
+    model.fit(to_zarr(tmp_path, X, (40, 300)), y)
+    assert is_tiled(model)
+    assert model.n_passes_ <= 40
+    expected = ol2.OrderedLogisticRegression(0.01, **given).fit(X, y)
+    assert model.objective_ == pytest.approx(expected.objective_, rel=2e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ratio", [0, 0.5], ids=["from the start", "once it outgrows a worker"])
+def test_so_has_a_poisson_search(stored, ratio):
+    X, y, matrix = stored
+    counts = np.random.default_rng(0).poisson(np.exp((y - y.mean()) / y.std()))
+    search = ol2.OrderedPoissonRegressorCV([0.1, 0.01, 0.001, 1e-4], l1_ratio=ratio, cv=3, tol=1e-8)
+    found = clone(search).set_params(memory_limit=TIGHT).fit(matrix, counts)
+    assert found.converged_
+    assert found.n_passes_ <= 400
+    assert_allclose(found._test_errors, search.fit(X, counts)._test_errors, rtol=1e-3)

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.linear_model import Lasso
 
 from dask_ol2 import (
     OrderedElasticNetCV,
     OrderedLasso,
+    OrderedLogisticRegression,
     OrderedPenalty,
     Settings,
     hstack,
@@ -15,6 +17,7 @@ from dask_ol2 import (
     sequences,
     solve,
 )
+from dask_ol2.design.passes.stream import Piece
 from tests.genotypes.support import bed, drawn, imputed, trait, vcz
 
 pytestmark = pytest.mark.usefixtures("packed")
@@ -110,3 +113,25 @@ def test_a_checkpoint_knows_the_files(tmp_path):
     )
     with pytest.raises(ValueError, match="the matrix"):
         model.fit(open_dataset([tmp_path / "b.bed", tmp_path / "a.bed"]).X, y)
+
+
+@pytest.mark.parametrize("covariates", [0, 2])
+@pytest.mark.parametrize("kind", [OrderedLasso, OrderedLogisticRegression])
+def test_each_worker_sums_its_own_samples_of_a_tall_cohort(tmp_path, monkeypatch, kind, covariates):
+    monkeypatch.setattr("dask_ol2.design.passes.memory_plan.TASK_OPERATIONS", 1000)
+    monkeypatch.setattr("dask_ol2.cluster.threads.machine_cores", lambda: 3)
+    extents, submit = set(), Piece.run
+
+    def noting(piece, *arguments):
+        extents.add((piece.tiling.extent[0].start, piece.tiling.extent[0].stop))
+        return submit(piece, *arguments)
+
+    monkeypatch.setattr(Piece, "run", noting)
+    counts = drawn(1001, 20)
+    ages, y = np.random.default_rng(0).standard_normal((1001, covariates)), trait(counts)
+    X = open_dataset(bed(tmp_path / "set.bed", counts)).X
+    y = y if kind is OrderedLasso else y > np.median(y)
+    model = kind(0.01, unpenalized=list(range(covariates)), tol=1e-10)
+    found = clone(model).fit(hstack([ages, X]) if covariates else X, y)
+    assert {(0, 332), (332, 664), (664, 1001)} <= extents
+    assert_allclose(found.coef_, model.fit(np.c_[ages, imputed(counts)], y).coef_, atol=1e-4)
