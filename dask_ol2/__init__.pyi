@@ -2,7 +2,8 @@ from . import plots as plots
 from . import sequences as sequences
 from ._version import __version__ as __version__
 from .data.stacking import hstack as hstack
-from .datasets.dataset import open_dataset as open_dataset
+from .data.stacking import vstack as vstack
+from .datasets.opening import open_dataset as open_dataset
 from .datasets.writer import write_dataset as write_dataset
 from .errors import ClusterError as ClusterError
 from .errors import ConvergenceWarning as ConvergenceWarning

@@ -169,7 +169,7 @@ storage_options : dict, default=None
     "progress": """
 progress : bool, default=None
     Whether to show a progress bar. None shows one for work that lasts over a second, at a
-    terminal or in a notebook.
+    terminal or in a notebook. Elsewhere it tells the logger "dask_ol2", at the level INFO.
 """,
     "solve_options": """
 fit_intercept : bool, default=False

@@ -1,15 +1,16 @@
 """Progress of long work, reported from wherever that work runs.
 
-Code calls these functions without knowing who listens: a bar in this process, a relay from a
-worker to its client, or nobody. A `phase`, such as cross-validation, counts the fits that are
+Code calls these functions without knowing who listens: a bar or a log in this process, a relay from
+a worker to its client, or nobody. A `phase`, such as cross-validation, counts the fits that are
 `finished`. A `stage`, such as one pass within it, counts its own steps with `advance`.
 """
 
+import logging
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -17,6 +18,9 @@ from dask_ol2 import checks
 
 #: Work that ends within this many seconds shows nothing, unless a bar was asked for.
 QUIET_SECONDS = 1.0
+#: Seconds from one line to the next, unless there is news sooner.
+USUAL_INTERVAL = 30.0
+LOGGER = logging.getLogger("dask_ol2")
 
 
 class Listener:
@@ -39,21 +43,21 @@ class Listener:
     def note(self, fields: dict[str, Any]) -> None:
         pass
 
+    def event(self, text: str, is_trouble: bool) -> None:
+        pass
 
-class Bar(Listener):
-    """One line on standard error."""
+
+class Tracker(Listener):
+    """Keeps the state of the work, to be shown."""
 
     visible = True
 
-    def __init__(self, delay: float) -> None:
-        self._shows_at = time.monotonic() + delay
-        self._lock = threading.Lock()
-        self._bar: Any = None
-        self._stage: tuple[str, int | None, str] = ("Working", None, "step")
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._stage: tuple[str, int | None, str] = ("", None, "step")
         self._done = 0
         self._phase, self._finished = ("", 0), 0
         self._fields: dict[str, Any] = {}
-        self._closed = False
 
     def phase(self, label: str, fits: int) -> None:
         with self._lock:
@@ -68,12 +72,6 @@ class Bar(Listener):
     def stage(self, label: str, total: int | None, unit: str) -> None:
         with self._lock:
             self._stage, self._done = (label, total, unit), 0
-            if self._bar is not None and not self._closed:
-                self._bar.set_description_str(self._heading(), refresh=False)
-                self._bar.unit, self._bar.total = unit, total
-                self._bar.unit_scale = unit == "B"
-                self._bar.reset()
-            self._draw()
 
     def advance(self, count: int) -> None:
         with self._lock:
@@ -90,6 +88,32 @@ class Bar(Listener):
         if stage and fits > 1:
             phase += f", {min(self._finished, fits):,} of {fits:,} fits"
         return ". ".join(filter(None, [phase, stage]))
+
+    def _draw(self) -> None:
+        """Called, under the lock, when a count has changed."""
+
+    def close(self) -> None:
+        pass
+
+
+class Bar(Tracker):
+    """One line on standard error."""
+
+    def __init__(self, delay: float) -> None:
+        super().__init__()
+        self._shows_at, self._stage = time.monotonic() + delay, ("Working", None, "step")
+        self._bar: Any = None
+        self._closed = False
+
+    def stage(self, label: str, total: int | None, unit: str) -> None:
+        with self._lock:
+            super().stage(label, total, unit)
+            if self._bar is not None and not self._closed:
+                self._bar.set_description_str(self._heading(), refresh=False)
+                self._bar.unit, self._bar.total = unit, total
+                self._bar.unit_scale = unit == "B"
+                self._bar.reset()
+            self._draw()
 
     def _draw(self) -> None:
         if self._closed or time.monotonic() < self._shows_at:
@@ -113,6 +137,63 @@ class Bar(Listener):
             if self._bar is not None:
                 self._bar.refresh()
                 self._bar.close()
+
+
+class Log(Tracker):
+    """A line for each phase, kind of stage and event, and one every so many seconds otherwise.
+
+    One that `waits` says nothing of work that ends within those seconds, and has no event.
+    """
+
+    def __init__(self, every: float = USUAL_INTERVAL, waits: bool = False) -> None:
+        super().__init__()
+        self._every, self._is_silent, self._last = every, waits, time.monotonic()
+        self._kinds: set[str] = set()
+        self._closed = threading.Event()
+        threading.Thread(target=self._keep_time, name="dask-ol2-log", daemon=True).start()
+
+    def _keep_time(self) -> None:
+        while not self._closed.wait(self._last + self._every - time.monotonic()):
+            if time.monotonic() >= self._last + self._every:
+                self._say(logging.INFO, self._state())
+
+    def _say(self, level: int, line: str) -> None:
+        self._is_silent, self._last = False, time.monotonic()
+        LOGGER.log(level, "%s", line)
+
+    def _state(self) -> str:
+        with self._lock:
+            (stage, total, unit), fields = self._stage, self._fields
+            done = self._done if stage else self._finished
+            counts = (
+                [f"{min(done, total):,} of {total:,} {'bytes' if unit == 'B' else unit + 's'}"]
+                if total
+                else []
+            )
+            counts += [
+                f"{k} {v:.1e}" if isinstance(v, float) else f"{k} {v}" for k, v in fields.items()
+            ]
+            return ": ".join(filter(None, [self._heading(), ", ".join(counts)])) or "Working"
+
+    def phase(self, label: str, fits: int) -> None:
+        self._kinds.clear()
+        super().phase(label, fits)
+
+    def stage(self, label: str, total: int | None, unit: str) -> None:
+        super().stage(label, total, unit)
+        # A fit may take hundreds of passes, which differ only in their numbers.
+        kind = label.partition("(")[2] if label.startswith("Pass ") else label
+        if kind not in self._kinds and not self._is_silent:
+            self._kinds.add(kind)
+            self._say(logging.INFO, self._state())
+
+    def event(self, text: str, is_trouble: bool) -> None:
+        self._is_silent = False
+        if text:
+            self._say(logging.WARNING if is_trouble else logging.INFO, text)
+
+    def close(self) -> None:
+        self._closed.set()
 
 
 _NOBODY = Listener()
@@ -143,6 +224,17 @@ def note(**fields: Any) -> None:
     current().note(fields)
 
 
+def event(text: str, is_trouble: bool = False) -> None:
+    """Something that has happened to the cluster."""
+    current().event(text, is_trouble)
+
+
+def wait(label: str) -> None:
+    """A stage that is spent in waiting. A log tells of it at once."""
+    current().event("", False)
+    stage(label)
+
+
 @contextmanager
 def listening(listener: Listener) -> Iterator[None]:
     token = _listener.set(listener)
@@ -152,21 +244,25 @@ def listening(listener: Listener) -> Iterator[None]:
         _listener.reset(token)
 
 
+def is_watched() -> bool:
+    """Whether a person is likely to see standard error."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
 @contextmanager
-def showing(progress: bool | None) -> Iterator[None]:
-    """Show a bar: always (True), never (False), or for long work that a person watches (None)."""
-    if progress is None:
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        if current().visible or not watched:
-            yield
-            return
-    elif not checks.flag("progress", progress):
-        with listening(_NOBODY):
-            yield
-        return
-    bar = Bar(0.0 if progress else QUIET_SECONDS)
-    try:
-        with listening(bar):
-            yield
-    finally:
-        bar.close()
+def tracking(tracker: Tracker) -> Iterator[None]:
+    with closing(tracker), listening(tracker):
+        yield
+
+
+def showing(progress: bool | None) -> AbstractContextManager[None]:
+    """True shows a bar, and False nothing. None shows a bar for long work that a person watches,
+    and otherwise tells the package's logger, if that is listened to.
+    """
+    if progress is not None:
+        return tracking(Bar(0.0)) if checks.flag("progress", progress) else listening(_NOBODY)
+    if current().visible:
+        return nullcontext()
+    if is_watched():
+        return tracking(Bar(QUIET_SECONDS))
+    return tracking(Log()) if LOGGER.isEnabledFor(logging.INFO) else nullcontext()

@@ -1,9 +1,11 @@
 """All that a command says: results on standard output, and notes and failures on standard error."""
 
 import json
+import logging
 import math
 import re
 import sys
+import time
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -30,6 +32,7 @@ Rows: TypeAlias = list[tuple[str, object]]
 FAILED, NOT_CONVERGED = 1, 3
 #: Keys of click's `meta`, which the flags of the same names set.
 QUIET, STORAGE_OPTIONS = "dask_ol2.quiet", "dask_ol2.storage_options"
+LOG_EVERY = "dask_ol2.log_every"
 
 #: The library's messages name its arguments. Here they name the flags. Where a user's own name,
 #: such as the indicator tol=1, could look like an argument, a pattern takes in the words around it.
@@ -100,7 +103,7 @@ def exit_unless(converged: bool) -> None:
 
 
 def progress() -> bool | None:
-    """The library's `progress` argument: a bar for long work at a terminal, unless --quiet."""
+    """The library's `progress` argument: a bar at a terminal and else a log, unless --quiet."""
     return False if _meta(QUIET) else None
 
 
@@ -152,6 +155,35 @@ def _warnings_as_notes(meta: Mapping[str, Any]) -> Iterator[None]:
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
         yield
+
+
+class _LogLines(logging.Handler):
+    def __init__(self, secrets: Mapping[str, Any] | None) -> None:
+        super().__init__()
+        self._secrets = secrets or {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        when = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
+        click.echo(f"{when} {printable(redact(record.getMessage(), self._secrets))}", err=True)
+
+
+@contextmanager
+def logged(meta: Mapping[str, Any]) -> Iterator[None]:
+    """Away from a terminal, the library's log goes to standard error, if the command has one."""
+    if LOG_EVERY not in meta or meta.get(QUIET) or sys.stderr.isatty():
+        yield
+        return
+    from dask_ol2.progress import LOGGER, USUAL_INTERVAL, Log, tracking
+
+    handler, every, level = _LogLines(meta.get(STORAGE_OPTIONS)), meta[LOG_EVERY], LOGGER.level
+    LOGGER.addHandler(handler)
+    LOGGER.setLevel(logging.INFO)
+    try:
+        with tracking(Log(every or USUAL_INTERVAL, waits=every is None)):
+            yield
+    finally:
+        LOGGER.removeHandler(handler)
+        LOGGER.setLevel(level)
 
 
 class Program(click.Group):

@@ -1,5 +1,6 @@
 """`dask-ol2 fit`: from any data to a certified model."""
 
+from functools import partial
 from typing import Any
 
 import click
@@ -88,6 +89,8 @@ _search = flags.in_section("The search, without --alpha")
 def command(output: str | None, force: bool, as_json: bool, **given: Any) -> None:
     """Fit DATA: a zarr dataset, or any file that `convert` reads. A text target gives a classifier.
 
+    Several datasets, a folder of them, or several tables are fitted as one, with all their rows.
+
     Small data is fitted in this process, and large data on a local cluster, unless a flag says
     where. The exit code is 3 if the fit did not converge.
 
@@ -110,7 +113,7 @@ def command(output: str | None, force: bool, as_json: bool, **given: Any) -> Non
     from dask_ol2 import save_model
 
     with source.opened() as opened:
-        model, alpha = models.fit(request, opened)
+        model, alpha = source.resuming(partial(models.fit, request, opened))
         model.id_name_ = reading.id or opened.dataset._preparation.id
         # Saved before the cluster stops, in case it does not stop cleanly.
         if place is not None:

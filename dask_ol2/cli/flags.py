@@ -76,6 +76,10 @@ class Command(click.Command):
             repeats.warn_of_repeated_flags(options, words)
         return rest
 
+    def invoke(self, ctx: click.Context) -> Any:
+        with console.logged(ctx.meta):
+            return super().invoke(ctx)
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}
         for param in self.get_params(ctx):
@@ -136,7 +140,7 @@ def _quiet(ctx: click.Context, _: click.Parameter, value: bool) -> None:
     ctx.meta[console.QUIET] = value
 
 
-#: The input. There may be several only if they are files of genotypes, which stand side by side.
+#: The input. Several stand one above the other, or side by side if they are genotypes.
 data = click.argument("data", nargs=-1, required=True)
 force = click.option("--force", is_flag=True, help="Replace the output if it exists.")
 reporting = together(
@@ -148,6 +152,14 @@ reporting = together(
         callback=_quiet,
         help="Show no progress and no notes.",
     ),
+)
+log = click.option(
+    "--log-every",
+    type=Number(0, min_open=True),
+    metavar="SECONDS",
+    expose_value=False,
+    callback=lambda ctx, _, seconds: ctx.meta.update({console.LOG_EVERY: seconds}),
+    help="Away from a terminal, how often to tell the progress on standard error. Default: 30.",
 )
 storage = click.option(
     "--storage-option",
@@ -174,6 +186,11 @@ solver = together(
     _solver("--max-iter", type=click.IntRange(1), metavar="N", help="Default: 10000."),
     _solver("--strategy", type=click.Choice(STRATEGIES), help="Default: auto."),
     _solver("--checkpoint", metavar="FOLDER", help="Save progress here. The same command resumes."),
+    _solver(
+        "--replace-checkpoint",
+        is_flag=True,
+        help="Start afresh if the checkpoint is of another fit, as when the data has changed.",
+    ),
 )
 
 _cluster = in_section("Where it runs")
@@ -194,6 +211,7 @@ local_cluster = together(
 cluster = together(
     _cluster("--scheduler", metavar="ADDRESS", help="A running Dask scheduler to use."),
     local_cluster,
+    log,
 )
 
 _marks = in_section("Holding rows out")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -66,8 +67,13 @@ class Marks:
                 "part, so its scores are too hopeful for new groups."
             )
 
-    def splitter(self, asked: int | None, seed: int, codes: Any, labels: Sequence[Any]) -> Any:
-        """An estimator's `cv`. `codes` are the rows' places among `labels`, or None for numbers."""
+    def splitter(
+        self, asked: int | None, seed: int, codes: Any, labels: Sequence[Any], seams: Sequence[int]
+    ) -> Any:
+        """An estimator's `cv`. `codes` are the rows' places among `labels`, or None for numbers.
+
+        The rows between two `seams` are dealt on their own, where nothing else decides the folds.
+        """
         if self.has_val:
             return [((self.parts == "train").nonzero()[0], (self.parts == "val").nonzero()[0])]
         folds, rows = asked or FOLDS, self.is_fitted.nonzero()[0]
@@ -82,11 +88,23 @@ class Marks:
                 f"Some of the {folds} folds test no row of a class that has fewer rows than that: "
                 f"{summaries.listed(rare)}."
             )
+        if groups is None and self.parts is None and codes is None and seams:
+            return _dealt_apart([0, *seams, self.rows], folds, seed)
         if groups is None and self.parts is None:
             kind = KFold if codes is None else StratifiedKFold
             return kind(folds, shuffle=True, random_state=seed)
         pairs = Shuffled(folds, seed, codes is not None).split(rows[:, None], codes, groups)
         return [(rows[np.asarray(train)], rows[np.asarray(test)]) for train, test in pairs]
+
+
+def _dealt_apart(edges: Sequence[int], folds: int, seed: int) -> list[tuple[Indices, Indices]]:
+    """So a dataset's rows keep their folds when more datasets follow."""
+    owners = np.arange(edges[-1]) % folds  # for one that has fewer rows than there are folds
+    for top, bottom in (pair for pair in pairwise(edges) if pair[1] - pair[0] >= folds):
+        splits = KFold(folds, shuffle=True, random_state=seed).split(owners[top:bottom])
+        for fold, (_, test) in enumerate(splits):
+            owners[top + test] = fold
+    return [((owners != k).nonzero()[0], (owners == k).nonzero()[0]) for k in range(folds)]
 
 
 def _check_enough(asked: int | None, most: int, unit: str) -> None:

@@ -96,9 +96,10 @@ def no_effect(name: str, cause: str) -> click.UsageError:
 def fit(request: Request, opened: Opened) -> tuple[Any, float]:
     """The model, and its alpha on the scale of the penalty's regressor."""
     from dask_ol2.cli.training import arguments_of, matrix_of
+    from dask_ol2.data.sources.piled import PiledSource
     from dask_ol2.estimators.held_out import Report
 
-    dataset, load = opened.dataset, opened.load
+    dataset, load, has_checkpoint = opened.dataset, opened.load, bool(opened.running["checkpoint"])
     given = arguments_of(dataset, request.loss, request.case, load)
     _check(request, given)
     parameters = opened.running | {"unpenalized": given.unpenalized}
@@ -107,13 +108,14 @@ def fit(request: Request, opened: Opened) -> tuple[Any, float]:
     searches, scale = request.alpha is None or given.marks.parts is not None, _scale(request, given)
     if searches:
         seed = SEED if request.seed is None else request.seed
-        parameters["cv"] = given.marks.splitter(request.cv, seed, given.codes, given.labels)
+        seams = dataset.X.seams(0) if has_checkpoint and isinstance(dataset.X, PiledSource) else ()
+        parameters["cv"] = given.marks.splitter(request.cv, seed, given.codes, given.labels, seams)
         given.marks.warn_of_shared_groups()
     if request.alpha is not None:
         alpha = request.alpha / scale
         parameters |= {"alphas": [alpha]} if searches else {"alpha": alpha}
     model = (_automatic if request.auto else _estimator)(request, given, parameters)
-    X = matrix_of(dataset, load)
+    X = matrix_of(dataset, load, has_checkpoint)
     with warnings.catch_warnings():
         # The splitter has said this of scikit-learn's folds, and has named the class.
         warnings.filterwarnings("ignore", "The least populated class")

@@ -1,20 +1,22 @@
 """What `fit` and `select` both do first: open the data, and find a place to work on it."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import click
 
 from dask_ol2.cli import console, flags, outputs, repeats, summaries
-from dask_ol2.cli.placement import Placement, is_copy, is_small, take_placement
+from dask_ol2.cli.placement import Placement, Sites, is_copy, is_small, take_placement
 from dask_ol2.errors import DataError
 from dask_ol2.formats.options import ReadOptions
 from dask_ol2.storage.location import Location
 
 if TYPE_CHECKING:
     from dask_ol2.datasets.dataset import Dataset
+
+T = TypeVar("T")
 
 #: The least memory that a fit takes in this process, for each feature.
 FEATURE_BYTES = 120
@@ -38,6 +40,7 @@ class Input:
     placement: Placement
     scratch: str | None
     checkpoint: str | None
+    replaces_checkpoint: bool
     storage_options: dict[str, Any] | None
 
     @classmethod
@@ -52,7 +55,9 @@ class Input:
             cause = "without --loss poisson" if loss is None else f"with --loss {loss}"
             raise click.UsageError(f"--offset has no effect {cause}.")
         reading = replace(reading, counts=loss == "poisson")
-        rest = map(given.pop, ("scratch", "checkpoint", "storage_options"))
+        if given["replace_checkpoint"] and not given["checkpoint"]:
+            raise click.UsageError("--replace-checkpoint has no effect without --checkpoint.")
+        rest = map(given.pop, ("scratch", "checkpoint", "replace_checkpoint", "storage_options"))
         return cls(given.pop("data"), reading, placement, *rest)
 
     def with_means(self) -> Self:
@@ -78,7 +83,11 @@ class Input:
         reading = replace(self.reading, most_features=address_space() // FEATURE_BYTES)
         running: dict[str, Any] = {"storage_options": self.storage_options}
         running["progress"] = console.progress()
-        with opened(self.data, reading, scratch=self.scratch, **running) as dataset:
+        with ExitStack() as stack:
+            sites = Sites(self.placement, stack)
+            workers = sites.for_converting(self.scratch)
+            opening = opened(self.data, reading, scratch=self.scratch, workers=workers, **running)
+            dataset = stack.enter_context(opening)
             if dataset.y is None:
                 raise DataError(_no_target(dataset))
             repeats.warn_if_target_is_a_feature(dataset)
@@ -87,12 +96,38 @@ class Input:
             unshared = bool(self.checkpoint or (self.placement.scheduler and not self.scratch))
             unshared &= is_copy(dataset.X, self.data[0], self.storage_options)
             if unshared and not small:
-                _check_copy(self.checkpoint)
-            with self.placement.site(stay_here=small) as site:
-                running |= {"client": site.client, "memory_limit": self.placement.memory_limit}
-                running["checkpoint"] = self.checkpoint
-                load = site.client is None or (small and unshared)
-                yield Opened(dataset, load, running, site.description)
+                self._check_copy()
+            site = sites.open(stay_here=small)
+            running |= {"client": site.client, "memory_limit": self.placement.memory_limit}
+            running["checkpoint"] = self.checkpoint
+            load = site.client is None or (small and unshared)
+            yield Opened(dataset, load, running, site.description)
+
+    def _check_copy(self) -> None:
+        if self.checkpoint and not self.replaces_checkpoint:
+            raise DataError(
+                "--checkpoint cannot resume from a temporary copy of large data. Convert it once, "
+                "by `dask-ol2 convert` with the flags that read it, and fit that dataset without "
+                "them."
+            )
+        if self.placement.scheduler and not self.scratch:
+            console.note(
+                "The workers must read a copy of the data in this machine's temporary folder. If "
+                "they run elsewhere, pass --scratch with a folder or URL that they share."
+            )
+
+    def resuming(self, work: Callable[[], T]) -> T:
+        """With --replace-checkpoint, it begins again if the checkpoint is of another fit."""
+        from dask_ol2.storage import checkpoint
+
+        try:
+            return work()
+        except checkpoint.OtherFitError:
+            if not (self.checkpoint and self.replaces_checkpoint):
+                raise
+        console.note("The checkpoint was of another fit, so this one starts afresh.")
+        checkpoint.clear(Location.of(self.checkpoint, self.storage_options))
+        return work()
 
 
 def _no_target(dataset: "Dataset") -> str:
@@ -101,15 +136,3 @@ def _no_target(dataset: "Dataset") -> str:
         return "None of the samples has a phenotype of its own. Give --target-file."
     among = f" The columns are {summaries.listed(names)}." if names else ""
     return f"The data has no target. Name it with --target, or give --target-file.{among}"
-
-
-def _check_copy(checkpoint: str | None) -> None:
-    if checkpoint:
-        raise DataError(
-            "--checkpoint cannot resume from a temporary copy of large data. Convert it once, "
-            "by `dask-ol2 convert` with the flags that read it, and fit that dataset without them."
-        )
-    console.note(
-        "The workers must read a copy of the data in this machine's temporary folder. If they run "
-        "elsewhere, pass --scratch with a folder or URL that they share."
-    )

@@ -1,6 +1,6 @@
 """Where a command's work runs: here, on a cluster that it starts and stops, or on a scheduler."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -62,16 +62,37 @@ class Placement:
         if stay_here and not self.is_chosen:
             yield Site(None, "in this process")
             return
-        from dask_ol2.cluster.local import connect, local_client
+        from dask_ol2.cluster.local import connected, local_client
 
         if self.scheduler:
-            with connect(self.scheduler) as client:
+            with connected(self.scheduler) as client:
                 yield Site(client, f"on {redact(self.scheduler, {})}")
             return
         with ExitStack() as stack:
             with signals.sheltering():
                 client = stack.enter_context(local_client(self.workers, self.memory_limit))
             yield Site(client, f"on {counted(len(client.nthreads()), 'local worker')}")
+
+
+class Sites:
+    """Opens a placement's site when it is first wanted, and keeps it until the block ends."""
+
+    def __init__(self, placement: Placement, stack: ExitStack) -> None:
+        self._placement, self._stack = placement, stack
+        self._site: Site | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self._site is not None
+
+    def open(self, stay_here: bool = False) -> Site:
+        self._site = self._site or self._stack.enter_context(self._placement.site(stay_here))
+        return self._site
+
+    def for_converting(self, scratch: str | None) -> Callable[[], OptionalClient] | None:
+        """Those that a flag asks for, unless they may not see this machine's temporary folder."""
+        is_shared = self._placement.scheduler is None or scratch is not None
+        return (lambda: self.open().client) if self._placement.is_chosen and is_shared else None
 
 
 def take_placement(given: dict[str, Any]) -> Placement:
@@ -96,6 +117,16 @@ def is_copy(stored: Any, data: str, storage_options: dict[str, Any] | None) -> b
     if found is None:
         return False  # in a zip file, or in place beside its covariates
     return not Location.of(data, storage_options).holds(found)
+
+
+def tiers_in_memory(stored: Any, name: str) -> Any:
+    """As `in_memory`, but several datasets stay apart, as a checkpoint knows them."""
+    from dask_ol2.data.inputs import as_source
+    from dask_ol2.data.sources.piled import PiledSource
+
+    if not isinstance(stored, PiledSource):
+        return in_memory(stored, name, 2)
+    return stored.with_tiers([as_source(in_memory(tier, name, 2)) for tier in stored.tiers])
 
 
 def in_memory(stored: Any, name: str, ndim: int) -> Any:

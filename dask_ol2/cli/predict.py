@@ -3,12 +3,13 @@
 import copy
 import dataclasses
 from collections import deque
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from dask_ol2.cli import console, flags, outputs, summaries
-from dask_ol2.cli.placement import take_placement
+from dask_ol2.cli.placement import Sites, take_placement
 from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.errors import DataError
 
@@ -23,7 +24,9 @@ _SCORES = ("Score", "AUC")
 @click.command("predict", cls=flags.Command, short_help="Predict from a model, and score it.")
 @click.argument("model_path", metavar="MODEL")
 @flags.data
-@click.option("-o", "--output", metavar="FILE", help="A CSV file, or a name that ends in .zarr.")
+@click.option(
+    "-o", "--output", metavar="FILE", help="A CSV file, or a name that ends in .parquet or .zarr."
+)
 @click.option(
     "--parts", is_flag=True, help="Give the features' part of each score, and the covariates'."
 )
@@ -58,9 +61,11 @@ def command(
     """
     reading, placement = flags.take_read_options(given), take_placement(given)
     ending, place = (output or "").lower().rstrip("/"), None
-    outputs.check_csv_name(
-        output, "predict writes plain CSV or zarr. End the name in .csv or .zarr."
-    )
+    if not ending.endswith(".parquet"):
+        refusal = (
+            "predict writes plain CSV, Parquet or zarr. End the name in .csv, .parquet or .zarr."
+        )
+        outputs.check_csv_name(output, refusal)
     if reading.covariate or reading.categorical:
         raise click.UsageError(
             "The model knows its covariates and its levels: leave those flags out."
@@ -82,11 +87,12 @@ def command(
     model, reading = model_reading.planned(fitted, data, reading, storage_options)
     model.memory_limit = placement.memory_limit
     access: dict[str, Any] = {"storage_options": storage_options, "progress": console.progress()}
-    with (
-        opened(data, reading, scratch=scratch, **access) as dataset,
-        placement.site(stay_here=True) as site,
-        progress.showing(console.progress() if place or as_json else False),
-    ):
+    with ExitStack() as stack:
+        sites = Sites(placement, stack)
+        access |= {"scratch": scratch, "workers": sites.for_converting(scratch)}
+        dataset = stack.enter_context(opened(data, reading, **access))
+        site = sites.open(stay_here=True)
+        stack.enter_context(progress.showing(console.progress() if place or as_json else False))
         model_reading.check_places(model, dataset)
         X, variants = model._matched(dataset.X)
         dataset = dataclasses.replace(dataset, X=X)
@@ -96,6 +102,8 @@ def command(
         found = predictions.batches(model, dataset, site.client, score, parts, alone)
         if place is not None and ending.endswith(".zarr"):
             predictions.write_zarr(place, force, found, classes, dataset.shape[0])
+        elif place is not None and ending.endswith(".parquet"):
+            predictions.write_parquet(place, found, classes)
         elif place is not None or not as_json:
             predictions.write_csv(place, found, classes)
         elif score is not None:

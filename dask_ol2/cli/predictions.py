@@ -1,7 +1,8 @@
-"""Predictions in batches of rows, and the two forms in which they are written."""
+"""Predictions in batches of rows, and the three forms in which they are written."""
 
 import copy
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,19 +126,40 @@ def _part(vector: Any, name: str, rows: slice) -> Matrix:
     return np.asarray(block)
 
 
+def _columns(batch: Batch, classes: list[Any]) -> dict[str, Any]:
+    """Those of a table of predictions, by name."""
+    found = {} if batch.row_labels is None else {"row": batch.row_labels}
+    found["prediction"] = batch.predictions
+    for kind, scores in batch.scores.items():
+        found.update(zip(_column_names(kind, classes), scores.T, strict=True))
+    return found
+
+
+def write_parquet(place: Location, found: Iterable[Batch], classes: list[Any]) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    with place.writing() as file, ExitStack() as stack:
+        writer = None
+        for table in (pa.table(_columns(batch, classes)) for batch in found):
+            writer = writer or stack.enter_context(pq.ParquetWriter(file, table.schema))
+            writer.write_table(table)
+
+
 def write_csv(place: Location | None, found: Iterable[Batch], classes: list[Any]) -> None:
     with outputs.csv_writer(place) as writer:
-        for k, (labels, predictions, scores) in enumerate(found):
+        for k, batch in enumerate(found):
+            columns = _columns(batch, classes)
             if k == 0:
-                names = [name for kind in scores for name in _column_names(kind, classes)]
-                writer.writerow([*["row"] * (labels is not None), "prediction", *names])
-            columns = [predictions.tolist(), *(c for s in scores.values() for c in s.T.tolist())]
+                writer.writerow(columns)
+            cells = [
+                map(as_text, own) if name == "row" else own.tolist()
+                for name, own in columns.items()
+            ]
             if classes:
-                texts = {label: as_text(label) for label in set(columns[0])}
-                columns[0] = map(texts.get, columns[0])
-            if labels is not None:
-                columns.insert(0, map(as_text, labels))
-            writer.writerows(zip(*columns, strict=True))
+                texts = {label: as_text(label) for label in set(batch.predictions)}
+                cells[batch.row_labels is not None] = map(texts.get, batch.predictions)
+            writer.writerows(zip(*cells, strict=True))
 
 
 def write_zarr(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import click
@@ -73,7 +74,7 @@ def command(
     if image is not None:
         plots.require_matplotlib()
     with source.opened() as opened:
-        selector = _fitted(opened, **given)
+        selector = source.resuming(partial(_fitted, opened, **given))
     found = _discoveries(selector)
     facts: summaries.Facts = _facts(selector) | {"discoveries": found}
     if table is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_ol2.cli import console, summaries
 from dask_ol2.cli.folds import Marks
-from dask_ol2.cli.placement import in_memory
+from dask_ol2.cli.placement import in_memory, tiers_in_memory
 from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS
 from dask_ol2.datasets.dataset import Dataset
 from dask_ol2.errors import DataError
@@ -64,8 +64,10 @@ def arguments_of(dataset: Dataset, loss: str | None, case: str | None, load: boo
     return found
 
 
-def matrix_of(dataset: Dataset, load: bool) -> Described:
-    X = in_memory(dataset.X, MATRIX, 2) if load else dataset.X
+def matrix_of(dataset: Dataset, load: bool, has_checkpoint: bool = False) -> Described:
+    X = dataset.X
+    if load:
+        X = tiers_in_memory(X, MATRIX) if has_checkpoint else in_memory(X, MATRIX, 2)
     return Described(X, dataset.feature_names, variants_of(dataset.X))
 
 

@@ -1,8 +1,8 @@
 """Finds out what a cluster has, and says what it lacks before Dask would wait for ever."""
 
 import time
-from collections.abc import Callable
 from contextlib import suppress
+from pkgutil import resolve_name
 from typing import Any
 
 import dask
@@ -10,7 +10,7 @@ from distributed import Client, Scheduler, SchedulerPlugin
 
 from dask_ol2 import checks, progress
 from dask_ol2._version import __version__
-from dask_ol2.cluster.capacity import Capacity, machine_memory
+from dask_ol2.cluster.capacity import Capacity, format_bytes, machine_memory
 from dask_ol2.cluster.demand import Demand
 from dask_ol2.errors import ClusterError
 from dask_ol2.waits import WORKER_WAIT
@@ -35,10 +35,16 @@ class Watch:
 
     def __init__(self, client: Client) -> None:
         self._client, self._wait = client, WORKER_WAIT.seconds()
-        self._well = time.monotonic()
+        self._well, self._is_troubled = time.monotonic(), False
 
     def look(self) -> None:
         trouble = self._trouble()
+        if trouble is not None and not self._is_troubled:
+            address = self._client.scheduler.address
+            progress.event(
+                f"The scheduler at {address} {trouble[0]}. Waiting up to {self._wait:g} s."
+            )
+        self._is_troubled = trouble is not None
         if trouble is None:
             self._well = time.monotonic()
         elif time.monotonic() > self._well + self._wait:
@@ -107,37 +113,34 @@ class Unpinner(SchedulerPlugin):
         self._scheduler.loop.add_callback(unpin, self._scheduler)
 
 
-def _probe() -> Callable[[], tuple[str | None, int]]:
-    # A local function is pickled by value, so it also runs where this package is missing.
-    def version_and_memory() -> tuple[str | None, int]:
-        from importlib import import_module
-
-        try:
-            version = str(import_module("dask_ol2._version").__version__)
-            return version, import_module("dask_ol2.cluster.capacity").machine_memory()
-        except ImportError:
-            return None, 0
-
-    return version_and_memory
-
-
 def _check_processes(client: Client) -> list[int]:
-    """Refuse another version than ours. Returns the memory that each worker's host allows it."""
+    """Refuse another version than ours. Returns the memory that each worker's host allows it.
+
+    Only functions that both sides can import are sent. Any other would travel as byte code, which
+    crashes another version of Python.
+    """
+    attribute = "dask_ol2._version:__version__"
 
     async def ask_all() -> None:
-        versions["scheduler"], _ = await client.run_on_scheduler(_probe())
-        for address, (version, memory) in (await client.run(_probe(), on_error="ignore")).items():
-            versions[f"worker {address}"] = version
-            allowed.append(memory)
+        try:
+            versions["scheduler"] = await client.run_on_scheduler(resolve_name, attribute)
+        except ImportError as error:
+            versions["scheduler"] = error
+        found = await client.run(resolve_name, attribute, on_error="return")
+        versions.update({f"worker {address}": each for address, each in found.items()})
+        if ours := [address for address, each in found.items() if each == __version__]:
+            found = await client.run(machine_memory, workers=ours, on_error="ignore")
+            allowed.extend(found.values())
 
-    versions: dict[str, str | None] = {}
+    versions: dict[str, str | Exception] = {}
     allowed: list[int] = []
     # A worker that has just died would hold this up, and each task checks the version anyway.
     with suppress(TimeoutError):
         client.sync(ask_all, callback_timeout=PROBE_SECONDS)
     for where, version in versions.items():
-        if version != __version__:
-            state = f"has dask-ol2 {version}" if version else "does not have dask-ol2 installed"
+        if version != __version__ and isinstance(version, str | ImportError):
+            is_absent = isinstance(version, ImportError)
+            state = "does not have dask-ol2 installed" if is_absent else f"has dask-ol2 {version}"
             raise ClusterError(
                 f"The {where} {state}, but the client has {__version__}. Install the same version "
                 "on the scheduler and on every worker."
@@ -148,13 +151,15 @@ def _check_processes(client: Client) -> list[int]:
 def _await_workers(client: Client, demand: Demand) -> dict[str, Any]:
     expected = checks.integer(WORKERS_SETTING, dask.config.get(WORKERS_SETTING, 1))
     watch, deadline = Watch(client), time.monotonic() + WORKER_WAIT.seconds()
+    told = ""
     while True:
         workers = (ask(client, "identity", n_workers=-1) or {}).get("workers", {})
         if len(workers) >= expected or (workers and time.monotonic() > deadline):
             return dict(workers)
         demand.raise_to(expected, max((each["nthreads"] for each in workers.values()), default=1))
         watch.look()
-        progress.stage(f"Waiting for workers ({len(workers)} of {expected})")
+        if told != (told := f"Waiting for workers ({len(workers)} of {expected})"):
+            progress.wait(told)
         time.sleep(0.1)
 
 
@@ -167,4 +172,6 @@ def survey(client: Client, limit: int | None, demand: Demand) -> tuple[Capacity,
     threads = max(worker["nthreads"] for worker in workers.values())
     if limit is None:
         limit = min(reported) if reported else machine_memory() // len(workers)
-    return Capacity(len(workers), threads, min([limit, *reported, *allowed])), sorted(workers)
+    limit = min([limit, *reported, *allowed])
+    progress.event(f"Planning for {len(workers):,} worker(s), of {format_bytes(limit)} each.")
+    return Capacity(len(workers), threads, limit), sorted(workers)

@@ -9,9 +9,13 @@ from contextlib import contextmanager
 
 import dask
 from distributed import Client, LocalCluster, Security, rpc
+from distributed.comm.core import FatalCommClosedError
 
+from dask_ol2 import progress
 from dask_ol2.cluster import allocator
 from dask_ol2.cluster.capacity import machine_cores, machine_memory
+from dask_ol2.cluster.demand import Demand
+from dask_ol2.cluster.remote import explaining
 from dask_ol2.errors import ClusterError
 from dask_ol2.storage.location import redact
 from dask_ol2.waits import SCHEDULER_WAIT
@@ -38,6 +42,8 @@ NO_WATCHING = {
 LEAST_WORKER_MEMORY = 2**30
 #: Dask's pauses between tries grow without limit, so a long wait is made of short ones.
 TRY_SECONDS = 2
+#: The loggers that print tracebacks when a scheduler goes.
+NOISY = ("distributed", "distributed.client", "tornado", "asyncio")
 
 
 @contextmanager
@@ -80,7 +86,7 @@ async def _greet(address: str) -> None:
     wait = SCHEDULER_WAIT.seconds() + 1
     each = min(TRY_SECONDS, wait / 4)
     cause = "it accepts connections, but does not answer as a scheduler does"
-    refusal = "no answer"
+    refusal, told = "no answer", False
     try:
         async with asyncio.timeout(wait):
             while True:
@@ -88,9 +94,17 @@ async def _greet(address: str) -> None:
                     async with rpc(address, timeout=each, connection_args=arguments) as peer:
                         kind = (await peer.identity())["type"]
                     break
+                except FatalCommClosedError:
+                    raise  # the certificates will be no better at the next try
                 except OSError as error:
+                    if not told:
+                        told = True
+                        progress.wait(redact(f"Waiting for the scheduler at {address}", {}))
                     if not str(error).startswith("Timed out"):
-                        raise
+                        # A proxy accepts and then closes, until its scheduler is up.
+                        cause = "it accepts connections, and then closes them"
+                        await asyncio.sleep(each / 4)
+                        continue
                     # A try that merely ran out of time says less than an earlier refusal.
                     refusal = str(error.__cause__ or "").rpartition(">: ")[2] or refusal
                     cause = refusal
@@ -98,6 +112,24 @@ async def _greet(address: str) -> None:
         raise OSError(cause) from None
     if kind != "Scheduler":
         raise OSError(f"that is the address of a {kind.lower()}")
+
+
+@contextmanager
+def connected(address: str) -> Iterator[Client]:
+    """`connect`, for a command. Its loss is one error, and Dask's own logs of it are left out."""
+    loggers = [logging.getLogger(name) for name in NOISY]
+    before = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        with connect(address) as client, explaining(client):
+            # An operator takes a cluster with no task for idle, though its client is at work.
+            lease = Demand(client)
+            lease.raise_to(1, 1)
+            yield client
+    finally:
+        for logger, level in zip(loggers, before, strict=True):
+            logger.setLevel(level)
 
 
 def connect(address: str) -> Client:

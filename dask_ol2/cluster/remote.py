@@ -6,6 +6,7 @@ computes again from the store if its worker dies.
 
 import concurrent.futures
 import threading
+import time
 import traceback
 import uuid
 import warnings
@@ -63,6 +64,35 @@ def checked_client(client: object) -> Client | None:
     return client
 
 
+def _check_connected(client: Client) -> None:
+    if client.status != "running":
+        raise CommClosedError(f"the client is {client.status}")
+
+
+@contextmanager
+def explaining(client: Client) -> Iterator[None]:
+    """Turn the loss of the scheduler, or of too many workers, into a `ClusterError`."""
+    try:
+        _check_connected(client)
+        yield
+    except KilledWorker as error:
+        raise ClusterError(
+            f"Workers died {error.allowed_failures + 1} times while running {error.task}. If "
+            "they ran out of memory, pass a lower memory_limit or give them more. If they were "
+            "taken away, raise the scheduler's distributed.scheduler.allowed-failures. A "
+            "worker that joins without dask-ol2 installed also dies of its first task."
+        ) from None
+    except Exception as error:
+        lost = client.status != "running" or isinstance(error, CommClosedError)
+        if not lost and not isinstance(error, concurrent.futures.CancelledError):
+            raise
+        cause = getattr(error, "reason", None) or error
+        raise ClusterError(
+            f"The connection to the scheduler was lost, or the work was cancelled ({cause}). "
+            "A fit with a checkpoint resumes when it is run again."
+        ) from None
+
+
 class Remote(Runner):
     spills = True
 
@@ -76,12 +106,13 @@ class Remote(Runner):
         self._audience = uuid.uuid4().hex if progress.current().visible else None
         self._wrapper = TaskWrapper(__version__, self._audience)
         self._demand = Demand(client)
-        with ExitStack() as stack, self._explaining():
+        with ExitStack() as stack, explaining(self._client):
             # Secede for the whole fit: the fit's helper threads also wait for tasks, and they
             # cannot secede themselves.
             stack.enter_context(seceded())
             stack.callback(self._release)
             self.capacity, self._workers = health.survey(client, limit, self._demand)
+            self._seen, self._looked = set(self._workers), time.monotonic()
             if self._audience:
                 _listeners[self._audience] = progress.current()
                 if client not in _subscribed:
@@ -99,9 +130,26 @@ class Remote(Runner):
         return len(self._workers)
 
     def roster(self) -> tuple[str, ...]:
-        with self._explaining():
-            self._workers = sorted(health.ask(self._client, "ncores") or self._workers)
+        with explaining(self._client):
+            self._workers = self._look() or self._workers
         return tuple(self._workers)
+
+    def _look(self) -> list[str]:
+        """The workers that there are, if the scheduler answers. It tells of any change."""
+        found, self._looked = health.ask(self._client, "ncores"), time.monotonic()
+        if found is not None:
+            for address in sorted(self._seen ^ found.keys()):
+                is_lost = address in self._seen
+                state = (
+                    f"was lost; {len(found):,} left" if is_lost else f"joined; {len(found):,} now"
+                )
+                progress.event(f"The worker {address} {state}.", is_trouble=is_lost)
+            self._seen = set(found)
+        return sorted(found or ())
+
+    def _look_for_the_log(self) -> None:
+        if self._audience and time.monotonic() > self._looked + HEALTH_INTERVAL:
+            self._look()
 
     def submit(self, label: str, calls: Sequence[Call], spread: bool = False) -> list[Held]:
         if not spread:
@@ -123,7 +171,7 @@ class Remote(Runner):
         return self._start(graph, [graph.reduce(graph.add(calls), merge, fan_in)])[0]
 
     def _start(self, graph: Graph, keys: list[Key], **placement: Any) -> list[Future]:
-        with self._explaining(), _filters_lock, warnings.catch_warnings():
+        with explaining(self._client), _filters_lock, warnings.catch_warnings():
             # Vectors travel in the graph on purpose: the scheduler can then send them again.
             warnings.filterwarnings("ignore", "Sending large graph")
             futures: list[Future] = []
@@ -153,37 +201,14 @@ class Remote(Runner):
 
         threading.Thread(target=wait, name="dask-ol2-wait", daemon=True).start()
         watch = health.Watch(self._client)
-        with self._explaining():
+        with explaining(self._client):
             while not concurrent.futures.wait([outcome], HEALTH_INTERVAL).done:
-                self._check_connected()
+                _check_connected(self._client)
+                self._look_for_the_log()
                 watch.look()
-            return outcome.result()
-
-    def _check_connected(self) -> None:
-        if self._client.status != "running":
-            raise CommClosedError(f"the client is {self._client.status}")
-
-    @contextmanager
-    def _explaining(self) -> Iterator[None]:
-        try:
-            self._check_connected()
-            yield
-        except KilledWorker as error:
-            raise ClusterError(
-                f"Workers died {error.allowed_failures + 1} times while running {error.task}. If "
-                "they ran out of memory, pass a lower memory_limit or give them more. If they were "
-                "taken away, raise the scheduler's distributed.scheduler.allowed-failures. A "
-                "worker that joins without dask-ol2 installed also dies of its first task."
-            ) from None
-        except Exception as error:
-            lost = self._client.status != "running" or isinstance(error, CommClosedError)
-            if not lost and not isinstance(error, concurrent.futures.CancelledError):
-                raise
-            cause = getattr(error, "reason", None) or error
-            raise ClusterError(
-                f"The connection to the scheduler was lost, or the work was cancelled ({cause}). "
-                "A fit with a checkpoint resumes when it is run again."
-            ) from None
+            found = outcome.result()
+            self._look_for_the_log()
+            return found
 
     def close(self) -> None:
         self._closing.close()

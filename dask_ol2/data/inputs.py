@@ -17,6 +17,7 @@ from dask_ol2.data.packed import ENCODING
 from dask_ol2.data.sources import kinds
 from dask_ol2.data.sources.base import Source, capitalised, whole
 from dask_ol2.data.sources.memory import MemorySource
+from dask_ol2.data.sources.piled import PiledSource, PiledVector
 from dask_ol2.data.sources.stacked import StackedSource
 from dask_ol2.errors import DataError
 from dask_ol2.storage.location import Location
@@ -30,7 +31,7 @@ def is_out_of_core(value: object) -> bool:
     if type(value) is np.ndarray:
         return False
     return (
-        isinstance(value, str | os.PathLike)
+        isinstance(value, str | os.PathLike | PiledVector)
         or kinds.is_a(kinds.stored_group(value), "zarr", "Array", "Group")
         or kinds.is_dask(value)
         or kinds.is_lazy_xarray(value)
@@ -63,6 +64,11 @@ def as_source(
     """A source for a matrix (ndim 2) or a vector (ndim 1, or a single column)."""
     if isinstance(value, StackedSource) and ndim == 1:
         raise DataError(f"{capitalised(name)} must be one-dimensional, but hstack gives a matrix.")
+    if isinstance(value, PiledSource) and ndim == 1:
+        _check_shape(value.shape, name, ndim)
+    if isinstance(value, PiledVector):
+        _check_shape(value.shape, name, ndim)
+        return PiledSource([as_source(v, name, 1, None, client) for v in value.parts], name)
     if isinstance(value, Source):
         return value
     if isinstance(value, str | os.PathLike):

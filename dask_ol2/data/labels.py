@@ -11,6 +11,7 @@ from dask_ol2.arrays import Array
 from dask_ol2.data.inputs import as_source, is_out_of_core, load
 from dask_ol2.data.sources import hdf5, kinds, tables
 from dask_ol2.data.sources.containers import unwrapped
+from dask_ol2.data.sources.piled import PiledVector
 from dask_ol2.errors import DataError
 from dask_ol2.storage.location import Location
 from dask_ol2.storage.tally import Tally
@@ -36,6 +37,9 @@ def load_labels(
         from dask_ol2.storage.stores import open_node
 
         values = open_node(Location.of(values, storage_options))
+    if isinstance(values, PiledVector):
+        parts = (load_labels(part, name, storage_options, compute) for part in values.parts)
+        return np.concatenate([np.ravel(part) for part in parts])
     values = unwrapped(values, name)
     if kinds.is_dask(values):
         values = unwrapped(_computed(values, compute), name)

@@ -80,6 +80,10 @@ class Tiling:
         parts = self.across.slices()
         return [self._span(band, part) for band in self.bands.slices() for part in parts]
 
+    def within(self, rows: slice) -> "Tiling":
+        """Only the bands of these rows, which begin and end at their edges."""
+        return replace(self, bands=self.bands.inside(rows), runs=None)
+
     def in_runs(self, count: int) -> "Tiling":
         """The same, with its bands cut further where that makes so many even pieces."""
         stop, starts = self.bands.stop, np.array(self.bands.starts)

@@ -10,7 +10,6 @@ from dask_ol2.arrays import Block
 from dask_ol2.data import tiling
 from dask_ol2.data.blocks import converted
 from dask_ol2.data.sources.base import BLOCK_BYTES, Source, Span, whole
-from dask_ol2.data.sources.stacked import StackedSource
 from dask_ol2.datasets.spool import new_spool
 from dask_ol2.storage.tally import Tally
 
@@ -20,8 +19,8 @@ ROOM = 8 * BLOCK_BYTES
 
 def runs_along(source: Any, axis: int) -> bool:
     """Whether bands along `axis` can be read one by one, at no more than the cost of a pass."""
-    if source.resident and isinstance(source, StackedSource):
-        return all(runs_along(part, axis) for part in source.parts)
+    if source.resident and source.is_composite:
+        return all(runs_along(part, axis) for part in getattr(source, "tiers", source.parts))
     if source.resident:
         kept_so = not source.sparse or source.array.format == ("csr", "csc")[axis]
         return bool(kept_so or source.nbytes <= ROOM)
@@ -38,7 +37,7 @@ def _tiles(source: Source, spans: list[Span], label: str) -> Iterator[tuple[Span
         found = chain.from_iterable(reader.compute().blocks([s], tally) for reader, s in lazy)
     else:
         found = source.readers([whole(source)])[0].blocks(spans, tally, 1)
-    mixed = isinstance(source, StackedSource) or source.packed
+    mixed = source.is_composite or source.packed
     for span, block in zip(spans, found, strict=True):
         yield span, converted(block, source.dtype, source.sparse) if mixed else block
         reporting.advance()

@@ -1,7 +1,7 @@
 """How a file became a matrix. A dataset keeps it, and a model reads later files by it."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import MISSING, asdict, dataclass, field, fields
 from typing import Any, Self
 
@@ -10,6 +10,12 @@ GAP = "NA"
 #: A whole number with a decimal point, such as 250.0. It is the level 250, unless its column also
 #: has another spelling of that number.
 WHOLE_WITH_POINT = re.compile(r"(-?\d+)\.0+")
+
+
+def in_order(levels: Collection[str]) -> list[str]:
+    """By their values if all are numbers, and otherwise by their spelling."""
+    is_numeric = all(re.fullmatch(r"-?\d+(\.\d+)?", level) for level in levels)
+    return sorted(levels, key=lambda level: (is_numeric and float(level), level))
 
 
 def restore_fields(instance: Any, state: dict[str, Any]) -> None:

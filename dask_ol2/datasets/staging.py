@@ -53,7 +53,7 @@ class Draft:
     def __init__(self, location: Location) -> None:
         self._store = _Revocable(stores.store_at(location, read_only=False))
         self._group = zarr.create_group(self._store, attributes={stores.MARK: _UNFINISHED})
-        self._location = location
+        self.location = location
         self._nodes: dict[str, Any] = {}
         #: A folder for nameless temporary files: on the same disk, or None for the system's.
         self.scratch = location.url if location.is_local else None
@@ -88,7 +88,7 @@ class Draft:
 
     def seal(self) -> None:
         mark = {**_UNFINISHED, "id": uuid.uuid4().hex}
-        written = set(self._location.files())
+        written = set(self.location.files())
         for name, node in reversed(self._nodes.items()):
             if isinstance(node, zarr.Array) and not written.issuperset(_chunk_keys(node)):
                 raise DataError(

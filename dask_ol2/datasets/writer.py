@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from dask_ol2 import checks
 from dask_ol2 import progress as reporting
-from dask_ol2.arrays import Block
+from dask_ol2.arrays import Block, Indices
 from dask_ol2.data import blocks
 from dask_ol2.data.aliases import MatrixLike, VectorLike
 from dask_ol2.data.inputs import (
@@ -26,11 +26,11 @@ from dask_ol2.data.labels import load_labels
 from dask_ol2.data.sources import kinds
 from dask_ol2.data.sources.base import BLOCK_BYTES, Source
 from dask_ol2.data.sources.containers import as_block, column_labels, unwrapped
-from dask_ol2.data.sources.stacked import StackedSource
 from dask_ol2.data.sources.tables import TableSource
 from dask_ol2.data.sources.zarr_sparse import ENCODINGS
 from dask_ol2.datasets.bands import bands, runs_along
-from dask_ol2.datasets.dataset import Dataset, open_dataset
+from dask_ol2.datasets.dataset import Dataset
+from dask_ol2.datasets.opening import open_dataset
 from dask_ol2.datasets.staging import Draft, drafting
 from dask_ol2.docstrings import filled
 from dask_ol2.errors import DataError
@@ -55,10 +55,10 @@ def dense_chunks(shape: tuple[int, int], itemsize: int) -> tuple[int, int]:
 class Appender:
     """Writes an array along one axis, a whole chunk at a time, growing it if need be."""
 
-    def __init__(self, array: Any, axis: int = 0) -> None:
+    def __init__(self, array: Any, axis: int = 0, start: int = 0) -> None:
         self._array, self._axis = array, axis
         self._parts: list[Any] = []
-        self._written = self._waiting = 0
+        self._written, self._waiting = start, 0
         self._least = array.shape[axis]
 
     def append(self, values: Any) -> None:
@@ -69,11 +69,12 @@ class Appender:
     def close(self) -> None:
         self._flush(self._waiting)
         if self._array.shape[self._axis] > max(self._least, self._written):
-            self._resize(self._written)
+            self.resized(self._written)
 
-    def _resize(self, length: int) -> None:
+    def resized(self, length: int) -> Any:
         shape, axis = self._array.shape, self._axis
         self._array.resize((*shape[:axis], length, *shape[axis + 1 :]))
+        return self._array
 
     def _flush(self, count: int) -> None:
         if not count:
@@ -83,7 +84,7 @@ class Appender:
         ready, rest = np.split(values, [count], axis)
         stop = self._written + count
         if stop > array.shape[axis]:
-            self._resize(max(stop, 2 * array.shape[axis]))  # each resize rewrites the metadata
+            self.resized(max(stop, 2 * array.shape[axis]))  # each resize rewrites the metadata
         array[(slice(None),) * axis + (slice(self._written, stop),)] = ready
         self._written, self._waiting = stop, rest.shape[axis]
         self._parts = [rest.copy()] if self._waiting else []
@@ -92,7 +93,11 @@ class Appender:
 class SparseAppender:
     """Writes X as CSR (axis 0) or CSC (axis 1), from bands along that axis."""
 
-    def __init__(self, draft: Draft, axis: int, width: int, dtype: Any, size: int) -> None:
+    def __init__(
+        self, draft: Draft, axis: int, width: int, dtype: Any, size: int, may_grow: bool = False
+    ) -> None:
+        """`size` is its number of entries, or only an estimate if it `may_grow`."""
+        size = max(size, VECTOR_CHUNK // 32 * may_grow)
         self._axis, self._width, self._lines, self._stored = axis, width, 0, 0
         attributes = {"encoding-type": ENCODINGS[axis], "encoding-version": "0.1.0"}
         self._group = draft.subgroup("X", attributes)
@@ -109,6 +114,13 @@ class SparseAppender:
         self._indices.append(band.indices)
         self._indptr.append(band.indptr[1:].astype(np.int64) + self._stored)
         self._lines, self._stored = self._lines + band.shape[0], self._stored + band.nnz
+
+    def reserve(self, indptr: Indices) -> list[Any]:
+        """In place of the bands. Returns the arrays of data and indices, for others to fill."""
+        self._indptr.append(indptr[1:])
+        self._lines = indptr.size - 1
+        self.close()
+        return [appender.resized(int(indptr[-1])) for appender in (self._data, self._indices)]
 
     def close(self) -> None:
         for appender in (self._data, self._indices, self._indptr):
@@ -137,7 +149,7 @@ def _bands(source: Source, axis: int, folder: str | None) -> Iterator[Block]:
 
 
 def _fill(array: Any, source: Any, axis: int, folder: str | None) -> None:
-    is_array = source.computed and not isinstance(source, StackedSource)
+    is_array = source.computed and not source.is_composite
     if is_array and not source.sparse and runs_along(source, axis):
         # Dask writes its own chunks, so that shared steps of its graph are computed once.
         chunks = (*array.chunks, 1)[:2]

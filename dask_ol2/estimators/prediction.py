@@ -17,6 +17,7 @@ from dask_ol2.data import blocks, tiling
 from dask_ol2.data.sources.base import BLOCK_BYTES, Reader, Source, Span, length, relative
 from dask_ol2.data.sources.hdf5 import Hdf5Source
 from dask_ol2.data.sources.memory import MemorySource
+from dask_ol2.data.sources.piled import PiledSource
 from dask_ol2.data.tiling import Cuts, Tiling
 from dask_ol2.errors import DataError
 from dask_ol2.storage.tally import Tally
@@ -86,11 +87,15 @@ def scores_of(
     source: Source, coef: Matrix, limit: int | None = None, checks_unused: bool = True
 ) -> Any:
     """Shape (n, t): a NumPy array if every part is in memory or in HDF5, else a dask array."""
-    known, lazy, left = [], [], 0
+    lazy: list[Any] = []
+    known, left = [], 0
     for part in source.parts:
         own, place = coef[:, left : left + part.shape[1]], Place(source.name, left, checks_unused)
         if isinstance(part, MemorySource):
             known.append(_placed_product(part.array, own, place, 0, 0))
+        elif isinstance(part, PiledSource):
+            scores = _scores_of_pile(part, own, limit, checks_unused)
+            (known if isinstance(scores, np.ndarray) else lazy).append(scores)
         elif isinstance(part, Hdf5Source):  # a lazy result would outlive the open file
             known.append(streamed_product(part, own, limit, place))
         else:
@@ -104,6 +109,18 @@ def scores_of(
     chunks = max(lazy, key=lambda scores: scores.npartitions).chunks
     lazy += [da.from_array(reduce(add, known), chunks, False)] if known else []
     return reduce(add, (scores.rechunk(chunks, method="tasks") for scores in lazy))
+
+
+def _scores_of_pile(pile: PiledSource, coef: Matrix, limit: int | None, checks_unused: bool) -> Any:
+    parts = [
+        scores_of(tier, coef if seat.places is None else coef[:, seat.places], limit, checks_unused)
+        for tier, seat in zip(pile.tiers, pile.seats, strict=True)
+    ]
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate(parts)
+    import dask.array as da
+
+    return da.concatenate([da.asarray(part) for part in parts])
 
 
 def lazy_product(

@@ -16,6 +16,7 @@ from dask_ol2.cluster import blas
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.cluster.runner import choose_runner
 from dask_ol2.data.inputs import Inputs, check_outside
+from dask_ol2.data.sources.piled import PiledSource
 from dask_ol2.design.study import Split
 from dask_ol2.design.summary import Summary
 from dask_ol2.driver.handover import Handover
@@ -91,7 +92,8 @@ def with_checkpoint(problem: Problem, options: Options, purpose: Mapping[str, An
         **{key: v if isinstance(v, str) else digest(v) for key, v in purpose.items()},
     }
     later = ["eps"] if identity.get("eps") == "None" else []
-    return replace(problem, checkpoint=Checkpoint.open(location, identity, later))
+    follows = isinstance(problem.inputs.matrix, PiledSource)
+    return replace(problem, checkpoint=Checkpoint.open(location, identity, later, follows))
 
 
 class Workspace:

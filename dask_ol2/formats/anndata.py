@@ -10,10 +10,10 @@ import zarr
 from dask_ol2.arrays import Block
 from dask_ol2.data.inputs import as_source
 from dask_ol2.datasets.bands import bands
-from dask_ol2.errors import DataError
+from dask_ol2.errors import DataError, listed, quoted
 from dask_ol2.formats.tables.columns import Names
 from dask_ol2.formats.tables.matrix import Matrix, as_labels
-from dask_ol2.formats.tables.table import Column, Input, listed, quoted
+from dask_ol2.formats.tables.table import Column, Input
 from dask_ol2.storage import stores
 from dask_ol2.storage.tally import Tally
 

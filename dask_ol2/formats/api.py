@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dask_ol2 import checks
 from dask_ol2.datasets.dataset import Dataset
@@ -14,6 +14,9 @@ from dask_ol2.errors import OutputExistsError
 from dask_ol2.formats import conversion
 from dask_ol2.formats.options import LISTS, NO_FLAGS, ReadOptions
 from dask_ol2.storage.location import PathLike
+
+if TYPE_CHECKING:
+    from dask_ol2.cluster.remote import Client
 
 _NAMES = [field.name for field in fields(ReadOptions) if field.name not in NO_FLAGS]
 _FLAGS, _COUNTS = ("transpose", "header"), ("skip_rows", "index_base", "n_features")
@@ -47,6 +50,7 @@ def convert(
     destination: PathLike,
     *,
     force: bool = False,
+    client: "Client | None" = None,
     storage_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -60,12 +64,15 @@ def convert(
     ----------
     source : str, path-like or list of them
         A text table, a workbook, Parquet, LIBSVM, .npy, Matrix Market, AnnData, a 10x folder, a
-        GEO series matrix, a zarr store, a PLINK set or VCF Zarr. It may be a URL. Files of
-        genotypes in a list stand side by side.
+        GEO series matrix, a zarr store, a PLINK set or VCF Zarr. It may be a URL. Text tables,
+        Parquet or zarr stores in a list stand one above the other, and genotypes side by side.
     destination : str or path-like
         The folder or URL to write.
     force : bool, default=False
         Whether to replace a local dataset. One in an object store, such as S3, is never replaced.
+    client : dask.distributed.Client, default=None
+        Whose workers convert Parquet, or several text tables. They must see `source` and
+        `destination`. None converts in this process, as it does any other input.
     $storage_options
     $progress
     **options : dict
@@ -97,6 +104,7 @@ def convert(
     if isinstance(source, list | tuple) and not source:
         raise ValueError("The list of files is empty.")
     access: dict[str, Any] = {"storage_options": storage_options, "progress": progress}
+    access["workers"] = None if client is None else lambda: client
     try:
         overwrite = checks.flag("force", force)
         return conversion.convert(source, destination, reading, overwrite=overwrite, **access)

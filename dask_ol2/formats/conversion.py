@@ -3,23 +3,29 @@
 import tempfile
 import uuid
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from dask_ol2 import progress as reporting
+from dask_ol2.cluster.runner import choose_runner
+from dask_ol2.cluster.tasks import OptionalClient
+from dask_ol2.data.sources.zarr_dense import read_ahead
 from dask_ol2.datasets.cohort_writer import write_cohort
-from dask_ol2.datasets.dataset import Dataset, of_cohort, open_dataset
+from dask_ol2.datasets.dataset import Dataset
+from dask_ol2.datasets.opening import of_cohort, open_dataset
+from dask_ol2.datasets.piles import check_distinct, members_of, piled
 from dask_ol2.datasets.staging import check_free, drafting
 from dask_ol2.errors import DataError, DataWarning
-from dask_ol2.formats import phenotypes, plink_raw, registry, zarr_store
+from dask_ol2.formats import delimited, parquet, phenotypes, plink_raw, registry, zarr_store
 from dask_ol2.formats.beside import with_beside
 from dask_ol2.formats.options import LISTS, MARKS, ReadOptions, flag
 from dask_ol2.formats.tables.assembly import write_table
 from dask_ol2.formats.tables.joining import Second, with_second
+from dask_ol2.formats.tables.several import one_table
 from dask_ol2.formats.tables.table import Format, Input, Table
 from dask_ol2.genotypes import plink
 from dask_ol2.genotypes.cohort import Cohort
@@ -32,8 +38,13 @@ _SHARED = ("encoding", "decimal", "thousands")
 _OF_COHORTS = {"target", "target_file", "covariate_file", "join", "missing", "id", *LISTS, *MARKS}
 _GENOTYPES = Format("genotypes", (), bool, zarr_store.read)
 
-#: One input, or several files of genotypes that stand side by side.
+#: Inputs that are looked at together.
+AT_ONCE = 16
+
+#: One input, or several. Genotypes stand side by side, and the others one above the other.
 Paths: TypeAlias = PathLike | Sequence[PathLike]
+#: Gives a client. It is asked only if workers could do the work.
+Workers: TypeAlias = Callable[[], OptionalClient]
 
 
 def _is_plink(source: Input) -> bool:
@@ -42,6 +53,31 @@ def _is_plink(source: Input) -> bool:
     if not members or source.options.format:
         return False
     return members[1].exists() or not source.is_file or source.head.startswith(plink.MAGIC)
+
+
+def _datasets_in(source: Input) -> list[Location]:
+    """Those in a folder that has nothing else."""
+    is_plain = source.kind == "folder" and not source.location.is_http
+    return members_of(source.location) if is_plain else []
+
+
+def _each(source: Input) -> list[Input]:
+    return list(map(source.sibling, (source.location, *source.others)))
+
+
+def _check_several(source: Input, reader: Format) -> None:
+    check_distinct([source.location, *source.others])
+    first, *others = _each(source)
+    if reader not in (parquet.FORMAT, delimited.FORMAT, zarr_store.FORMAT):
+        raise first.error(
+            f"it is {reader.title}. Only text tables, Parquet, zarr stores and genotypes can be "
+            "given several at a time."
+        )
+    if source.options.transpose:
+        raise source.error("--transpose takes one file.")
+    for own, found in zip(others, read_ahead(registry.format_of, others, AT_ONCE), strict=True):
+        if found is not reader:
+            raise own.error(f"it is {found.title}, but {first.location} is {reader.title}.")
 
 
 class _Job:
@@ -54,12 +90,20 @@ class _Job:
         paths: Any = path if isinstance(path, list | tuple) else [path]
         self.locations = [Location.of(each, storage) for each in paths]
         self.source = Input(self.locations[0], options)
+        if not paths[1:] and (members := _datasets_in(self.source)):
+            self.locations, self.source = members, Input(members[0], options)
         self.cohort: Cohort | None = None
-        if paths[1:] or _is_plink(self.source):
+        if _is_plink(self.source):
             self.cohort = open_cohort(self.locations)
         elif (reader := registry.format_of(self.source)) is zarr_store.FORMAT:
             self.cohort = zarr_store.cohort_of(self.source)
+            if self.cohort and self.locations[1:]:
+                self.cohort = open_cohort(self.locations)
         self.reader = _GENOTYPES if self.cohort else reader
+        if self.locations[1:] and not self.cohort:
+            more = f" and {len(self.locations) - 1:,} more"
+            self.source = replace(self.source, others=self.locations[1:], part=more)
+            _check_several(self.source, self.reader)
         self.source = replace(self.source, settable=self.reader.options)
         is_genetic = self.reader in (_GENOTYPES, plink_raw.FORMAT)
         self.seconds: list[tuple[Input, Format]] = []
@@ -178,20 +222,30 @@ class _Job:
                 )
         return table
 
-    def write(self, destination: Location, overwrite: bool) -> Dataset:
-        with drafting(destination, overwrite) as draft:
+    def _table(self, source: Input) -> Table:
+        if source.others and self.reader is not parquet.FORMAT:
+            return one_table(self.reader, _each(source))
+        return self.reader.read(source)
+
+    def write(self, destination: Location, overwrite: bool, workers: Workers | None) -> Dataset:
+        # The workers stop before a draft that has failed is removed.
+        with drafting(destination, overwrite) as draft, ExitStack() as stack:
             if self.cohort:
                 with self._beside(self.cohort) if self._joins else nullcontext() as beside:
                     write_cohort(draft, self.cohort, beside)
             else:
                 source, seconds = self._opened(draft.scratch)
-                table = self._joined(source, self.reader.read(source), seconds)
-                write_table(draft, replace(source, options=self.source.options), table)
+                table, runner = self._joined(source, self._table(source), seconds), None
+                if workers and table.parts and not seconds and (client := workers()):
+                    runner = stack.enter_context(closing(choose_runner(client, False, None)))
+                write_table(draft, replace(source, options=self.source.options), table, runner)
         return open_dataset(destination.url, storage_options=destination.options)
 
     def in_place(self) -> Dataset | None:
         """A store whose matrix is not copied, with what is joined to it in memory."""
         source, seconds = self._opened(None)
+        if source.others:
+            return None if seconds else _piled_in_place(source)
         found = zarr_store.in_place(source)
         if found is None or not seconds:
             return found and found.dataset
@@ -210,6 +264,15 @@ class _Job:
         return whole
 
 
+def _piled_in_place(source: Input) -> Dataset | None:
+    found = {}
+    for each in _each(source):
+        if (own := zarr_store.in_place(each)) is None:
+            return None
+        found[str(each.location)] = own.dataset
+    return piled(found)
+
+
 def convert(
     source: Paths,
     destination: PathLike,
@@ -218,6 +281,7 @@ def convert(
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
+    workers: Workers | None = None,
 ) -> Dataset:
     """Write an input of any format as a dataset, atomically and in bounded memory.
 
@@ -225,12 +289,16 @@ def convert(
     """
     job = _Job(source, options, storage_options)
     place = Location.of(destination, storage_options)
-    for read in (*job.locations, *(second.location for second, _ in job.seconds)):
+    given: Any = source if isinstance(source, list | tuple) else [source]
+    for read in (
+        *(Location.of(each, storage_options) for each in given),
+        *(second.location for second, _ in job.seconds),
+    ):
         if place.overlaps(read):
             raise DataError(f"Writing {place} would change the input {read}.")
     check_free(place, overwrite)
     with reporting.showing(progress):
-        return job.write(place, overwrite)
+        return job.write(place, overwrite, workers)
 
 
 def holds_genotypes(
@@ -259,6 +327,7 @@ def opened(
     scratch: PathLike | None = None,
     storage_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
+    workers: Workers | None = None,
 ) -> Iterator[Dataset]:
     """An input as a dataset: a zarr store in place if the options allow, else a temporary copy.
 
@@ -277,7 +346,7 @@ def opened(
         each.forget_notes()
     with _temporary(scratch, storage_options) as place:
         with reporting.showing(progress):
-            dataset = job.write(place, overwrite=False)
+            dataset = job.write(place, False, workers)
         yield dataset
 
 
@@ -294,6 +363,4 @@ def _temporary(scratch: PathLike | None, storage: Mapping[str, Any] | None) -> I
     try:
         yield place
     finally:
-        with place.reporting("remove"), suppress(FileNotFoundError):
-            filesystem, path = place.filesystem()
-            filesystem.rm(path, recursive=True)
+        place.remove()

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,12 @@ from pyarrow import csv
 
 from dask_ol2.arrays import Block, Mask
 from dask_ol2.datasets.preparation import PLAIN
-from dask_ol2.errors import DataError
+from dask_ol2.errors import DataError, quoted
 from dask_ol2.formats.tables import transposing
 from dask_ol2.formats.tables.columns import Names, Selection, folded, select, text_columns
 from dask_ol2.formats.tables.levels import stray_word
 from dask_ol2.formats.tables.matrix import Matrix
-from dask_ol2.formats.tables.table import ROLES, Batch, Format, Input, Table, quoted
+from dask_ol2.formats.tables.table import ROLES, Batch, Format, Input, Table
 from dask_ol2.formats.text import lines
 from dask_ol2.formats.text.cells import SPACES, Cells, split, whole_rows
 from dask_ol2.formats.text.kinds import text_columns_of
@@ -299,7 +300,10 @@ def read(source: Input) -> Table:
         source, layout.names, index=layout.index, blank=layout.blank, named=layout.named
     )
     texts = set(chosen.coded)
-    if source.options.features is None:
+    if source.texts is not None:
+        known = set(source.texts)
+        texts = {k for k, name in zip(chosen.features, chosen.names, strict=True) if name in known}
+    elif source.options.features is None:
         columns = [k for k in chosen.features if k not in texts]
         found, again = text_columns_of(source, layout, columns, blocks)
         texts, blocks = texts | found, again or start()[1]
@@ -311,6 +315,7 @@ def read(source: Input) -> Table:
 FORMAT = Format(
     "a text table",
     ("transpose", "delimiter", "decimal", "thousands", "encoding", "header", "skip_rows"),
-    lambda source: source.is_file,
+    attrgetter("is_file"),
     read,
+    has_untyped_columns=True,
 )

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
-from dask_ol2.errors import DataError
+from dask_ol2.errors import DataError, listed
 from dask_ol2.formats import anndata
 from dask_ol2.formats.seekable import Seekable
-from dask_ol2.formats.tables.table import Batch, Format, Input, Table, listed
+from dask_ol2.formats.tables.table import Batch, Format, Input, Table
 
 _EXPORTS = {
     "row_attrs": "a loom file. In Python: anndata.io.read_loom(FILE).write_h5ad('data.h5ad')",

@@ -12,8 +12,9 @@ import scipy.sparse as sp
 
 from dask_ol2.arrays import Block
 from dask_ol2.datasets.spool import Shelf
+from dask_ol2.errors import quoted
 from dask_ol2.formats.tables.matrix import Matrix
-from dask_ol2.formats.tables.table import MAX_FEATURES, Column, Format, Input, Table, joined, quoted
+from dask_ol2.formats.tables.table import MAX_FEATURES, Column, Format, Input, Table, joined
 from dask_ol2.formats.text.lines import Lines, blocks, preview
 from dask_ol2.formats.text.numbers import Notation, TargetCells, as_mask
 

@@ -13,8 +13,9 @@ import scipy.sparse as sp
 from dask_ol2.arrays import Block
 from dask_ol2.data.sources.base import BLOCK_BYTES
 from dask_ol2.datasets.spool import SparseSpool
+from dask_ol2.errors import quoted
 from dask_ol2.formats.tables.matrix import Matrix
-from dask_ol2.formats.tables.table import MAX_FEATURES, Format, Input, Table, quoted
+from dask_ol2.formats.tables.table import MAX_FEATURES, Format, Input, Table
 from dask_ol2.formats.text import lines
 from dask_ol2.formats.text.cells import SPACES, split
 from dask_ol2.formats.text.numbers import Notation

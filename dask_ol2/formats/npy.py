@@ -12,7 +12,7 @@ from dask_ol2.arrays import Block
 from dask_ol2.data.sources.base import BLOCK_BYTES
 from dask_ol2.datasets.spool import turned
 from dask_ol2.formats.tables.matrix import Matrix
-from dask_ol2.formats.tables.table import Batch, Format, Input, Table, counted_from
+from dask_ol2.formats.tables.table import Batch, Counted, Format, Input, Table
 
 
 def _header(source: Input) -> tuple[tuple[int, ...], bool, Any, int]:
@@ -62,7 +62,7 @@ def read(source: Input) -> Table:
     if is_target:
         bands = _stored_bands(source, (shape[0], 1), dtype, skip)
         values = (b[:, 0].astype(object) if dtype.kind == "U" else b[:, 0] for b in bands)
-        return Table((Batch(np.empty((len(v), 0)), counted_from(0), v) for v in values), None)
+        return Table((Batch(np.empty((len(v), 0)), Counted(0), v) for v in values), None)
     stored = (shape[1], shape[0]) if fortran else (shape[0], shape[1])
     across = fortran != source.options.transpose
 

@@ -1,6 +1,8 @@
 """Parquet: a file, or a folder of them, perhaps partitioned as key=value."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import DTypeLike
 
 from dask_ol2 import progress as reporting
+from dask_ol2.errors import quoted
 from dask_ol2.formats import parquet_folders
 from dask_ol2.formats.parquet_columns import (
     is_numeric,
@@ -17,6 +20,7 @@ from dask_ol2.formats.parquet_columns import (
     plain,
 )
 from dask_ol2.formats.parquet_files import Files
+from dask_ol2.formats.parquet_runs import Run, RunReader
 from dask_ol2.formats.tables import transposing
 from dask_ol2.formats.tables.columns import (
     Selection,
@@ -25,22 +29,13 @@ from dask_ol2.formats.tables.columns import (
     with_declared_codes,
 )
 from dask_ol2.formats.tables.matrix import as_labels
-from dask_ol2.formats.tables.table import (
-    ROLES,
-    Batch,
-    Column,
-    Format,
-    Input,
-    Table,
-    counted_from,
-    quoted,
-)
+from dask_ol2.formats.tables.table import ROLES, Batch, Column, Counted, Format, Input, Table
 
 
 def recognises(source: Input) -> bool:
     if source.is_file:
         return source.head.startswith(b"PAR1") and source.head[4:5] in (b"\x15", b"")
-    paths = parquet_folders.visible(source.location.files())
+    paths = parquet_folders.visible(list(source.listing))
     return any(path.lower().endswith((".parquet", ".parq", ".pq")) for path in paths)
 
 
@@ -108,8 +103,25 @@ def _table(source: Input) -> tuple[Table, Input]:
             raise source.error("the target is text in some files, and numbers in others.")
     numeric = [k for k in chosen.features if k not in texts]
     single = all(kind[names[k]] == pa.float32() for kind in kinds for k in numeric)
-    batches = _batches(files, chosen, texts, np.float32 if single else np.float64)
-    return chosen.table(batches, texts, files.rows, typed=texts), whole
+    read = *chosen.features, *(getattr(chosen, role) for role in ROLES)
+    read += (*chosen.marks.values(), *chosen.keys)
+    reader, shares = files.reader([names[k] for k in read if k is not None]), files.shares()
+    rows = partial(_batches, names, chosen, texts, np.float32 if single else np.float64)
+
+    def all_batches() -> Iterator[Batch]:
+        reporting.stage("Reading", files.rows, "row")
+        for batch in rows(reader, [run for share in shares for run in share]):
+            yield batch
+            reporting.advance(batch.X.shape[0])
+
+    table = chosen.table(all_batches(), texts, files.rows, typed=texts)
+    if any(run.path.copy for share in shares for run in share):  # only this process has those
+        return table, whole
+    sent = replace(reader, source=reader.source.for_workers())
+    shares_sent = (
+        [run._replace(path=replace(run.path, scratch=None)) for run in s] for s in shares
+    )
+    return replace(table, parts=[partial(rows, sent, share) for share in shares_sent]), whole
 
 
 def _is_code(kind: pa.DataType) -> bool:
@@ -117,20 +129,24 @@ def _is_code(kind: pa.DataType) -> bool:
     return bool(pa.types.is_integer(plain(kind)) or pa.types.is_floating(plain(kind)))
 
 
-def _batches(files: Files, chosen: Selection, texts: set[int], dtype: DTypeLike) -> Iterator[Batch]:
-    names, roles, top = files.names, [getattr(chosen, role) for role in ROLES], 0
+def _batches(
+    names: Sequence[str],
+    chosen: Selection,
+    texts: set[int],
+    dtype: DTypeLike,
+    reader: RunReader,
+    runs: Sequence[Run],
+) -> Iterator[Batch]:
+    roles = [getattr(chosen, role) for role in ROLES]
     numeric = [k for k in chosen.features if k not in texts]
-    read = *chosen.features, *roles, *chosen.marks.values(), *chosen.keys
-    wanted = [names[k] for k in read if k is not None]
-    reporting.stage("Reading", files.rows, "row")
-    for count, columns in files.columns(wanted):
+    for top, count, columns in reader.columns(runs):
         X = np.empty((count, len(numeric)), dtype, order="F")
         for place, k in enumerate(numeric):
             X[:, place] = numbers(columns[names[k]], dtype)
         target, weight, labels, offset = (None if k is None else columns[names[k]] for k in roles)
         yield Batch(
             X,
-            counted_from(top),
+            Counted(top),
             None if target is None else _target(target),
             None if weight is None else numbers(weight),
             None if labels is None else _labels(labels),
@@ -139,8 +155,6 @@ def _batches(files: Files, chosen: Selection, texts: set[int], dtype: DTypeLike)
             [_labels(columns[names[k]]) for k in chosen.keys],
             marks={mark: _labels(columns[names[k]]) for mark, k in chosen.marks.items()},
         )
-        top += count
-        reporting.advance(count)
 
 
 def read(source: Input) -> Table:

@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import DTypeLike
 
-from dask_ol2.formats.tables.table import Input, quoted
+from dask_ol2.errors import quoted
+from dask_ol2.formats.tables.table import Input
 
 #: As pandas names an index column that has no name.
 UNNAMED_INDEX = "__index_level_0__"

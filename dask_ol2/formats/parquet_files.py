@@ -1,52 +1,39 @@
 """The files of a Parquet table, as one set of named columns."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from dask_ol2.data.sources.base import BLOCK_BYTES
+from dask_ol2.data.sources.zarr_dense import read_ahead
+from dask_ol2.errors import quoted
 from dask_ol2.formats import parquet_folders
+from dask_ol2.formats.parquet_bytes import ParquetBytes
 from dask_ol2.formats.parquet_columns import (
     UNNAMED_INDEX,
     PandasFacts,
     is_vector,
-    spread,
     vector_length,
 )
-from dask_ol2.formats.seekable import Seekable
+from dask_ol2.formats.parquet_runs import FILES_AHEAD, LEAST_ROWS, RUN_BYTES, Run, RunReader, opened
 from dask_ol2.formats.tables.columns import PANDAS_INDEX, Names, Selection, folded, list_name
-from dask_ol2.formats.tables.table import Input, counted_from, quoted
+from dask_ol2.formats.tables.table import Input
 
-#: Rows in a batch, at least: each column of a batch has a cost of its own.
-LEAST_ROWS = 64
-#: Bytes that are read ahead for each column. Without it, a whole row group is.
-COLUMN_BUFFER = 2**13
-
-
-@contextmanager
-def _opened(source: Input, name: str, path: Seekable) -> Iterator[Any]:
-    raw = path.open()
-    try:
-        with raw:
-            yield pq.ParquetFile(raw, buffer_size=COLUMN_BUFFER, pre_buffer=False)
-    except (pa.ArrowException, OSError) as error:
-        if hasattr(error, "location"):
-            raise  # the storage failed, not the file
-        cause = source.location.redact(str(error))
-        raise source.error(
-            f"{name or 'it'} is truncated, corrupt or not Parquet ({cause})."
-        ) from None
+#: The footers, and the whole small files, that are kept once they have been fetched.
+KEPT_BYTES = 128 * 2**20
+#: Workers take about so many shares of a table, unless that would make them too small or large.
+SHARES = 32
 
 
 @dataclass(frozen=True)
 class _File:
     name: str
-    path: Seekable
+    path: ParquetBytes
     rows: int
+    #: Of each row group: its rows, and its bytes when they are not compressed.
+    groups: list[tuple[int, int]]
     #: Each column's type. Files of one schema share it.
     kinds: dict[str, Any]
     #: The index that pandas described, and did not store.
@@ -77,8 +64,11 @@ class Files:
         self._source, self._listing = source, parquet_folders.listing(source)
         self._schemas: list[Any] = []
         self._files: list[_File] = []
-        for name, location in self._listing.files.items():
-            self._files.append(self._surveyed(name, Seekable(location, source.scratch)))
+        names, room = list(self._listing.files), KEPT_BYTES
+        ahead = FILES_AHEAD * any(not each.is_local for each in self._listing.files.values())
+        for name, path in zip(names, read_ahead(self._with_footer, names, ahead), strict=True):
+            file, room = self._surveyed(name, path), room - len(path.tail)
+            self._files.append(file if room > 0 else replace(file, path=replace(path, tail=b"")))
         first, partitions = self._files[0], self._listing.partitions
         self.rows = sum(file.rows for file in self._files)
         self.pandas = PandasFacts(source, self._schemas[0])
@@ -101,18 +91,24 @@ class Files:
         #: Each partition column's value for each file. `settle` may give it another type.
         self._partitions = {key: self._partition(key, None) for key in partitions}
 
-    def _surveyed(self, name: str, path: Seekable) -> _File:
+    def _with_footer(self, name: str) -> ParquetBytes:
+        location, info = self._listing.files[name], self._listing.infos[name]
+        return ParquetBytes.of(location, info, self._source.scratch).with_tail()
+
+    def _surveyed(self, name: str, path: ParquetBytes) -> _File:
         source, alone = self._source, len(self._listing.files) == 1
-        with _opened(source, name, path) as file:
+        with opened(source, name, path.open) as file:
             schema, rows = file.schema_arrow, file.metadata.num_rows
+            described = map(file.metadata.row_group, range(file.num_row_groups))
+            groups = [(group.num_rows, group.total_byte_size) for group in described]
         ranges = _index_ranges(source, PandasFacts(source, schema), rows, alone)
         ranges = {key: values for key, values in ranges.items() if key not in schema.names}
         first = self._files[0] if self._files else None
         if first and schema.equals(self._schemas[0]) and ranges.keys() == first.ranges.keys():
-            return _File(name, path, rows, first.kinds, ranges)
+            return _File(name, path, rows, groups, first.kinds, ranges)
         self._schemas.append(schema)
         kinds = dict(zip(schema.names, schema.types, strict=True))
-        return _File(name, path, rows, kinds | dict.fromkeys(ranges, pa.int64()), ranges)
+        return _File(name, path, rows, groups, kinds | dict.fromkeys(ranges, pa.int64()), ranges)
 
     def _to_spread(self, names: list[str]) -> dict[str, list[str]]:
         """The list columns to expand into features. Others stay whole, and may have any length."""
@@ -133,7 +129,7 @@ class Files:
         for each in self._files:
             kind = each.kinds[column]
             if is_vector(kind):
-                with _opened(self._source, each.name, each.path) as file:
+                with opened(self._source, each.name, each.path.as_stream) as file:
                     for batch in file.iter_batches(LEAST_ROWS, columns=[column]):
                         yield batch.column(0)
 
@@ -168,25 +164,33 @@ class Files:
             found.append(kinds)
         return found
 
-    def columns(self, wanted: list[str]) -> Iterator[tuple[int, dict[str, Any]]]:
-        """For each batch, its number of rows, and its columns by name."""
-        source, top = self._source, 0
+    def _runs(self) -> Iterator[Run]:
+        top = 0
+        for number, file in enumerate(self._files):
+            constants = {key: values.take([number]) for key, values in self._partitions.items()}
+            done, first, size = 0, 0, 0
+            for k, (_, more) in enumerate(file.groups, 1):
+                size += more
+                if k == len(file.groups) or size + file.groups[k][1] > RUN_BYTES:
+                    rows = sum(own for own, _ in file.groups[first:k])
+                    ranges = {key: values[done:] for key, values in file.ranges.items()}
+                    yield Run(file.name, file.path, range(first, k), top, size, constants, ranges)
+                    top, done, first, size = top + rows, done + rows, k, 0
+
+    def reader(self, wanted: list[str]) -> RunReader:
         owners = {element: name for name, each in self._vectors.items() for element in each}
         stored = list(dict.fromkeys(owners.get(name, name) for name in wanted))
         vectors = {name: self._vectors[name] for name in stored if name in self._vectors}
-        width = len(stored) + sum(map(len, vectors.values()))
-        step = max(LEAST_ROWS, BLOCK_BYTES // (8 * max(1, width)))
-        for number, each in enumerate(self._files):
-            with _opened(source, each.name, each.path) as file:
-                held, start = set(file.schema_arrow.names), top
-                for batch in file.iter_batches(step, columns=[c for c in stored if c in held]):
-                    count = batch.num_rows
-                    found = {k: pa.repeat(v[number], count) for k, v in self._partitions.items()}
-                    for key, values in each.ranges.items():
-                        found[key] = pa.array(values[top - start :][:count], pa.int64())
-                    batch.validate(full=True)  # or bad text would fail later, and unexplained
-                    found.update(zip(batch.schema.names, batch.columns, strict=True))
-                    for name, elements in vectors.items():
-                        found |= spread(source, name, found[name], elements, counted_from(top))
-                    yield count, found
-                    top += count
+        return RunReader(self._source, stored, vectors)
+
+    def shares(self) -> list[list[Run]]:
+        """All the runs, in order, with those of small files together."""
+        runs, found, size = list(self._runs()), list[list[Run]](), 0
+        most = min(RUN_BYTES, max(BLOCK_BYTES // 8, sum(run.size for run in runs) // SHARES))
+        for run in runs:
+            if not found or size + run.size > most:
+                found.append([])
+                size = 0
+            found[-1].append(run)
+            size += run.size
+        return found

@@ -9,12 +9,16 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
+from dask_ol2.data.sources.zarr_dense import read_ahead
+from dask_ol2.errors import quoted
 from dask_ol2.formats import table_logs
 from dask_ol2.formats.table_logs import DELTA_LOG
 from dask_ol2.formats.tables.matrix import as_labels
-from dask_ol2.formats.tables.table import Input, quoted
+from dask_ol2.formats.tables.table import Input
 from dask_ol2.storage.location import Location
 
+#: The inputs that are listed at once.
+LISTED_AT_ONCE = 16
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -25,6 +29,8 @@ class Listing(NamedTuple):
     partitions: dict[str, list[str | None]]
     #: The columns that a log declares to be text.
     texts: Collection[str] = ()
+    #: What the storage says of each file.
+    infos: Mapping[str, Mapping[str, Any]] = {}
 
 
 def visible(paths: Sequence[str]) -> list[str]:
@@ -43,7 +49,8 @@ def _listing(
     names = sorted(values, key=lambda name: re.sub(r"\d+", lambda run: run[0].zfill(20), name))
     keys = dict.fromkeys(key for name in names for key in values[name])
     partitions = {key: [values[name].get(key) for name in names] for key in keys}
-    return Listing({name: source.location / name for name in names}, partitions, texts)
+    files = {name: source.location / name for name in names}
+    return Listing(files, partitions, texts, source.listing)
 
 
 def _enclosing_delta_table(source: Input) -> tuple[Location, str] | None:
@@ -77,9 +84,28 @@ def _of_delta(source: Input, table: Location, prefix: str, held: Collection[str]
 
 
 def listing(source: Input) -> Listing:
+    """With several inputs, a file's name begins with its input's."""
+    if not source.others:
+        return _of_one(source)
+    sources = list(map(source.sibling, (source.location, *source.others)))
+    found, files, infos = list(read_ahead(_of_one, sources, LISTED_AT_ONCE)), {}, {}
+    for own, each in zip(sources, found, strict=True):
+        for name, location in each.files.items():
+            if (title := f"{own.location}/{name}".rstrip("/")) in files:
+                raise source.error(f"{title} is given twice.")
+            files[title], infos[title] = location, each.infos[name]
+    partitions = {
+        key: [cell for own in found for cell in own.partitions.get(key, [None] * len(own.files))]
+        for key in dict.fromkeys(key for own in found for key in own.partitions)
+    }
+    return Listing(files, partitions, {name for own in found for name in own.texts}, infos)
+
+
+def _of_one(source: Input) -> Listing:
     if source.is_file:
-        return Listing({"": source.location}, {})
-    held = source.location.files()
+        location = source.location
+        return Listing({"": location}, {}, infos={"": {} if location.is_http else location.info()})
+    held = list(source.listing)
     if any(path.startswith(f"{DELTA_LOG}/") for path in held):
         return _of_delta(source, source.location, "", held)
     if enclosing := _enclosing_delta_table(source):

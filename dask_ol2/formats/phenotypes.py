@@ -9,8 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from dask_ol2.arrays import Indices, Mask
-from dask_ol2.datasets.dataset import Dataset, of_cohort
+from dask_ol2.datasets.dataset import Dataset
+from dask_ol2.datasets.opening import of_cohort
 from dask_ol2.datasets.preparation import GAP, PLAIN, Join, Preparation
+from dask_ol2.errors import listed, quoted
 from dask_ol2.formats.tables.columns import folded
 from dask_ol2.formats.tables.joining import Second
 from dask_ol2.formats.tables.keys import POSITION, Key, Pair, examples
@@ -18,7 +20,7 @@ from dask_ol2.formats.tables.levels import level_of
 from dask_ol2.formats.tables.marks import as_groups, unknown_part
 from dask_ol2.formats.tables.matrix import as_labels
 from dask_ol2.formats.tables.missing import absent
-from dask_ol2.formats.tables.table import ROW_NUMBER, Batch, Input, Table, listed, quoted
+from dask_ol2.formats.tables.table import ROW_NUMBER, Batch, Input, Table
 from dask_ol2.genotypes.cohort import FAMILY, GAP_CODE, PEDIGREE, PHENOTYPE, SEX, Cohort, as_cases
 
 #: What PLINK writes for a missing category, besides what any table may have.

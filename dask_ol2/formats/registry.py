@@ -6,7 +6,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from dask_ol2.errors import DataError
+from dask_ol2.errors import DataError, listed
 from dask_ol2.formats import (
     delimited,
     geo,
@@ -22,7 +22,7 @@ from dask_ol2.formats import (
     zarr_store,
 )
 from dask_ol2.formats.options import LISTS, MARKS, MISSING, ReadOptions, flag
-from dask_ol2.formats.tables.table import MAX_FEATURES, Format, Input, listed
+from dask_ol2.formats.tables.table import MAX_FEATURES, Format, Input
 from dask_ol2.formats.text.cells import SPACES
 
 #: By the value of --format, in the order in which they are tried.

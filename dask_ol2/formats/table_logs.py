@@ -14,8 +14,8 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dask_ol2.errors import DataError
-from dask_ol2.formats.tables.table import Input, listed, quoted
+from dask_ol2.errors import DataError, listed, quoted
+from dask_ol2.formats.tables.table import Input
 from dask_ol2.storage.location import Location
 
 DELTA_LOG = "_delta_log"

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from dask_ol2.errors import listed, quoted
 from dask_ol2.formats import matrix_market
-from dask_ol2.formats.tables.table import Format, Input, Table, listed, quoted
+from dask_ol2.formats.tables.table import Format, Input, Table
 from dask_ol2.formats.text import lines
 
 #: GEO puts a sample's name in front.

@@ -9,9 +9,10 @@ from dataclasses import replace
 from typing import Any
 from xml.parsers.expat import ExpatError
 
+from dask_ol2.errors import listed, quoted
 from dask_ol2.formats import delimited, merged_cells
 from dask_ol2.formats.tables.columns import Names
-from dask_ol2.formats.tables.table import Format, Input, Table, listed, quoted
+from dask_ol2.formats.tables.table import Format, Input, Table
 from dask_ol2.formats.text import lines
 from dask_ol2.formats.text.cells import whole_rows
 from dask_ol2.formats.text.layout import SAMPLE_LINES, Layout, detect

@@ -13,7 +13,8 @@ from dask_ol2.data.inputs import as_source
 from dask_ol2.data.sources.zarr_dense import Window
 from dask_ol2.data.sources.zarr_sparse import is_sparse_group
 from dask_ol2.datasets.bands import bands
-from dask_ol2.datasets.dataset import Dataset, open_dataset, text_array
+from dask_ol2.datasets.dataset import Dataset, text_array
+from dask_ol2.datasets.opening import open_dataset
 from dask_ol2.datasets.writer import VECTOR_CHUNK
 from dask_ol2.formats import anndata
 from dask_ol2.formats.options import MARKS
@@ -25,10 +26,10 @@ from dask_ol2.formats.tables.table import (
     ROW_NUMBER,
     Batch,
     Column,
+    Counted,
     Format,
     Input,
     Table,
-    counted_from,
 )
 from dask_ol2.genotypes.cohort import Cohort
 from dask_ol2.genotypes.zarr_cohorts import cohort_in
@@ -154,7 +155,7 @@ def read(source: Input) -> Table:
         if isinstance(node, zarr.Array) and node.ndim == 1:
             stores.own_identifier(node)
             values = _Stored(node)[0 : node.shape[0]]
-            return Table(iter([Batch(np.empty((len(values), 0)), counted_from(0), values)]), None)
+            return Table(iter([Batch(np.empty((len(values), 0)), Counted(0), values)]), None)
     return _open(source)[1].table(source)
 
 
@@ -200,7 +201,7 @@ def in_place(source: Input) -> InPlace | None:
     names = table.names and facts.expanded(table.names)
     marks = {mark: values[0:n] for mark, values in matrix.mark_vectors(chosen).items()}
     if dataset is None:
-        whole = Batch(np.empty((n, 0)), counted_from(0), **vectors, marks=marks)
+        whole = Batch(np.empty((n, 0)), Counted(0), **vectors, marks=marks)
         dataset = _from_vectors(source, whole, node, identifier, matrix.shape)
         dataset = replace(dataset, target_name=None if dataset.y is None else table.target_name)
     dataset = replace(dataset, _marks={mark: text_array(each) for mark, each in marks.items()})
@@ -212,7 +213,7 @@ def in_place(source: Input) -> InPlace | None:
             part = slice(top, min(n, top + VECTOR_CHUNK))
             own = {role: values[part] for role, values in vectors.items() if values is not None}
             own["marks"] = {mark: values[part] for mark, values in marks.items()}
-            yield Batch(np.arange(part.start, part.stop, 1.0)[:, None], counted_from(top), **own)
+            yield Batch(np.arange(part.start, part.stop, 1.0)[:, None], Counted(top), **own)
 
     counting = replace(table, batches=rows(), names=[ROW_NUMBER], texts=(), keys=())
     return InPlace(replace(dataset, _preparation=facts), counting)

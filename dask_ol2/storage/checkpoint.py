@@ -4,7 +4,7 @@ import hashlib
 import io
 import json
 import socket
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -21,6 +21,8 @@ KIND = "dask-ol2 checkpoint"
 OWNER = "_owner"
 #: A setting up to this long is quoted when it differs. Longer ones are digests.
 QUOTED_LENGTH = 24
+#: How the entries of a fit that follows another begin, and the digits of a digest in a name.
+FOLLOWING, NAMED_DIGITS = "next-", 16
 
 
 @dataclass(frozen=True)
@@ -39,27 +41,48 @@ class Checkpoint:
 
     @classmethod
     def open(
-        cls, location: Location, identity: Mapping[str, str], later: Collection[str] = ()
+        cls,
+        location: Location,
+        identity: Mapping[str, str],
+        later: Collection[str] = (),
+        follows: bool = False,
     ) -> Self:
         """Start a checkpoint, or resume one. `identity` holds all that must be as it was.
 
-        `later` names those of its keys that an earlier release did not write.
+        `later` names those of its keys that an earlier release did not write. A fit that `follows`
+        others is never refused: it takes the place of the last such, and shares `of_rows` with all.
         """
         manifest = location / MANIFEST
         if not manifest.exists():
             _start(location, identity)
         before = _identity(location, manifest.read_bytes())
+        if follows and before != identity:
+            prefix = f"{FOLLOWING}{_digest(identity)[:NAMED_DIGITS]}-"
+            _remove(
+                location, lambda name: name.startswith(FOLLOWING) and not name.startswith(prefix)
+            )
+            return cls(location, _digest(identity), prefix)
         unknown = {*later} - before.keys()
         _compare(location, before, {k: v for k, v in identity.items() if k not in unknown})
-        owner = hashlib.sha256(json.dumps(before, sort_keys=True).encode()).hexdigest()
-        return cls(location, owner, is_older=bool(unknown))
+        return cls(location, _digest(before), is_older=bool(unknown))
+
+    def of_rows(self, digest: str) -> Self:
+        """For entries that depend only on the data with this digest, and so serve other fits."""
+        return type(self)(self.location, digest, f"rows-{digest[:NAMED_DIGITS]}-")
+
+    def entries(self) -> set[str]:
+        """The names of the files in its folder, as `file_of` gives them."""
+        return set(self.location.names())
+
+    def file_of(self, name: str) -> str:
+        return f"{self.prefix}{name}.npz"
 
     def has_any(self, start: str) -> bool:
         """Whether the name of any entry starts so."""
-        return any(name.startswith(self.prefix + start) for name in self.location.names())
+        return any(name.startswith(self.prefix + start) for name in self.entries())
 
     def load(self, name: str) -> dict[str, Any] | None:
-        entry = self.location / f"{self.prefix}{name}.npz"
+        entry = self.location / self.file_of(name)
         try:
             content = entry.read_bytes()
         except FileNotFoundError:
@@ -78,7 +101,7 @@ class Checkpoint:
         self._check_visible()
         owned = {**arrays, OWNER: self.owner.encode()}
         plain: dict[str, Any] = {key: _plain(value) for key, value in owned.items()}
-        with (self.location / f"{self.prefix}{name}.npz").writing() as file:
+        with (self.location / self.file_of(name)).writing() as file:
             np.savez(file, **plain)
 
     def _check_visible(self) -> None:
@@ -88,6 +111,25 @@ class Checkpoint:
                 "was deleted. Every worker needs it at that path: use a shared file system or "
                 "object storage."
             )
+
+
+class OtherFitError(DataError):
+    """A checkpoint is of another fit."""
+
+
+def _digest(identity: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(dict(identity), sort_keys=True).encode()).hexdigest()
+
+
+def _remove(location: Location, is_stale: Callable[[str], bool]) -> None:
+    if names := [name for name in location.names() if name.endswith(".npz") and is_stale(name)]:
+        location.request("remove", lambda disk, path: disk.rm([f"{path}/{n}" for n in names]))
+
+
+def clear(location: Location) -> None:
+    """Remove a checkpoint's entries and then its manifest, and no other file."""
+    _remove(location, bool)
+    (location / MANIFEST).remove()
 
 
 def _plain(value: object) -> Array:
@@ -141,7 +183,7 @@ def _compare(location: Location, before: Mapping[str, Any], identity: Mapping[st
         if before.get(key) != identity.get(key)
     ]
     if changed:
-        raise DataError(
+        raise OtherFitError(
             f"The checkpoint {location} is of another fit, which differs in: {', '.join(changed)}. "
             "Delete it to start afresh, or choose another folder."
         )

@@ -13,8 +13,8 @@ from dask_ol2.storage.retries import retried
 class _Fetched:
     """A remote file, read through fsspec. After a failure, the next call opens it again."""
 
-    def __init__(self, location: Location) -> None:
-        self._location = location
+    def __init__(self, location: Location, ahead: int | None) -> None:
+        self._location, self._ahead = location, ahead
         self._file: Any = None
         self._version: tuple[Any, Any] | None = None
         self.size: int | None = None
@@ -27,7 +27,7 @@ class _Fetched:
             if self._version not in (None, version):
                 raise changed(str(self._location))
             self._version, self.size = version, info.get("size")
-            self._file = filesystem.open(path, "rb")
+            self._file = filesystem.open(path, "rb", block_size=self._ahead)
         return self._file
 
     def read(self, position: int, count: int) -> bytes:
@@ -51,9 +51,9 @@ class _Fetched:
 
 
 class _RemoteFile(io.RawIOBase):
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: Location, ahead: int | None) -> None:
         self._location, self._position = location, 0
-        self._source: Any = _Fetched(location)
+        self._source: Any = _Fetched(location, ahead)
         if location.is_http:
             from dask_ol2.storage.http_stream import HttpStream
 
@@ -91,10 +91,13 @@ class _RemoteFile(io.RawIOBase):
         super().close()
 
 
-def open_file(location: Location) -> tuple[io.BufferedReader, int | None]:
-    """The open file, and its size if that is known. Over HTTP, it cannot seek."""
+def open_file(location: Location, ahead: int | None = None) -> tuple[io.BufferedReader, int | None]:
+    """The open file, and its size if that is known. Over HTTP, it cannot seek.
+
+    An object store's driver reads so many bytes `ahead`, or by default up to 50 MiB.
+    """
     if not location.is_local:
-        remote = _RemoteFile(location)
+        remote = _RemoteFile(location, ahead)
         return io.BufferedReader(remote), remote.size
     with location.reporting("read"):
         size = os.path.getsize(location.url)
@@ -102,6 +105,6 @@ def open_file(location: Location) -> tuple[io.BufferedReader, int | None]:
 
 
 def read_start(location: Location, count: int) -> bytes:
-    file, _ = open_file(location)
+    file, _ = open_file(location, count)
     with file, location.reporting("read"):
         return file.read(count)

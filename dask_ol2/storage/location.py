@@ -59,6 +59,11 @@ class Location:
     def is_http(self) -> bool:
         return self.url.startswith(("http://", "https://"))
 
+    @property
+    def real(self) -> str:
+        """Its URL, or its path without links."""
+        return os.path.realpath(self.url) if self.is_local else self.url
+
     def __repr__(self) -> str:
         return self.url if self.is_local else self.redact(self.url)
 
@@ -124,12 +129,22 @@ class Location:
 
     def files(self) -> list[str]:
         """The path from a folder to each file in it, at any depth."""
+        return list(self.listing())
 
-        def find(filesystem: Any, path: str) -> list[str]:
-            found = [name for name in filesystem.find(path) if not name.endswith("/")]
-            return _within(filesystem, path, found)
+    def listing(self) -> dict[str, dict[str, Any]]:
+        """The same paths, in order, each with what the storage says of its file."""
+
+        def find(filesystem: Any, path: str) -> dict[str, dict[str, Any]]:
+            root, found = _root(filesystem, path), filesystem.find(path, detail=True)
+            names = {k.removeprefix(root).strip("/"): k for k in found if not k.endswith("/")}
+            return {name: found[names[name]] for name in sorted(names) if name}
 
         return self.request("list", find)
+
+    def remove(self) -> None:
+        """A file, or a folder with all that is in it, if there is one."""
+        with suppress(FileNotFoundError):
+            self.request("remove", lambda filesystem, path: filesystem.rm(path, recursive=True))
 
     def holds(self, other: "Location") -> bool:
         """Whether `other` is this or lies within it, by whatever names the two are given."""
@@ -200,8 +215,12 @@ def _http_info(filesystem: Any, url: str) -> dict[str, Any]:
         raise (error.__cause__ or error) from None
 
 
+def _root(filesystem: Any, path: str) -> str:
+    return str(filesystem._strip_protocol(path).rstrip("/"))
+
+
 def _within(filesystem: Any, path: str, found: list[str]) -> list[str]:
-    root = filesystem._strip_protocol(path).rstrip("/")
+    root = _root(filesystem, path)
     return sorted({name.removeprefix(root).strip("/") for name in found} - {""})
 
 

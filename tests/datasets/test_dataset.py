@@ -17,7 +17,8 @@ from dask_ol2 import OrderedPenalty, solve
 from dask_ol2.data.inputs import as_source, load
 from dask_ol2.data.sources import zarr_sparse
 from dask_ol2.datasets import bands, spool, writer
-from dask_ol2.datasets.dataset import open_dataset, read_text
+from dask_ol2.datasets.dataset import read_text
+from dask_ol2.datasets.opening import open_dataset
 from dask_ol2.datasets.writer import write_dataset
 from dask_ol2.errors import DataError
 from dask_ol2.storage.tally import Tally

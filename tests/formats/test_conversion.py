@@ -14,7 +14,7 @@ import zarr
 from sklearn.datasets import load_svmlight_file
 
 from dask_ol2 import progress
-from dask_ol2.datasets.dataset import open_dataset
+from dask_ol2.datasets.opening import open_dataset
 from dask_ol2.datasets.writer import write_dataset
 from dask_ol2.errors import DataError
 from dask_ol2.formats import registry

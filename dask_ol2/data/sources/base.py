@@ -55,6 +55,8 @@ class Source(ABC):
     computed = False
     #: Whether a read waits on a network.
     remote = False
+    #: Whether it is made of other sources, as by `hstack` or `vstack`.
+    is_composite = False
     #: Passes that were spent on finding its shape.
     passes_spent: float = 0
 
@@ -89,7 +91,7 @@ class Source(ABC):
         return self, slice(None)
 
     def seams(self, axis: int) -> Sequence[int]:
-        """Where two parts of an `hstack` meet. A tile should end there, or it must be copied."""
+        """Where two sources of a composite meet. A tile should end there, or it must be copied."""
         return ()
 
     @abstractmethod

@@ -10,6 +10,7 @@ from dask_ol2.arrays import Block
 from dask_ol2.data.sources import kinds
 from dask_ol2.data.sources.base import BLOCK_BYTES, capitalised
 from dask_ol2.data.sources.kinds import is_a
+from dask_ol2.data.sources.piled import PiledSource
 from dask_ol2.data.sources.stacked import StackedSource
 from dask_ol2.data.sources.tables import labels_of
 from dask_ol2.errors import DataError
@@ -93,7 +94,7 @@ def column_labels(X: Any) -> list[Any] | None:
 
     Matrices side by side have None for each column that has no label.
     """
-    if isinstance(X, StackedSource):
+    if isinstance(X, StackedSource | PiledSource):
         return [X.labels.get(k) for k in range(X.shape[1])] if X.labels else None
     if kinds.is_table(X) or (hasattr(type(X), "columns") and not is_a(X, "polars", "LazyFrame")):
         return labels_of(X)

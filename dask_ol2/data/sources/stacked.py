@@ -38,12 +38,14 @@ def _widest(edges: Indices) -> int:
     return int(np.diff(edges).max())
 
 
-def _with_readers(joining: JoiningReader, *readers: Reader) -> JoiningReader:
+def _with_readers(joining: Any, *readers: Reader) -> Any:
     return replace(joining, readers=readers)
 
 
 class StackedSource(Source):
     """What `hstack` returns. `labels` maps a column's position to its label, if it has one."""
+
+    is_composite = True
 
     def __init__(self, parts: Sequence[Source], labels: Mapping[int, Any], name: str) -> None:
         self._parts, self.labels, self.name = tuple(parts), labels, name
@@ -196,9 +198,7 @@ class StackedSource(Source):
                 shares[k].append(replace(share, edges=edges[first - 1 : last + 1]))
                 readers[k].append(reader)
         joining = [JoiningReader(each, self.shape[1], self.dtype, self.sparse) for each in shares]
-        if self.computed:
-            return _delayed(joining, readers)
-        return [_with_readers(one, *given) for one, given in zip(joining, readers, strict=True)]
+        return with_their_readers(joining, readers, self.computed)
 
     def fingerprint(self) -> str:
         known = [(part.shape, part.fingerprint()) for part in self.parts]
@@ -212,12 +212,14 @@ class StackedSource(Source):
             part.check_unchanged()
 
 
-def _delayed(joining: list[JoiningReader], readers: list[list[Any]]) -> list[Any]:
-    """Readers that wait for Dask's parts. They share one graph, as a dask array's do."""
+def with_their_readers(joining: list[Any], readers: list[list[Any]], computed: bool) -> list[Any]:
+    """Fill in each one's `readers`. If they wait for Dask's parts, they all share one graph."""
+    if not computed:
+        return [_with_readers(one, *given) for one, given in zip(joining, readers, strict=True)]
     from dask.delayed import Delayed
     from dask.task_spec import Task, TaskRef
 
-    name = f"hstack-{uuid.uuid4().hex}"
+    name = f"stack-{uuid.uuid4().hex}"
     keys = [(name, k) for k in range(len(joining))]
     lazy = {id(r.dask): r.dask for given in readers for r in given if isinstance(r, Delayed)}
     graph = {key: task for tasks in lazy.values() for key, task in tasks.items()}

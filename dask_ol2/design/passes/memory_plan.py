@@ -7,7 +7,6 @@ from typing import NamedTuple
 from dask_ol2.cluster.capacity import format_bytes, machine_cores
 from dask_ol2.data import tiling
 from dask_ol2.data.sources.base import BLOCK_BYTES
-from dask_ol2.data.sources.stacked import StackedSource
 from dask_ol2.data.tiling import Tiling
 from dask_ol2.design.study import Study
 from dask_ol2.errors import MemoryLimitError
@@ -141,7 +140,7 @@ def _plan(study: Study, demand: Demand, axis: int, whole: bool, reread: bool) ->
     source, capacity = study.inputs.matrix, study.runner.capacity
     if study.runner.inline:
         tasks = _threads_in_memory(study, demand, whole) if axis == 0 else 1
-        if isinstance(source, StackedSource):  # in blocks, or joining its parts would copy them all
+        if source.is_composite:  # in blocks, or joining its parts would copy them all
             tiles = tiling.bands(source, axis, max(1, capacity.budget // (4 * COPIES * tasks)))
             peak = max(demand.least, tasks * (demand.task + COPIES * tiles.tile_bytes))
             return MemoryPlan(tiles, tasks, peak=peak)

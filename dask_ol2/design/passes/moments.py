@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -9,19 +10,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from dask_ol2.arrays import Block, Indices, Matrix, Vector
-from dask_ol2.cluster.tasks import Call, Held
+from dask_ol2.cluster.tasks import Call, Held, Runner
 from dask_ol2.data import blocks
 from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET
 from dask_ol2.data.sources.base import Reader
 from dask_ol2.data.sources.memory import cut
 from dask_ol2.design.moments import Accumulator, Moments, slab_rows
-from dask_ol2.design.passes.stream import Codec, Stream, TaskResult, Tiles
+from dask_ol2.design.passes.stream import Codec, Stream, TaskResult, Tiles, merge_results, tally_of
+from dask_ol2.design.passes.tiers import Tier, in_own_columns, in_pile_columns, tiers_of
 from dask_ol2.design.resampling import Resampling, Splits, Summed
 from dask_ol2.design.row_blocks import Layer
 from dask_ol2.design.squares import worth_expanding
 from dask_ol2.design.study import Study
 from dask_ol2.design.triangles import Triangle
 from dask_ol2.errors import DataError
+from dask_ol2.storage.checkpoint import Checkpoint
 from dask_ol2.storage.tally import Tally
 
 #: As `Resampling` numbers them.
@@ -154,7 +157,56 @@ def sum_moments(
     # training and test set, unless the folds were a partition. Those are not the blocks' moments.
     resampling = Resampling.of(study)
     label = "moments" if resampling.is_partition or not resampling.splits else "block_moments"
+    if codec and study.checkpoint and len(sweeps) == 1:
+        return _sum_tiers(study, study.checkpoint, sweeps[0].stream, label, describe)
     return sum_groups(study, sweeps, label, Accumulator, columns, describe, codec)
+
+
+def _save_total(tier: Tier, sums: TaskResult, absent: set[str]) -> None:
+    own = {k: in_own_columns(tier.seat, m) for k, m in sums.value.items() if k < tier.blocks}
+    tier.checkpoint.save("total", _pack(own) | {"absent": np.array(sorted(absent), str)})
+
+
+def _load_total(tier: Tier) -> TaskResult:
+    if (saved := tier.checkpoint.load("total")) is None:
+        raise DataError(f"An entry of {tier.checkpoint.location} was deleted. Run the fit again.")
+    tally = Tally()
+    tally.absent.update(saved.pop("absent").tolist())
+    return TaskResult({k: in_pile_columns(tier.seat, m) for k, m in _unpack(saved).items()}, tally)
+
+
+def _add_total(before: TaskResult | None, tier: Tier) -> TaskResult:
+    own = _load_total(tier)
+    return own if before is None else merge_results(_merge, before, own)
+
+
+def _sum_tiers(
+    study: Study,
+    checkpoint: Checkpoint,
+    stream: Stream,
+    label: str,
+    describe: Callable[[GroupMoments], Any],
+) -> tuple[Held, Any]:
+    """Read the tiers whose moments the checkpoint lacks, and save those too."""
+    tiers, runner, codec = tiers_of(study, checkpoint), study.runner, Codec(_pack, _unpack)
+    known, resampling = checkpoint.entries(), Resampling.of(study)
+    lacking = [tier for tier in tiers if tier.checkpoint.file_of("total") not in known]
+    if len(tiers) == 1:  # its pieces are in the checkpoint, and say which chunks were absent
+        sums, found = sum_groups(study, [Sweep(stream)], label, Accumulator, None, describe, codec)
+        for tier in lacking:
+            runner.run("total", _save_total, tier, sums, study.tally.absent)
+        return sums, found
+    for tier in lacking:
+        plan = replace(stream.memory, tiling=stream.tiling.within(tier.seat.rows))
+        own, before = Sweep(Stream(study, plan, is_recut=True)), set(study.tally.absent)
+        sums = _summed(study, own, label, Accumulator, None, len, codec)[0]
+        runner.run("total", _save_total, tier, sums, study.tally.absent - before)
+        del sums
+    total = None
+    for tier in tiers:  # in turn, so that few are in memory at once
+        (total,) = runner.submit("totals", [Call(_add_total, (total, tier))])
+    study.tally.add(runner.run("tally", tally_of, total))
+    return _completed(runner, resampling, [total], describe)
 
 
 def _with_nodes(resampling: Resampling, *sweeps: TaskResult) -> TaskResult:
@@ -179,27 +231,41 @@ def sum_groups(
 
     Workers read the targets and weights themselves. Of size n, only the layers need reach them.
     """
-    splits, inputs, runner = Splits.of(study.splits), study.inputs, study.runner
+    resampling = Resampling.of(study)
+    if len(sweeps) == 1 and not resampling.nodes:
+        return _summed(study, sweeps[0], label, start, columns, describe, codec)
+    parts = [_summed(study, sweep, label, start, columns, len, codec)[0] for sweep in sweeps]
+    return _completed(study.runner, resampling, parts, describe)
 
-    def summed(sweep: Sweep, describe: Callable[[Any], Any]) -> tuple[Held, Any]:
-        stream, wanted = sweep
-        rows, width = [piece.extent[0] for piece in stream.pieces], inputs.targets.shape[1]
-        targets = inputs.targets.readers([(part, slice(0, width)) for part in rows])
-        weights, offsets = (
-            each.readers([(part, slice(0, 1)) for part in rows]) if each else [None] * len(rows)
-            for each in (inputs.weights, inputs.offset)
-        )
 
-        def arguments(k: int, part: slice, _: slice) -> tuple[Any, ...]:
-            layers = [layer.part(part) for layer in splits.layers]
-            return targets[k], width, weights[k], offsets[k], layers, wanted, columns, start
-
-        name = label if wanted is None else f"{label}{wanted.start}+{len(wanted)}"
-        return stream.hold(name, _sum_piece, arguments, _merge, describe, codec)
-
-    if len(sweeps) == 1 and not splits.resampling.nodes:
-        return summed(sweeps[0], describe)
-    parts = [summed(sweep, len)[0] for sweep in sweeps]
-    (sums,) = runner.submit("tree", [Call(_with_nodes, (splits.resampling, *parts))])
-    del parts
+def _completed(
+    runner: Runner, resampling: Resampling, parts: list[Held], describe: Callable[[Any], Any]
+) -> tuple[Held, Any]:
+    (sums,) = runner.submit("tree", [Call(_with_nodes, (resampling, *parts))])
+    parts.clear()
     return sums, runner.run("summary", _described, describe, sums)
+
+
+def _summed(
+    study: Study,
+    sweep: Sweep,
+    label: str,
+    start: Callable[[int, int], Sum],
+    columns: Indices | None,
+    describe: Callable[[Any], Any],
+    codec: Codec | None,
+) -> tuple[Held, Any]:
+    (stream, wanted), splits, inputs = sweep, Splits.of(study.splits), study.inputs
+    rows, width = [piece.extent[0] for piece in stream.pieces], inputs.targets.shape[1]
+    targets = inputs.targets.readers([(part, slice(0, width)) for part in rows])
+    weights, offsets = (
+        each.readers([(part, slice(0, 1)) for part in rows]) if each else [None] * len(rows)
+        for each in (inputs.weights, inputs.offset)
+    )
+
+    def arguments(k: int, part: slice, _: slice) -> tuple[Any, ...]:
+        layers = [layer.part(part) for layer in splits.layers]
+        return targets[k], width, weights[k], offsets[k], layers, wanted, columns, start
+
+    name = label if wanted is None else f"{label}{wanted.start}+{len(wanted)}"
+    return stream.hold(name, _sum_piece, arguments, _merge, describe, codec)

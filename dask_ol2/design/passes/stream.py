@@ -129,7 +129,7 @@ def _load(tiling: Tiling, count: int, ahead: int, reader: Reader | None) -> Task
     return TaskResult(loaded, tally)
 
 
-def _merge_results(merge: Merge, first: TaskResult, second: TaskResult) -> TaskResult:
+def merge_results(merge: Merge, first: TaskResult, second: TaskResult) -> TaskResult:
     tally = Tally()
     tally.add(first.tally)
     tally.add(second.tally)
@@ -145,6 +145,10 @@ def _extend(
 
 def _digest(describe: Callable[[Any], Any], result: TaskResult) -> TaskResult:
     return TaskResult(describe(result.value), result.tally)
+
+
+def tally_of(result: TaskResult) -> Tally:
+    return result.tally
 
 
 def _second(result: TaskResult) -> Any:
@@ -303,7 +307,7 @@ class Stream:
     ) -> Any:
         """The merged results, brought here."""
         calls = self.calls(label, function, arguments, None)
-        held = self._runner.reduce(label, calls, partial(_merge_results, merge), 4)
+        held = self._runner.reduce(label, calls, partial(merge_results, merge), 4)
         return self._opened(self._runner.fetch([held])[0])
 
     def _chained(self, label: str, calls: list[Call], merge: Merge, lanes: int) -> list[Call]:
@@ -333,7 +337,7 @@ class Stream:
     ) -> tuple[Held, Any]:
         """The merged results as a result that stays on the cluster, and `describe` of them."""
         calls = self.calls(label, function, arguments, codec)
-        merge = partial(_merge_results, merge)
+        merge = partial(merge_results, merge)
         if self.memory.lanes is not None:
             calls = self._chained(label, calls, merge, self.memory.lanes)
         held = self._runner.reduce(label, calls, merge, 2)

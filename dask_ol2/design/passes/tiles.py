@@ -18,7 +18,7 @@ from dask_ol2.cluster.tasks import Call, Held, Shared
 from dask_ol2.data import blocks
 from dask_ol2.data.sources.memory import cut
 from dask_ol2.design.passes.memory_plan import COPIES, MOST_REREADS, Demand, MemoryPlan, plan_memory
-from dask_ol2.design.passes.stream import Codec, Stream, TaskResult, Tiles
+from dask_ol2.design.passes.stream import Codec, Stream, TaskResult, Tiles, tally_of
 from dask_ol2.design.resampling import Resampling, Splits
 from dask_ol2.design.row_blocks import Layer
 from dask_ol2.design.squares import worth_expanding
@@ -179,10 +179,6 @@ def _unpack(saved: dict[str, Any]) -> list[GramTile]:
     return [GramTile([saved[f"{k}.{j}"] for j in range(count)]) for k, count in counts]
 
 
-def _tally_of(result: TaskResult) -> Tally:
-    return result.tally
-
-
 def _part(result: TaskResult, k: int) -> TaskResult:
     return TaskResult([result.value[k]], Tally())
 
@@ -256,7 +252,7 @@ class TiledGram:
         calls = [call for own in groups for call in stream.calls(*own, codec if is_saved else None)]
         self._runner.roster()
         self._tiles = self._runner.submit("tiles", calls, spread=True)
-        for tally in self._runner.fetch(self._each("tally", _tally_of)):
+        for tally in self._runner.fetch(self._each("tally", tally_of)):
             study.tally.add(tally)
         if runs > 1:
             self._tiles = self._shared_out(runs)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from dask_ol2 import progress as reporting
 from dask_ol2.arrays import Block, Mask
+from dask_ol2.cluster.tasks import Runner
 from dask_ol2.data.sources.base import BLOCK_BYTES
 from dask_ol2.datasets.spool import Shelf, new_spool
 from dask_ol2.datasets.staging import Draft
@@ -20,9 +21,11 @@ from dask_ol2.datasets.writer import (
     dense_chunks,
     write_text,
 )
+from dask_ol2.errors import listed, quoted
+from dask_ol2.formats.tables import parking, unparking
 from dask_ol2.formats.tables.missing import Screen
 from dask_ol2.formats.tables.preparing import Preparer
-from dask_ol2.formats.tables.table import Batch, Column, Input, Table, listed, quoted
+from dask_ol2.formats.tables.table import Batch, Column, Input, Table
 
 #: More distinct labels than this are identifiers or free text, not classes.
 MAX_CLASSES = 10_000
@@ -57,6 +60,11 @@ class Classes:
         return labels, np.argsort([self._codes[label] for label in labels]).astype(np.int32)
 
 
+def _enough_rows(band: Block) -> int:
+    """With so many, a matrix of such bands is known to be tall, and fills a chunk."""
+    return int(max(band.shape[1], BLOCK_BYTES // (band.shape[1] * band.dtype.itemsize)))
+
+
 class _MatrixWriter:
     """Takes bands of rows. They wait in a spool for as long as the matrix may turn out wide."""
 
@@ -66,16 +74,14 @@ class _MatrixWriter:
         self._spool: Any = new_spool(draft.scratch, first.dtype, self._sparse)
         self._stored = 0
         self._appender: Any = None
-        #: Once it has this many rows, the matrix is known to be tall, and fills a chunk.
-        self._enough = max(self._width, BLOCK_BYTES // (self._width * first.dtype.itemsize))
+        self._enough = _enough_rows(first)
         if rows is not None and rows >= self._width:
             self._start(rows, 0, max(1, first.size * rows // first.shape[0]))
 
     def _start(self, rows: int, axis: int, stored: int) -> None:
         shape, dtype = (rows, self._width), self._dtype
         if self._sparse:
-            size = max(stored, VECTOR_CHUNK // 32)  # it may be only an estimate
-            self._appender = SparseAppender(self._draft, axis, shape[1 - axis], dtype, size)
+            self._appender = SparseAppender(self._draft, axis, shape[1 - axis], dtype, stored, True)
         else:
             empty = (rows, 0) if axis else (0, self._width)
             array = self._draft.array("X", empty, dense_chunks(shape, dtype.itemsize), dtype)
@@ -154,7 +160,40 @@ def _summary_note(batch: Batch, row: int) -> str | None:
     )
 
 
-def write_table(draft: Draft, source: Input, table: Table) -> None:
+def _write_bands(draft: Draft, preparer: Preparer, bands: Iterator[Block]) -> None:
+    if (first := next(bands, None)) is not None:
+        with closing(_MatrixWriter(draft, first, preparer.rows)) as matrix:
+            matrix.append(first)
+            del first
+            for band in bands:
+                matrix.append(band)
+            matrix.finish()
+
+
+def _write_parked(
+    runner: Runner, draft: Draft, preparer: Preparer, parts: Iterable[tuple[Batch, Mask]]
+) -> None:
+    """Only a wide matrix is written here, since each of its chunks has a part of every row."""
+    finish, recipes = preparer.recipes(parts)
+    if finish is not None:
+        n, first = sum(own.rows for own in recipes), next(unparking.bands(finish, recipes[:1]))
+        width, known = first.shape[1], preparer.rows or min(n, _enough_rows(first))
+        if known < width:
+            _write_bands(draft, preparer, unparking.bands(finish, recipes))
+        elif sp.issparse(first):
+            unparking.write_sparse(runner, draft, width, first.dtype, finish, recipes)
+        else:
+            chunks = dense_chunks((known, width), first.dtype.itemsize)
+            array = draft.array("X", (n, width), chunks, first.dtype)
+            unparking.write_dense(runner, array, finish, recipes)
+    (draft.location / parking.FOLDER).remove()
+
+
+def write_table(draft: Draft, source: Input, table: Table, runner: Runner | None = None) -> None:
+    """With a runner, its workers read the table's `parts`, and write the matrix."""
+    if runner is not None:
+        batches = parking.parked(runner, source, table, draft.location / parking.FOLDER)
+        table = replace(table, batches=batches)
     screen, classes = Screen(source, table.numeric_names), Classes(source)
     members = {"labels": "row_labels", "weight": "sample_weight", "offset": "offset"}
     vectors = {role: _VectorWriter(draft, name) for role, name in members.items()}
@@ -186,14 +225,12 @@ def write_table(draft: Draft, source: Input, table: Table) -> None:
                 source.note(summary)
             screen.report(rows)
 
-        matrix = None
-        for band in preparer.bands(screened()):
-            if matrix is None:
-                matrix = stack.enter_context(closing(_MatrixWriter(draft, band, preparer.rows)))
-            matrix.append(band)
-        if matrix is None:
+        if runner is None:
+            _write_bands(draft, preparer, stack.enter_context(closing(preparer.bands(screened()))))
+        else:
+            _write_parked(runner, draft, preparer, screened())
+        if not rows:
             raise source.error("it is empty: there are no rows of data.")
-        matrix.finish()
         numbered = bool(screen.dropped) and not labelled
         for role, writer in vectors.items():
             writer.finish(_row_numbers(masks) if numbered and role == "labels" else ())

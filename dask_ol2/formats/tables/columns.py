@@ -11,8 +11,8 @@ from functools import cached_property
 from typing import Any
 
 from dask_ol2.datasets.preparation import PLAIN, Preparation
-from dask_ol2.errors import DataError
-from dask_ol2.formats.tables.table import MOST_KEYS, ROW_NAMES, Batch, Input, Table, listed, quoted
+from dask_ol2.errors import DataError, listed, quoted
+from dask_ol2.formats.tables.table import MOST_KEYS, ROW_NAMES, Batch, Input, Table
 
 #: How many names are searched for near ones. It keeps a refusal quick.
 SUGGESTED_AMONG = 50_000

@@ -13,6 +13,7 @@ from dask_ol2.arrays import Indices, Mask
 from dask_ol2.data import blocks
 from dask_ol2.data.sources.base import BLOCK_BYTES
 from dask_ol2.datasets.preparation import Join
+from dask_ol2.errors import quoted
 from dask_ol2.formats.tables.columns import folded, numbered
 from dask_ol2.formats.tables.keys import POSITION, Key, Pair, choose, loosely, none_match
 from dask_ol2.formats.tables.levels import Levels
@@ -25,7 +26,6 @@ from dask_ol2.formats.tables.table import (
     Input,
     Table,
     joined,
-    quoted,
     side_by_side,
 )
 

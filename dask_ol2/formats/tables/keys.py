@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_ol2.arrays import Indices
-from dask_ol2.errors import DataError
+from dask_ol2.errors import DataError, listed, quoted
 from dask_ol2.formats.tables.columns import folded
-from dask_ol2.formats.tables.table import ROW_NAMES, Input, listed, quoted
+from dask_ol2.formats.tables.table import ROW_NAMES, Input
 
 #: The value of --join that asks for no key.
 POSITION = "position"

@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from dask_ol2.arrays import Indices, Mask
-from dask_ol2.datasets.preparation import GAP, WHOLE_WITH_POINT
-from dask_ol2.errors import DataError
+from dask_ol2.datasets.preparation import GAP, WHOLE_WITH_POINT, in_order
+from dask_ol2.errors import DataError, listed, quoted
 from dask_ol2.formats.tables.columns import cures_for, folded
-from dask_ol2.formats.tables.table import Input, listed, quoted
+from dask_ol2.formats.tables.table import Input
 from dask_ol2.formats.text.numbers import MISSING_CELLS, is_number
 
 MAX_LEVELS, MAX_LEVEL_LENGTH = 100_000, 500
@@ -101,8 +101,7 @@ class Levels:
         filled, rows = set(by_code) - {GAP}, int(self._counts.sum())
         if not self._trusted and len(filled) > max(1, MOST_DISTINCT * rows):
             raise self._refusal("text that differs in nearly every row")
-        numeric = all(re.fullmatch(r"-?\d+(\.\d+)?", k) for k in filled)
-        levels = sorted(filled, key=lambda k: (numeric and float(k), k))
+        levels = in_order(filled)
         spellings = {folded(level): level for level in levels}
         if twins := [level for level in levels if spellings[folded(level)] != level]:
             self._source.note(

@@ -9,8 +9,9 @@ import numpy as np
 
 from dask_ol2.arrays import Mask
 from dask_ol2.datasets.preparation import GAP
+from dask_ol2.errors import quoted
 from dask_ol2.formats.tables.levels import level_of
-from dask_ol2.formats.tables.table import Column, quoted
+from dask_ol2.formats.tables.table import Column
 
 #: The parts of a split, each with its spellings in lower case. The last is for rows that are in
 #: none, as are those with a missing value.

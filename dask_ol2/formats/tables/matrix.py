@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from dask_ol2.arrays import Block
 from dask_ol2.datasets.preparation import PLAIN, Preparation
+from dask_ol2.errors import quoted
 from dask_ol2.formats.options import LISTS, ReadOptions
 from dask_ol2.formats.tables.columns import (
     Selection,
@@ -24,10 +25,9 @@ from dask_ol2.formats.tables.table import (
     ROLES,
     Batch,
     Column,
+    Counted,
     Input,
     Table,
-    counted_from,
-    quoted,
     side_by_side,
 )
 
@@ -292,7 +292,7 @@ class Matrix:
                 ]
             yield Batch(
                 X,
-                counted_from(top, self.lines, unit),
+                Counted(top, self.lines, unit),
                 texts=[pa.array(as_labels(column(band, rows, k)), pa.string()) for k in texts],
                 keys=[as_labels(column(band, rows, k)) for k in (chosen.keys if chosen else ())],
                 marks={mark: values[rows] for mark, values in beside.items()}

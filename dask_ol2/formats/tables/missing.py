@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dask_ol2.arrays import Block, Indices, Mask, Vector
+from dask_ol2.errors import quoted
 from dask_ol2.formats.tables.marks import as_groups, unknown_part
-from dask_ol2.formats.tables.table import Batch, Column, Input, quoted
+from dask_ol2.formats.tables.table import Batch, Column, Input
 
 
 def absent(column: Column) -> Mask:
@@ -48,6 +49,8 @@ class Screen:
         #: Whether any row has its target, weight and offset, and so lacks at most a feature.
         self._may_be_filled = False
         self._lacks_a_group = False
+        #: Whether the target is text, once a batch has shown that.
+        self._has_classes: bool | None = None
 
     def kept(self, batch: Batch) -> Any:
         source, X, place = self._source, batch.X, batch.place
@@ -93,11 +96,25 @@ class Screen:
             else:
                 kept &= ~gaps
         self._screen_marks(batch, kept)
+        self._check_target(batch, kept)
         self._may_be_filled |= bool(has_vectors.any())
         if not kept.all():
             self._first_dropped = self._first_dropped or place(int(kept.argmin()))
             self.dropped += int((~kept).sum())
         return kept
+
+    def _check_target(self, batch: Batch, kept: Mask) -> None:
+        """Several files are each read alone, and may disagree."""
+        if batch.target is None or not (known := kept & ~absent(batch.target)).any():
+            return
+        is_text = batch.target.dtype == object
+        if self._has_classes not in (None, is_text):
+            kinds = ("a number", "text") if self._has_classes else ("text", "a number")
+            raise self._source.error(
+                f"{batch.place(int(known.argmax()))}: the target is {kinds[0]}, but in the files "
+                f"before it is {kinds[1]}."
+            )
+        self._has_classes = is_text
 
     def _screen_marks(self, batch: Batch, kept: Mask) -> None:
         """Refuse an unknown part, and take the rows that have no group out of `kept`."""
@@ -139,6 +156,14 @@ class Screen:
             self._source.note(f"the target is missing at {self.unscored}, so it is not used.")
 
 
+def column_sums(X: Block) -> Vector:
+    """Without the gaps."""
+    if sp.issparse(X):
+        return np.bincount(X.indices, np.nan_to_num(X.data), X.shape[1]).astype(np.float64)
+    sums = np.sum(X, axis=0, dtype=np.float64)
+    return np.asarray(np.nansum(X, axis=0, dtype=np.float64) if np.isnan(sums).any() else sums)
+
+
 class Means:
     """A model's means, or else the mean of what each column has. Unstored zeros count."""
 
@@ -147,16 +172,12 @@ class Means:
         self._sums: Any = 0.0
         self._gaps: Any = 0
 
-    def add(self, X: Block) -> None:
-        columns = _where(X, np.isnan)[1]
-        self._gaps += np.bincount(columns, minlength=X.shape[1])
+    def add(self, X: Block, sums: Vector | None = None) -> None:
+        """With its `column_sums`, X needs only its gaps."""
+        self._gaps += np.bincount(_where(X, np.isnan)[1], minlength=X.shape[1])
         self._rows += X.shape[0]
-        if self.are_known:
-            return
-        if sp.issparse(X):
-            self._sums += np.bincount(X.indices, np.nan_to_num(X.data), X.shape[1])
-        else:
-            self._sums += (np.nansum if columns.size else np.sum)(X, axis=0, dtype=np.float64)
+        if not self.are_known:
+            self._sums += column_sums(X) if sums is None else sums
 
     def report(self, source: Input, names: Sequence[str] | None) -> Vector:
         """The means, once all the rows have been added."""

@@ -1,10 +1,11 @@
 """From a table's columns to features: means in the gaps, and indicators for text."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, starmap
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,9 +15,10 @@ from dask_ol2.arrays import Block, Indices, Mask, Vector
 from dask_ol2.data.sources.base import BLOCK_BYTES
 from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.datasets.spool import Shelf
+from dask_ol2.errors import quoted
 from dask_ol2.formats.tables.levels import KnownLevels, Levels
 from dask_ol2.formats.tables.missing import Means
-from dask_ol2.formats.tables.table import Batch, Input, Table, quoted
+from dask_ol2.formats.tables.table import Batch, Input, Table
 
 #: A matrix is stored sparse once indicators or unread columns make it this many times as wide.
 SPARSE_FROM = 4
@@ -70,6 +72,30 @@ class _Spreader:
         return band
 
 
+class Finisher(NamedTuple):
+    """Makes a band of the matrix from a batch's numbers and the codes of its text."""
+
+    means: Means | None
+    spread: _Spreader | None
+
+    def __call__(self, X: Block, codes: Indices) -> Block:
+        X = self.means.fill(X) if self.means else X
+        return self.spread(X, codes) if self.spread else X
+
+
+class Recipe(NamedTuple):
+    """For a band whose numbers are `Batch.parked`."""
+
+    parked: Any
+    #: None for all its rows.
+    kept: Mask | None
+    codes: Indices
+
+    @property
+    def rows(self) -> int:
+        return int(self.codes.shape[1])
+
+
 def _one_ahead(bands: Iterator[Block]) -> Iterator[Block]:
     """The same bands, with the next one made in a thread while this one is written."""
     with ThreadPoolExecutor(1, thread_name_prefix="dask-ol2-prepare") as pool:
@@ -99,6 +125,13 @@ class Preparer:
         is_upset = table.preparation.joins or table.omitted
         if is_upset and set(self._order) == set(options.features or ()):
             self._order = options.features or ()
+        self._means = Means(self._known_means()) if options.missing == "mean" else None
+        self._spreads = bool(self._levels) or list(self._order) != list(table.names or ())
+        #: Whether a band needs all the rows to have been seen, and how many have been.
+        self._waits, self._count = (
+            self._spreads or bool(self._means and not self._means.are_known),
+            0,
+        )
 
     def _known_means(self) -> Vector | None:
         options, names = self._source.options, self._table.numeric_names
@@ -107,42 +140,51 @@ class Preparer:
         by_name = dict(zip(options.features or (), options.means.tolist(), strict=True))
         return np.array([by_name.get(name, np.nan) for name in names])
 
-    def bands(self, parts: Iterable[tuple[Batch, Mask]]) -> Iterator[Block]:
+    def _noted(self, batch: Batch, kept: Mask) -> tuple[Block, Any]:
+        """Take note of the kept rows. Returns their numbers, and the codes of their text."""
+        X, self._count = batch.X if kept.all() else batch.X[kept], self._count + int(kept.sum())
+        if self._means:
+            self._means.add(X, batch.parked and batch.parked.sums)
+        texts = zip(self._levels, batch.texts, strict=True)
+        codes = [levels.encode(cells, kept, batch.place) for levels, cells in texts]
+        return X, np.array(codes, np.int32).reshape(len(codes), X.shape[0])
+
+    def _settled(self) -> Finisher:
+        """Once it has taken note of all the rows, if there were any."""
+        if self._means:
+            self.means = self._means.report(self._source, self._table.numeric_names)
+            self.preparation = replace(self.preparation, fills_means=True)
+        self.rows = self._count if self._waits else self.rows
+        return Finisher(self._means, self._spreader(self._count) if self._spreads else None)
+
+    def bands(self, parts: Iterable[tuple[Batch, Mask]]) -> Generator[Block, None, None]:
         """Bands of the rows that the masks keep. Levels and means may need all the rows first."""
-        source, table = self._source, self._table
-        means = Means(self._known_means()) if source.options.missing == "mean" else None
-        spreads = bool(self._levels) or list(self._order) != list(table.names or ())
-        waits, turned, rows = spreads or bool(means and not means.are_known), [], 0
-        with closing(Shelf(source.scratch)) as shelf:
-            for batch, kept in parts:
-                X, rows = batch.X if kept.all() else batch.X[kept], rows + int(kept.sum())
-                if means:
-                    means.add(X)
-                if not waits:
-                    yield means.fill(X) if means else X
+        turned = []
+        with closing(Shelf(self._source.scratch)) as shelf:
+            for X, codes in starmap(self._noted, parts):
+                if not self._waits:
+                    yield Finisher(self._means, None)(X, codes)
                     continue
-                texts = zip(self._levels, batch.texts, strict=True)
-                codes = [levels.encode(cells, kept, batch.place) for levels, cells in texts]
                 turned.append(not sp.issparse(X) and X.flags.f_contiguous)
                 shelf.add(X.T if turned[-1] else X)
-                shelf.add(np.array(codes, np.int32).reshape(len(codes), X.shape[0]))
-            if means and rows:
-                self.means = means.report(source, table.numeric_names)
-                self.preparation = replace(self.preparation, fills_means=True)
-            if not turned:
+                shelf.add(codes)
+            if not self._count:
                 return
-            self.rows, stored = rows, iter(shelf)
-            spread = self._spreader(rows) if spreads else None
-            reporting.stage("Writing", rows, "row")
-
-            def prepared(is_turned: bool, X: Block, codes: Indices) -> Block:
-                X = X.T if is_turned else X
-                X = means.fill(X) if means else X
-                return spread(X, codes) if spread else X
-
-            for band in _one_ahead(map(prepared, turned, stored, stored)):
+            finish, stored = self._settled(), iter(shelf)
+            if turned:
+                reporting.stage("Writing", self._count, "row")
+            waiting = zip(turned, stored, stored, strict=True)
+            for band in _one_ahead(finish(X.T if flag else X, codes) for flag, X, codes in waiting):
                 yield band
                 reporting.advance(band.shape[0])
+
+    def recipes(self, parts: Iterable[tuple[Batch, Mask]]) -> tuple[Finisher | None, list[Recipe]]:
+        """In place of `bands`, for batches that workers have parked. None if no row is kept."""
+        found = [
+            Recipe(batch.parked, None if kept.all() else kept, self._noted(batch, kept)[1])
+            for batch, kept in parts
+        ]
+        return self._settled() if found else None, found
 
     def _spreader(self, rows: int) -> _Spreader:
         found = {name: each.finish() for name, each in zip(self._texts, self._levels, strict=True)}

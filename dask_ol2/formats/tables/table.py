@@ -8,7 +8,8 @@ import lzma
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -46,6 +47,20 @@ _DECOMPRESSORS: dict[tuple[bytes, ...], Any] = {
 }
 
 
+_heard: ContextVar[list[tuple[str, bool]] | None] = ContextVar("heard", default=None)
+
+
+@contextmanager
+def hearing() -> Iterator[list[tuple[str, bool]]]:
+    """Inputs' notes are gathered for `Input.repeat`, as a worker's would reach only its log."""
+    heard: list[tuple[str, bool]] = []
+    token = _heard.set(heard)
+    try:
+        yield heard
+    finally:
+        _heard.reset(token)
+
+
 @dataclass(frozen=True)
 class Input:
     """A file or folder that is to be read."""
@@ -67,6 +82,10 @@ class Input:
     elsewhere: Sequence[str] = ()
     join_columns: Sequence[str] = ()
     has_ids: Callable[[Sequence[str]], bool] | None = None
+    #: Further files or folders, whose rows follow its own.
+    others: Sequence[Location] = ()
+    #: Of one file among several: the columns that hold text in any of them.
+    texts: Collection[str] | None = None
     #: Of a workbook: how messages name the sheet, and its cells as text.
     part: str = ""
     text: bytes | None = field(default=None, repr=False)
@@ -80,16 +99,23 @@ class Input:
         return self.settable is None or option in self.settable
 
     def note(self, message: str) -> None:
-        if message not in (told := self._known.setdefault("told", set())):
-            told.add(message)
-            warn(f"{self.location}{self.part}: {message}", DataWarning)
+        self.repeat([(f"{self.location}{self.part}: {message}", False)])
+
+    def repeat(self, heard: Sequence[tuple[str, bool]]) -> None:
+        """Give these messages, each of which may be an alert."""
+        for message, is_alert in heard:
+            if (listener := _heard.get()) is not None:
+                listener.append((message, is_alert))
+            elif message not in (told := self._known.setdefault("told", set())):
+                told.add(message)
+                warn(message, GuessWarning if is_alert else DataWarning)
 
     def forget_notes(self) -> None:
         """Let notes be given again. Until this is called, each is given only once."""
         self._known.pop("told", None)
 
     def alert(self, message: str) -> None:
-        warn(f"{self.location}{self.part}: {message}", GuessWarning)
+        self.repeat([(f"{self.location}{self.part}: {message}", True)])
 
     def library(self, module: str, kind: str, extra: str) -> Any:
         """Import an optional library that only this kind of file needs."""
@@ -104,6 +130,23 @@ class Input:
     def member(self, name: str) -> "Input":
         """A file in this folder."""
         return Input(self.location / name, ReadOptions(), self.scratch)
+
+    def sibling(self, location: Location) -> "Input":
+        """Another input with the same options. Between them, each note is given once."""
+        told = self._known.setdefault("told", set())
+        known = self._known if location is self.location else {"told": told}
+        return replace(self, location=location, others=(), part="", _known=known)
+
+    def for_workers(self) -> "Input":
+        """With nothing that is only this process's."""
+        return replace(self, scratch=None, has_ids=None, others=(), _known={})
+
+    @property
+    def listing(self) -> dict[str, dict[str, Any]]:
+        """Of a folder's files."""
+        if "listing" not in self._known:
+            self._known["listing"] = self.location.listing()
+        return self._known["listing"]
 
     @property
     def kind(self) -> str | None:
@@ -124,17 +167,19 @@ class Input:
         if not self.is_file:
             return b""
         if "head" not in self._known:
-            with self.reading(shown=False) as read:
+            with self.reading(shown=False, ahead=HEAD_BYTES) as read:
                 self._known["head"] = read(HEAD_BYTES)
         return self._known["head"]
 
     @contextmanager
-    def reading(self, shown: bool = True) -> Iterator[Callable[[int], bytes]]:
-        """A function that reads the next so many bytes, decompressed."""
+    def reading(
+        self, shown: bool = True, ahead: int | None = None
+    ) -> Iterator[Callable[[int], bytes]]:
+        """A function that reads the next so many bytes, decompressed. `ahead` is `open_file`'s."""
         if self.text is not None:
             yield io.BytesIO(self.text).read
             return
-        raw, size = open_file(self.location)
+        raw, size = open_file(self.location, ahead)
         with raw:
             with self.location.reporting("read"):
                 magic = raw.peek(8)
@@ -178,6 +223,12 @@ class Batch:
     lacking: Any = False
     #: The columns of --group and --split, as strings, by those two names.
     marks: Mapping[str, Column] = field(default_factory=dict)
+    #: Where a worker has left the numbers. X then has only those that are not finite.
+    parked: Any = None
+
+
+#: Reads some of a table's batches. It can be sent to a worker.
+Part: TypeAlias = Callable[[], Iterator[Batch]]
 
 
 @dataclass(frozen=True)
@@ -202,6 +253,8 @@ class Table:
     typed: Collection[str] = ()
     #: Whether it is a dataset of version 0.2, in which merged cells may have left gaps.
     has_merged_gaps: bool = False
+    #: The same batches, in runs that workers can read. Empty where only this process can.
+    parts: Sequence[Part] = ()
 
     @property
     def numeric_names(self) -> Sequence[str] | None:
@@ -218,6 +271,8 @@ class Format:
     options: tuple[str, ...]
     recognises: Callable[[Input], bool]
     read: Callable[[Input], Table]
+    #: Whether only a column's cells tell if it holds text.
+    has_untyped_columns: bool = False
 
 
 def joined(parts: list[Column]) -> Column:
@@ -233,15 +288,14 @@ def side_by_side(X: Block, more: Block) -> Block:
     return sp.hstack([X, sp.csr_array(more)], "csr") if sp.issparse(X) else np.hstack([X, more])
 
 
-def counted_from(top: int, lines: Any = None, unit: str = "row") -> Callable[[int], str]:
+@dataclass(frozen=True)
+class Counted:
     """Names the rows from `top` on: by their line numbers if there are any, else from 1."""
-    return lambda row: f"{unit} {top + row + 1}" if lines is None else f"line {lines[top + row]}"
 
+    top: int
+    lines: Any = None
+    unit: str = "row"
 
-def quoted(text: str) -> str:
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listed(names: Sequence[str], limit: int = 5) -> str:
-    rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
-    return ", ".join(map(quoted, names[:limit])) + rest
+    def __call__(self, row: int) -> str:
+        row += self.top
+        return f"{self.unit} {row + 1}" if self.lines is None else f"line {self.lines[row]}"

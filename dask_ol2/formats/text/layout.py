@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
 
+from dask_ol2.errors import listed, quoted
 from dask_ol2.formats.tables.columns import PANDAS_INDEX, folded, numbered
-from dask_ol2.formats.tables.table import Input, listed, quoted
+from dask_ol2.formats.tables.table import Input
 from dask_ol2.formats.text.cells import SPACES, OpenQuoteError, records
 from dask_ol2.formats.text.lines import Lines
 from dask_ol2.formats.text.numbers import MISSING_CELLS, is_number

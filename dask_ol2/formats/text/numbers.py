@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_ol2.arrays import Mask
-from dask_ol2.formats.tables.table import Column, Input, quoted
+from dask_ol2.errors import quoted
+from dask_ol2.formats.tables.table import Column, Input
 
 MISSING_CELLS = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "?")
 
