@@ -1,9 +1,12 @@
 import os
+import types
 from pathlib import Path
 
+import cloudpickle
 import pytest
 from hypothesis import HealthCheck, settings
 
+import dask_ol2
 from tests.cluster.rig import own_cluster
 from tests.minima.store import STORE
 
@@ -31,6 +34,22 @@ def pytest_terminal_summary(terminalreporter):
     if files and not STORE.is_recording:
         command = f"python -m tests.minima {' '.join(sorted(files))}"
         terminalreporter.write_line(f"cvxpy had problems to solve. To store them: {command}")
+
+
+@pytest.fixture(autouse=True)
+def no_byte_code(monkeypatch):
+    """No function of the package may be pickled by value: that crashes another Python."""
+    table, sent = cloudpickle.Pickler.dispatch_table, set()
+    reduce = table[types.CodeType]
+
+    def noting(code):
+        if code.co_filename.startswith(dask_ol2.__path__[0]):
+            sent.add(f"{code.co_filename}:{code.co_firstlineno}")
+        return reduce(code)
+
+    monkeypatch.setitem(table, types.CodeType, noting)
+    yield sent
+    assert not sent
 
 
 @pytest.fixture(scope="session")

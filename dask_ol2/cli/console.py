@@ -51,6 +51,7 @@ _AS_FLAGS = {
     r"` or write_dataset\b": "`",
     # How a checkpoint differs from this fit.
     r"\b(tol|standardize)(?= \(\S+ then)": r"--\1",
+    r"Delete it to start afresh": "Delete it or pass --replace-checkpoint, to start afresh",
     r"\bmax_iter(?= \(\S+ then)": "--max-iter",
     r"\bfit_intercept(?= \(\S+ then)": "the intercept",
     r"(differs in: .*)\bsample_weight\b": r"\1the weights",

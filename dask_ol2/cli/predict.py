@@ -99,7 +99,8 @@ def command(
         score, classes = _score(model, dataset), list(getattr(model, "classes_", ()))
         has_baseline = parts and score is not None and bool(summaries.covariates(fitted))
         alone = copy.deepcopy(score) if has_baseline else None
-        found = predictions.batches(model, dataset, site.client, score, parts, alone)
+        compute = stack.enter_context(predictions.computing(site.client))
+        found = predictions.batches(model, dataset, compute, score, parts, alone)
         if place is not None and ending.endswith(".zarr"):
             predictions.write_zarr(place, force, found, classes, dataset.shape[0])
         elif place is not None and ending.endswith(".parquet"):

@@ -1,8 +1,9 @@
 """Predictions in batches of rows, and the three forms in which they are written."""
 
 import copy
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,10 +58,22 @@ def _mean_part(model: Any) -> Vector:
     return np.asarray(coef * ~covariate_mask(model, coef.shape[1]) @ model._feature_means)
 
 
+@contextmanager
+def computing(client: OptionalClient) -> Iterator[Callable[[Any], Matrix]]:
+    """What computes a dask array. A cluster is checked and watched, as it is for a fit."""
+    if client is None:
+        yield methodcaller("compute", scheduler="threads")
+        return
+    from dask_ol2.cluster.remote import Remote
+
+    with closing(Remote(client, None)) as runner:
+        yield runner.compute
+
+
 def batches(
     model: Any,
     dataset: Dataset,
-    client: OptionalClient,
+    compute: Callable[[Any], Matrix],
     score: Score | None,
     in_parts: bool = False,
     without_features: Score | None = None,
@@ -69,7 +82,7 @@ def batches(
     is_poisson = summaries.loss_name(model) == "poisson"
     lazy = (_with_parts(model) if in_parts else model)._predicted(dataset.X, checks_unused=False)
     progress.stage("Predicting", dataset.shape[0], "row")
-    for rows, values in _computed(lazy, client):
+    for rows, values in _computed(lazy, compute):
         linear, *parts = np.hsplit(values, 3 if in_parts else 1)
         offsets = np.zeros(len(linear))
         if is_poisson and dataset.offset is not None:
@@ -107,11 +120,11 @@ def _predictions(model: Any, scores: Matrix) -> tuple[Any, dict[str, Matrix]]:
     return names[positions(scores)], found
 
 
-def _computed(lazy: Any, client: OptionalClient) -> Iterator[tuple[slice, Matrix]]:
+def _computed(lazy: Any, compute: Callable[[Any], Matrix]) -> Iterator[tuple[slice, Matrix]]:
     heights, done = lazy.chunks[0], 0
     step = max(1, min(TASKS_AT_ONCE, SCORES_AT_ONCE // (max(heights) * lazy.shape[1])))
     for first in range(0, len(heights), step):
-        values = lazy.blocks[first : first + step].compute(scheduler=client or "threads")
+        values = compute(lazy.blocks[first : first + step])
         for start in range(0, len(values), VECTOR_CHUNK):
             part = values[start : start + VECTOR_CHUNK]
             yield slice(done, done + len(part)), part

@@ -75,6 +75,8 @@ def _check_several(source: Input, reader: Format) -> None:
         )
     if source.options.transpose:
         raise source.error("--transpose takes one file.")
+    for own in filter(_is_plink, others):
+        raise own.error(f"it holds genotypes, but {first.location} is {reader.title}.")
     for own, found in zip(others, read_ahead(registry.format_of, others, AT_ONCE), strict=True):
         if found is not reader:
             raise own.error(f"it is {found.title}, but {first.location} is {reader.title}.")

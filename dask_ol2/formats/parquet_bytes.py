@@ -74,13 +74,7 @@ class ParquetBytes:
         return not (self.location.is_local or self.copy)
 
     def _fetch(self, wanted: range) -> bytes:
-        start, stop = wanted.start, wanted.stop
-        found = self.location.request("read", lambda fs, path: fs.cat_file(path, start, stop))
-        if len(found) == self.info["size"]:  # the server ignored the range
-            found = found[start:stop]
-        if len(found) != len(wanted):
-            raise changed(str(self.location))
-        return bytes(found)
+        return self.location.read_range(wanted.start, wanted.stop, self.info["size"])
 
     def with_tail(self) -> Self:
         """With its footer, if it has one."""

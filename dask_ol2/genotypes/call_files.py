@@ -106,9 +106,7 @@ class BedFile(CallFile):
         if self.place.is_local:
             found = self._read_here(first, last)
         else:
-            data = self.place.request("read", lambda fs, path: fs.cat_file(path, first, last))
-            found = np.frombuffer(data, np.uint8)
-            found = found[first:last] if found.size == self.size else found  # it ignored the range
+            found = np.frombuffer(self.place.read_range(first, last, self.size), np.uint8)
         if found.size != last - first:
             raise changed(str(self.place))
         return found.reshape(stop - start, width)

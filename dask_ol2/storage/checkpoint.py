@@ -56,6 +56,8 @@ class Checkpoint:
         if not manifest.exists():
             _start(location, identity)
         before = _identity(location, manifest.read_bytes())
+        if not before:  # it was cleared
+            _write_manifest(location, before := dict(identity))
         if follows and before != identity:
             prefix = f"{FOLLOWING}{_digest(identity)[:NAMED_DIGITS]}-"
             _remove(
@@ -127,9 +129,9 @@ def _remove(location: Location, is_stale: Callable[[str], bool]) -> None:
 
 
 def clear(location: Location) -> None:
-    """Remove a checkpoint's entries and then its manifest, and no other file."""
+    """Remove a checkpoint's entries, and no other file. Any fit may then take it."""
     _remove(location, bool)
-    (location / MANIFEST).remove()
+    _write_manifest(location, {})
 
 
 def _plain(value: object) -> Array:
@@ -152,6 +154,10 @@ def _start(location: Location, identity: Mapping[str, str]) -> None:
             raise DataError(
                 f"{location} holds other files, and no checkpoint. Choose a new folder."
             )
+    _write_manifest(location, identity)
+
+
+def _write_manifest(location: Location, identity: Mapping[str, str]) -> None:
     with (location / MANIFEST).writing() as file:
         content = {"kind": KIND, "format": FORMAT_VERSION, "of": dict(identity)}
         file.write(json.dumps(content, indent=1).encode() + b"\n")

@@ -174,6 +174,16 @@ class Location:
     def read_bytes(self) -> bytes:
         return bytes(self.request("read", lambda filesystem, path: filesystem.cat_file(path)))
 
+    def read_range(self, start: int, stop: int, size: int) -> bytes:
+        """Some bytes of a file that had this size when it was opened."""
+        # By keyword: s3fs has another argument before these.
+        found = self.request("read", lambda fs, path: fs.cat_file(path, start=start, end=stop))
+        if len(found) == size:  # the server ignored the range
+            found = found[start:stop]
+        if len(found) != stop - start:
+            raise changed(str(self))
+        return bytes(found)
+
     def sibling(self, suffix: str) -> str:
         """A fresh hidden path beside a local one, from which a rename is atomic."""
         folder, name = os.path.split(self.url)

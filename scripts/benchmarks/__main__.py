@@ -26,6 +26,7 @@ NAMES = (
     "genotypes",
     "growth",
     "convert",
+    "lake",
     "scaling",
 )
 

@@ -71,7 +71,19 @@ def test_a_failure_leaves_the_old_predictions(run, table, peer):
 
 
 def test_a_format_that_is_not_written_is_refused(run):
-    assert ".csv or .zarr" in run.error("predict m y.csv -o out.parquet", code=2)
+    assert ".csv, .parquet or .zarr" in run.error("predict m y.csv -o out.xlsx", code=2)
+
+
+@pytest.mark.parametrize("target", ["y", "kind"])
+def test_parquet_has_the_columns_of_the_csv(run, table, target):
+    named = table[[*"abcd", target]].assign(who=[f"={k:03}" for k in range(60)])
+    named.to_csv("t.csv", index=False)
+    run(f"fit t.csv --target {target} --id who --alpha 0.01 -o m")
+    for name in "p.csv", "p.parquet":
+        run("predict m t.csv -o", name)
+    found, expected = pd.read_parquet("p.parquet"), pd.read_csv("p.csv")
+    assert list(found["row"]) == list(named.who)  # no spreadsheet opens it, so it has no quotes
+    pd.testing.assert_frame_equal(found.iloc[:, 1:], expected.iloc[:, 1:], rtol=1e-12)
 
 
 def test_many_batches_give_the_weighted_score_and_every_row_in_order(run, monkeypatch):

@@ -44,6 +44,7 @@ class _Handler(BaseHTTPRequestHandler):
             return self._answer(403, {"Content-Length": len(text)}, text)
         self.close_connection = fault == "cut short"
         content = content[: len(content) // 2] if self.close_connection else content
+        self.server.sent += len(content)
         self._answer(response.status, response.headers, content)
 
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = _serve
@@ -75,7 +76,7 @@ class Bucket(ThreadingHTTPServer):
         self.mend()
 
     def mend(self):
-        self.requests, self.fault = [], lambda method, path: None
+        self.requests, self.sent, self.fault = [], 0, lambda method, path: None
 
 
 @contextmanager

@@ -19,6 +19,7 @@ from dask_ol2 import (
     DataWarning,
     OrderedElasticNet,
     OrderedPenalty,
+    convert,
     load_model,
     open_dataset,
     save_model,
@@ -32,6 +33,7 @@ from dask_ol2.formats.options import ReadOptions
 from dask_ol2.storage.location import Location, redact
 from dask_ol2.storage.tally import Tally
 from tests.cluster.rig import PATIENCE, Study, own_cluster
+from tests.genotypes.support import bed
 from tests.reference import Reference, regression
 from tests.storage.bucket import KEY, SECRET, serving
 
@@ -318,3 +320,63 @@ def test_a_store_unpickles_without_its_driver(bucket, ours):
 )
 def test_secrets_in_urls_and_nested_options_are_blanked(text, options, shown):
     assert redact(text, options) == shown
+
+
+def test_a_plink_set_is_read_in_place(bucket, tmp_path):
+    counts = np.random.default_rng(0).integers(3, size=(40, 30)).astype(float)
+    bed(tmp_path / "c.bed", counts)
+    for file in tmp_path.glob("c.*"):
+        bucket.files.pipe(f"study/{file.name}", file.read_bytes())
+    X = open_dataset("s3://study/c.bed", storage_options=bucket.options).X
+    found, expected = (OrderedElasticNet(0.1, tol=1e-12).fit(each, B) for each in (X, counts))
+    np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-5)
+
+
+def fetched(bucket, name):
+    return [path for method, path in bucket.requests if method == "GET" and name in path]
+
+
+@pytest.mark.parametrize("row_group_size", [100_000, 4000])
+def test_parquet_is_fetched_about_once_and_only_the_columns_that_are_read(
+    bucket, tmp_path, row_group_size
+):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(40_000, 20))).add_prefix("x")
+    content = frame.to_parquet(row_group_size=row_group_size)
+    bucket.files.pipe("study/one.parquet", content)
+    for dropped in [], list(frame)[10:]:
+        bucket.mend()
+        options = {"drop": dropped, "storage_options": bucket.options, "force": True}
+        found = convert("s3://study/one.parquet", tmp_path / "d.zarr", **options)
+        np.testing.assert_array_equal(found.X[:], frame.drop(columns=dropped))
+        assert bucket.sent < (0.55 if dropped else 1.05) * len(content)
+        assert len(fetched(bucket, "one.parquet")) < 15
+
+
+def test_a_small_parquet_file_in_a_folder_takes_one_request(bucket, tmp_path, client):
+    for k in range(20):
+        bucket.files.pipe(f"study/days/day={k:02}/a.parquet", pd.DataFrame({"a": [k]}).to_parquet())
+    for where in None, client:
+        bucket.mend()
+        options = {"storage_options": bucket.options, "force": True, "client": where}
+        found = convert("s3://study/days", tmp_path / "d.zarr", drop="day", **options)
+        assert found.X[:, 0].tolist() == list(range(20))
+        assert len(fetched(bucket, "a.parquet")) == 20
+        assert len(bucket.requests) < 35
+
+
+def test_parquet_that_changes_while_it_is_read_is_refused(bucket, tmp_path):
+    first, second = (
+        pd.DataFrame({"a": np.random.default_rng(seed).normal(size=200_000)}).to_parquet()
+        for seed in range(2)
+    )
+    bucket.files.pipe("study/moving.parquet", first)
+
+    def replace(method, path):
+        if len(fetched(bucket, "moving.parquet")) == 3 and method == "GET":
+            bucket.mend()
+            bucket.files.pipe("study/moving.parquet", second)
+
+    bucket.mend()
+    bucket.fault = replace
+    with pytest.raises((DataError, OSError), match="changed"):
+        convert("s3://study/moving.parquet", tmp_path / "d.zarr", storage_options=bucket.options)

@@ -71,7 +71,8 @@ def _park(
     with hearing() as heard:
         for k, batch in enumerate(part()):
             kept, location = screen.kept(batch), folder / f"{number}-{k}.npy"
-            sums = column_sums(batch.X[kept]) if source.options.missing == "mean" else None
+            X = batch.X if kept.all() else batch.X[kept]  # as in one process, to round alike
+            sums = column_sums(X) if source.options.missing == "mean" else None
             _save(batch.X, location)
             # Other places are closures, which would hold the batch's text.
             place = batch.place if isinstance(batch.place, Counted) else str
