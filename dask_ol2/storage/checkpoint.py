@@ -53,9 +53,14 @@ class Checkpoint:
         others is never refused: it takes the place of the last such, and shares `of_rows` with all.
         """
         manifest = location / MANIFEST
-        if not manifest.exists():
+        try:
+            content = manifest.read_bytes() if not location.is_local or manifest.exists() else None
+        except FileNotFoundError:
+            content = None
+        if content is None:
             _start(location, identity)
-        before = _identity(location, manifest.read_bytes())
+            content = manifest.read_bytes()  # another fit may have started it
+        before = _identity(location, content)
         if not before:  # it was cleared
             _write_manifest(location, before := dict(identity))
         if follows and before != identity:

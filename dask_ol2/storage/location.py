@@ -1,5 +1,6 @@
 """A local path or an fsspec URL, with the credentials that it needs and must never show."""
 
+import errno
 import os
 import re
 import shutil
@@ -172,7 +173,7 @@ class Location:
         return [_ALIASES.get(protocol, protocol), *filter(None, names)]
 
     def read_bytes(self) -> bytes:
-        return bytes(self.request("read", lambda filesystem, path: filesystem.cat_file(path)))
+        return bytes(self.request("read", _download))
 
     def read_range(self, start: int, stop: int, size: int) -> bytes:
         """Some bytes of a file that had this size when it was opened."""
@@ -254,6 +255,16 @@ def stamp(info: Mapping[str, Any]) -> Any:
 
 def changed(place: str) -> DataError:
     return DataError(f"{place} changed while it was being read.")
+
+
+def _download(filesystem: Any, path: str) -> Any:
+    if "s3" in filesystem.protocol:
+        try:
+            return filesystem.cat_file(path, start=0)  # with no range, s3fs first asks the size
+        except OSError as error:
+            if error.errno != errno.EINVAL:  # an empty file has no range
+                raise
+    return filesystem.cat_file(path)
 
 
 def _upload(spool: IO[bytes], filesystem: Any, path: str) -> None:

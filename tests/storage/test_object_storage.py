@@ -30,6 +30,7 @@ from dask_ol2.cli import main
 from dask_ol2.data.inputs import as_source
 from dask_ol2.formats.conversion import opened
 from dask_ol2.formats.options import ReadOptions
+from dask_ol2.storage.checkpoint import Checkpoint
 from dask_ol2.storage.location import Location, redact
 from dask_ol2.storage.tally import Tally
 from tests.cluster.rig import PATIENCE, Study, own_cluster
@@ -330,6 +331,26 @@ def test_a_plink_set_is_read_in_place(bucket, tmp_path):
     X = open_dataset("s3://study/c.bed", storage_options=bucket.options).X
     found, expected = (OrderedElasticNet(0.1, tol=1e-12).fit(each, B) for each in (X, counts))
     np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-5)
+
+
+def test_an_empty_file_is_read_as_empty(bucket):
+    bucket.files.pipe("study/empty", b"")
+    assert Location.of("s3://study/empty", bucket.options).read_bytes() == b""
+
+
+def test_a_piece_that_was_saved_after_the_listing_is_not_summed_again(
+    bucket, monkeypatch, tmp_path
+):
+    """As when its worker is lost, and Dask repeats its task."""
+    study = Study(tmp_path, "gram")
+    options = {"checkpoint": "s3://study/repeated", "storage_options": bucket.options}
+    first = study.solve(**options)
+    bucket.files.rm(bucket.files.glob("study/repeated/fit-*"))
+    monkeypatch.setattr(Checkpoint, "entries", lambda self: set())
+    bucket.mend()
+    np.testing.assert_array_equal(study.solve(**options).coef, first.coef)
+    assert fetched(bucket, "/moments-")
+    assert not [path for method, path in bucket.requests if method == "PUT" and "/moments" in path]
 
 
 def fetched(bucket, name):

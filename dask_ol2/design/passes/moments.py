@@ -189,14 +189,12 @@ def _sum_tiers(
 ) -> tuple[Held, Any]:
     """Read the tiers whose moments the checkpoint lacks, and save those too."""
     tiers, runner, codec = tiers_of(study, checkpoint), study.runner, Codec(_pack, _unpack)
-    known, resampling = checkpoint.entries(), Resampling.of(study)
-    lacking = [tier for tier in tiers if tier.checkpoint.file_of("total") not in known]
     if len(tiers) == 1:  # its pieces are in the checkpoint, and say which chunks were absent
         sums, found = sum_groups(study, [Sweep(stream)], label, Accumulator, None, describe, codec)
-        for tier in lacking:
-            runner.run("total", _save_total, tier, sums, study.tally.absent)
+        runner.run("total", _save_total, tiers[0], sums, study.tally.absent)
         return sums, found
-    for tier in lacking:
+    known, resampling = checkpoint.entries(), Resampling.of(study)
+    for tier in (tier for tier in tiers if tier.checkpoint.file_of("total") not in known):
         plan = replace(stream.memory, tiling=stream.tiling.within(tier.seat.rows))
         own, before = Sweep(Stream(study, plan, is_recut=True)), set(study.tally.absent)
         sums = _summed(study, own, label, Accumulator, None, len, codec)[0]

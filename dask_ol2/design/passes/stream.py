@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain
@@ -64,6 +65,20 @@ class Codec(NamedTuple):
     unpack: Callable[[dict[str, Any]], Any]
 
 
+class Memo(NamedTuple):
+    """A piece's entry in a checkpoint."""
+
+    checkpoint: Checkpoint
+    name: str
+    codec: Codec
+    #: Whether a lookup takes a request, and will find nothing unless this task is being repeated.
+    is_doubtful: bool
+
+
+class _AlreadySavedError(Exception):
+    pass
+
+
 @dataclass(frozen=True, repr=False)
 class Piece:
     """One task's share of a pass."""
@@ -72,7 +87,7 @@ class Piece:
     ahead: int
     #: Whether this pass is the one that loaded the cache, and so counts its reads.
     fresh: bool
-    memo: tuple[Checkpoint, str, Codec] | None
+    memo: Memo | None
     #: Whether the progress bar counts tiles. In memory it counts fits.
     counted: bool
 
@@ -86,14 +101,22 @@ class Piece:
         tally = Tally()
         if self.memo is None:
             return TaskResult(function(Tiles(self, reader, cached, tally), *args), tally)
-        checkpoint, label, codec = self.memo
-        rows, columns = self.tiling.extent
-        name = f"{label}-{rows.start}-{rows.stop}-{columns.start}-{columns.stop}"
-        if (saved := checkpoint.load(name)) is not None:
+        checkpoint, name, codec, is_doubtful = self.memo
+        with ThreadPoolExecutor(1) as pool:
+            lookup = pool.submit(checkpoint.load, name)
+
+            def check() -> None:
+                if lookup.result() is not None:
+                    raise _AlreadySavedError
+
+            with suppress(_AlreadySavedError):
+                if not is_doubtful:  # otherwise the first tile is read meanwhile
+                    check()
+                value = function(Tiles(self, reader, cached, tally, check), *args)
+        if (saved := lookup.result()) is not None:
             tally.absent.update(saved.pop("absent").tolist())
             progress.advance(len(self.tiling.spans()))
             return TaskResult(codec.unpack(saved), tally)
-        value = function(Tiles(self, reader, cached, tally), *args)
         checkpoint.save(name, {**codec.pack(value), "absent": np.array(sorted(tally.absent), str)})
         return TaskResult(value, tally)
 
@@ -102,8 +125,14 @@ class Tiles:
     """The tiles of a piece, in order. A task that needs only the first ones cuts `spans` short."""
 
     def __init__(
-        self, piece: Piece, reader: Reader | None, cached: TaskResult | None, tally: Tally
+        self,
+        piece: Piece,
+        reader: Reader | None,
+        cached: TaskResult | None,
+        tally: Tally,
+        before_each: Callable[[], object] = bool,
     ) -> None:
+        self._before_each = before_each
         self._piece, self._reader, self._cached, self.tally = piece, reader, cached, tally
         self.spans, self.extent = piece.tiling.spans(), piece.tiling.extent
         self.largest = piece.tiling.tile_bytes
@@ -117,6 +146,7 @@ class Tiles:
         top, left = (part.start for part in self.extent)
         for (rows, columns), block in zip(self.spans, chain(kept, read), strict=True):
             origin = rows.start, columns.start
+            self._before_each()
             yield Tile(relative(rows, top), relative(columns, left), origin, block)
             progress.advance(self._piece.counted)
 
@@ -242,15 +272,25 @@ class Stream:
             zip(rests, self._runner.submit("cache", calls, spread=True), strict=True)
         )
 
+    def _memos(self, label: str, codec: Codec | None) -> dict[int, Memo]:
+        if not (codec and (checkpoint := self.study.checkpoint)):
+            return {}
+        is_remote, found = not checkpoint.location.is_local, {}
+        known = checkpoint.entries() if is_remote else ()
+        for k, (rows, columns) in enumerate(piece.extent for piece in self.pieces):
+            name = f"{label}-{rows.start}-{rows.stop}-{columns.start}-{columns.stop}"
+            is_doubtful = is_remote and checkpoint.file_of(name) not in known
+            found[k] = Memo(checkpoint, name, codec, is_doubtful)
+        return found
+
     def calls(
         self, label: str, function: Callable[..., Any], arguments: Arguments, codec: Codec | None
     ) -> list[Call]:
         """Those of a pass. Whoever runs them adds each result's tally to the study's."""
-        checkpoint = self.study.checkpoint
-        memo = (checkpoint, label, codec) if checkpoint and codec else None
+        memos = self._memos(label, codec)
         # A pass that may come from a checkpoint should read nothing for the cache's sake.
         # Tasks follow their cached blocks, so those are dealt again when workers come or go.
-        roster = self._runner.roster() if self.memory.cache and memo is None else self._roster
+        roster = self._runner.roster() if self.memory.cache and not memos else self._roster
         fresh, self._roster = roster != self._roster, roster
         if fresh:
             self._fill_cache()
@@ -262,7 +302,7 @@ class Stream:
                 self.study.on_pass(done)
         return [
             Call(
-                Piece(piece, self.memory.ahead, fresh, memo, not self._runner.inline).run,
+                Piece(piece, self.memory.ahead, fresh, memos.get(k), not self._runner.inline).run,
                 (function, *self._inputs[k], *arguments(k, *piece.extent)),
             )
             for k, piece in enumerate(self.pieces)
