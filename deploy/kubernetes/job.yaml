@@ -1,5 +1,5 @@
 # One checkpointed fit. The operator starts its cluster, and removes that when the fit ends.
-# After a failure, delete the job and apply it again: it resumes from its checkpoint.
+# After a failure, delete it with --cascade=foreground and apply it again: it resumes.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:

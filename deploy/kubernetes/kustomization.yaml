@@ -1,14 +1,15 @@
 # kubectl apply --namespace NAME -k deploy/kubernetes. See docs/kubernetes.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
+# The jobs in ../jobs take their image, options, settings and cluster from here.
+# volume.yaml is applied on its own, so that `kubectl delete -k` never takes your data.
 resources:
   - settings.yaml
-  - volume.yaml
   - network-policy.yaml
-  # A standing cluster. Leave these two out if the job is all that you need.
+  # A standing cluster.
   - cluster.yaml
   - autoscaler.yaml
-  # One fit, on a cluster of its own.
+  # One fit as a DaskJob, which is not retried. ../jobs/fit is.
   - job.yaml
 # Options: bucket, tls.
 components: []

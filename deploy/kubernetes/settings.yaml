@@ -4,7 +4,7 @@ kind: ConfigMap
 metadata:
   name: dask-ol2-settings
 data:
-  # The job's fit.
+  # The DaskJob's fit. The checkpoints of ../jobs lie beside CHECKPOINT.
   DATA: /data/study.zarr
   ALPHA: "0.01"
   CHECKPOINT: /data/checkpoint

@@ -4,11 +4,6 @@ kind: Component
 patches:
   - path: settings.yaml
   # No shared volume is needed.
-  - patch: |-
-      $patch: delete
-      apiVersion: v1
-      kind: PersistentVolumeClaim
-      metadata: {name: dask-ol2-data}
   - target: {kind: DaskCluster}
     patch: |-
       - {op: replace, path: /spec/scheduler/spec/volumes/0, value: {name: data, emptyDir: {}}}

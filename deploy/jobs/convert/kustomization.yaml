@@ -1,0 +1,11 @@
+# kubectl apply --namespace NAME -k deploy/jobs/convert. See docs/kubernetes.md.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - ../parts/own-cluster
+nameSuffix: -convert
+labels:
+  - pairs: {dask-ol2/job: convert}
+    includeTemplates: true
+configMapGenerator:
+  - {name: dask-ol2, behavior: merge, files: [ARGUMENTS=arguments.txt]}
