@@ -14,6 +14,8 @@ from .estimators.auto import OrderedAutoClassifier as OrderedAutoClassifier
 from .estimators.auto import OrderedAutoRegressor as OrderedAutoRegressor
 from .estimators.classifiers import OrderedElasticNetClassifier as OrderedElasticNetClassifier
 from .estimators.classifiers import OrderedElasticNetClassifierCV as OrderedElasticNetClassifierCV
+from .estimators.cox import OrderedCoxRegression as OrderedCoxRegression
+from .estimators.cox import OrderedCoxRegressionCV as OrderedCoxRegressionCV
 from .estimators.logistic import OrderedLogisticRegression as OrderedLogisticRegression
 from .estimators.logistic import OrderedLogisticRegressionCV as OrderedLogisticRegressionCV
 from .estimators.model_file import load_model as load_model

@@ -67,7 +67,7 @@ penalty : OrderedPenalty or WeightedPenalty
     What large coefficients cost. It has a weight for each penalised coefficient.
 """,
     "form": """
-loss : {"squared", "logistic", "poisson", "multinomial"}, default="squared"
+loss : {"squared", "logistic", "poisson", "multinomial", "cox"}, default="squared"
     What a row's score η costs, as half its deviance.
 
     - "squared" is ½(b − η)², for any number.
@@ -75,6 +75,8 @@ loss : {"squared", "logistic", "poisson", "multinomial"}, default="squared"
     - "poisson" is e^η − bη + b log b − b, where b is a count or a rate.
     - "multinomial" is log Σ_k e^η_k − η_b, where b is 0, 1, 2 and so on. Each class has
       its own row of coefficients, and the penalty needs a weight for every one of them.
+    - "cox" is minus the log of Cox's partial likelihood, with Breslow's ties. b has two columns:
+      the time, and 1 for an event or 0 for a censored row. There is no intercept.
 $offset
 unpenalized : list of int, default=None
     Columns whose coefficients are free of the penalty, such as age or sex. The penalty has
@@ -98,6 +100,17 @@ $containers
 y : vector of shape (n_samples,)
     The target: numbers for a regressor, and labels of one sortable type for a classifier.
 $rows
+""",
+    "survival": """
+y : matrix of shape (n_samples, 2)
+    Each row's time, from 0 upward, and then 1 if that is the time of its event, or 0 if it was
+    censored then. It may also be scikit-survival's structured array.
+$rows
+""",
+    "strata": """
+strata : vector of shape (n_samples,), default=None
+    Each row's stratum, such as its hospital. Each has a baseline hazard of its own, and they
+    share the coefficients.
 """,
     "sample_weight": """
 sample_weight : vector of shape (n_samples,), default=None
@@ -180,13 +193,19 @@ $options
 """,
     # The estimators' parameters
     "model_options": """
+$sequence
+fit_intercept : bool, default=True
+$intercept
+$after_intercept
+""",
+    "sequence": """
 sequence : {"bh", "gaussian", "adjusted", "constant"} or array-like, default="bh"
     λ, the weight of each rank. A name picks that function of `dask_ol2.sequences`: "bh"
     falls with the rank, "gaussian" and "adjusted" fall less and then level off, and
     "constant" gives the plain, unordered penalty. An array has a number for each penalised
     coefficient. It starts above zero, never rises and is never negative.
-fit_intercept : bool, default=True
-$intercept
+""",
+    "after_intercept": """
 $standardize
 $unpenalized
     `sequence` has a weight for each of the others.
@@ -210,8 +229,19 @@ $after_alpha
 alpha : float, default=0.01
 $after_alpha
 """,
-    "after_alpha": """
+    "cox_parameters": """
+alpha : float, default=0.01
+$about_alpha
+$sequence
+$after_intercept
+q : float, default=0.1
+$shape_of_q
+""",
+    "about_alpha": """
     The penalty's strength, above 0. A larger one shrinks the coefficients more.
+""",
+    "after_alpha": """
+$about_alpha
 $model_options
 q : float, default=0.1
 $shape_of_q
@@ -237,9 +267,20 @@ $before_patience
 patience : int, default=5
 $about_patience
 """,
+    "cox_search_parameters": """
+$count_of_alphas
+$sequence
+$after_intercept
+$search_choices
+patience : int, default=5
+$about_patience
+""",
     "before_patience": """
 $count_of_alphas
 $model_options
+$search_choices
+""",
+    "search_choices": """
 q : float or list of float, default=0.1
 $shape_of_q
     Of a list, the best is chosen.
@@ -257,8 +298,9 @@ $eps
 scoring : str, default=None
     What the choice goes by. None is the deviance, which for least squares is the mean squared
     error. Classes also take "roc_auc" (if there are two), "accuracy" and "balanced_accuracy",
-    and numbers "neg_mean_absolute_error" and "r2", as scikit-learn computes them. These need
-    the folds' predictions, and so a few more passes over data that is not in memory.
+    and numbers "neg_mean_absolute_error" and "r2", as scikit-learn computes them. The Cox loss
+    takes "concordance", which is Harrell's C. These need the folds' predictions, and so a few more
+    passes over data that is not in memory.
 """,
     "about_relax": """
     From 0 to 1: how far to undo the penalty's shrinking of the features that it selects. At 1
@@ -420,6 +462,13 @@ intercept_ : float
 $about_intercept
 $fitted
 """,
+    "cox_attributes": """
+coef_ : ndarray of shape (n_features,)
+    The coefficients, in the data's own units. Each is the log of a hazard ratio.
+intercept_ : float
+    It is 0.0: the baseline hazard takes its place.
+$fitted
+""",
     "classifier_attributes": """
 classes_ : ndarray of shape (n_classes,)
     The labels, sorted. Of two, the second is +1. With more, `objective_` is the sum over
@@ -451,7 +500,7 @@ $coef_path
 $choices
 deviance_path_ : ndarray of shape (..., n_alphas, n_folds)
     The weighted mean deviance on each fold's test rows, for each of `alphas_`. It is NaN for
-    a fold whose test rows have no weight, or whose training rows have no count above zero.
+    a fold whose test rows have no weight, or whose training rows have no count or event.
 $coef_path
 """,
     "chosen": """
@@ -576,6 +625,13 @@ ax : matplotlib.axes.Axes
 >>> rng = np.random.default_rng(0)
 >>> X = rng.standard_normal((200, 5))
 >>> y = rng.poisson(np.exp(3 + 0.5 * X[:, 0] - 0.5 * X[:, 1]))
+""",
+    "example_survival": """
+>>> import numpy as np
+>>> rng = np.random.default_rng(0)
+>>> X = rng.standard_normal((200, 5))
+>>> time = rng.exponential(np.exp(X[:, 1] - X[:, 0]))
+>>> y = np.column_stack([np.minimum(time, 3), time < 3])
 """,
     "example_labels": """
 >>> import numpy as np

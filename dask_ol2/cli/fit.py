@@ -31,7 +31,8 @@ _search = flags.in_section("The search, without --alpha")
 @_model(
     "--loss",
     type=click.Choice(list(models.BY_LOSS)),
-    help="logistic is for two classes or more, and poisson for counts. Default: squared.",
+    help="logistic is for two classes or more, poisson for counts, and cox for times to an "
+    "--event. Default: squared.",
 )
 @_model("--penalty", **flags.PENALTY | {"default": None})
 @_model(

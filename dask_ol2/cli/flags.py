@@ -23,10 +23,18 @@ PENALTY: dict[str, Any] = {
     "default": "elastic-net",
     "help": "Each is ordered. Default: elastic-net.",
 }
-SCORES = ("roc_auc", "accuracy", "balanced_accuracy", "neg_mean_absolute_error", "r2")
+SCORES = (
+    "roc_auc",
+    "accuracy",
+    "balanced_accuracy",
+    "neg_mean_absolute_error",
+    "r2",
+    "concordance",
+)
 CASE: dict[str, Any] = {
     "metavar": "LABEL",
-    "help": "Of two classes, the one that a positive weight favours. Default: the later in order.",
+    "help": "Of two classes, the one that a positive weight favours. Default: the later in order. "
+    "For --loss cox, the value of --event that is an event.",
 }
 SEED: dict[str, Any] = {
     "type": click.IntRange(0, 2**32 - 1),
@@ -241,6 +249,8 @@ reading = together(
     _read("--categorical", **_LIST, help="Columns of codes, which become indicators as text does."),
     _read("--weight", metavar="COLUMN", help="The column of sample weights."),
     _read("--offset", metavar="COLUMN", help="For --loss poisson: the log of the exposure."),
+    _read("--event", metavar="COLUMN", help="For --loss cox: 1 for an event, and 0 if censored."),
+    _read("--strata", metavar="COLUMN", help="For --loss cox: each has its own baseline hazard."),
     _read(
         "--missing",
         type=click.Choice(MISSING),

@@ -31,7 +31,8 @@ class Marks:
 
     @classmethod
     def of(cls, dataset: Dataset) -> Self:
-        cells = {mark: np.array(read_text(each), object) for mark, each in dataset._marks.items()}
+        own = dataset._marks.keys() & {"group", "split"}
+        cells = {mark: np.array(read_text(dataset._marks[mark]), object) for mark in own}
         groups = distinct(as_groups(cells["group"]), "--group")[1] if "group" in cells else None
         parts = as_parts(cells["split"]) if "split" in cells else None
         if parts is not None and not (parts == "train").any():
@@ -82,7 +83,9 @@ class Marks:
         _check_enough(asked, int(sizes.max()), "rows" if codes is None else "rows of one class")
         if groups is not None:
             _check_enough(asked, np.unique(groups).size, "groups")
-        rare = [f"{labels[k]!r} ({sizes[k]})" for k in np.flatnonzero(sizes < folds).tolist()]
+        rare = [
+            f"{labels[k]!r} ({sizes[k]})" for k in np.flatnonzero(sizes < folds).tolist() if labels
+        ]
         if rare:
             console.note(
                 f"Some of the {folds} folds test no row of a class that has fewer rows than that: "

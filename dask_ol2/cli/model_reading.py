@@ -27,6 +27,8 @@ def planned(
     """
     if given.offset is not None and loss_name(model) != "poisson":
         raise DataError("--offset has no effect on a model that is not Poisson.")
+    for name in (name for name in given.marks if loss_name(model) != "cox"):
+        raise DataError(f"--{name} has no effect on a model that is not Cox's.")
     reading, placed = _with_roles(given, model), getattr(model, "_variants", None)
     if hasattr(model, "feature_names_in_"):
         return model, _by_name(reading, model, naming.covariates(model))
@@ -51,6 +53,8 @@ def _with_roles(reading: ReadOptions, model: Any) -> ReadOptions:
         id=reading.id or (None if model.id_name_ in dropped else model.id_name_),
         id_required=reading.id is not None,
         missing="mean" if facts.fills_means and not reading.has_policy else reading.missing,
+        event=reading.event or facts.marks.get("event"),
+        strata=reading.strata or facts.marks.get("strata"),
         prepared=facts,
         variants=len(placed.variants) if placed else None,
     )

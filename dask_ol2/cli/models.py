@@ -1,6 +1,7 @@
 """From the flags of `fit` to a fitted estimator."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,7 @@ BY_LOSS = {
     "squared": "OrderedElasticNetClassifier",
     "logistic": "OrderedLogisticRegression",
     "poisson": "OrderedPoissonRegressor",
+    "cox": "OrderedCoxRegression",
 }
 #: Flags that only a search has a use for.
 _OF_SEARCHES = ("cv", "alphas", "eps", "patience", "selection", "scoring", "seed")
@@ -74,6 +76,8 @@ class Request:
         ):
             if idle and getattr(self, name) is not None:
                 raise no_effect(flag(name), cause)
+        if self.no_intercept and self.loss == "cox":
+            raise no_effect("--no-intercept", "--loss cox")
         if has_alpha and self.auto:
             raise click.UsageError(
                 "--auto compares penalties whose alphas are on different scales, so not with "
@@ -97,6 +101,7 @@ def fit(request: Request, opened: Opened) -> tuple[Any, float]:
     """The model, and its alpha on the scale of the penalty's regressor."""
     from dask_ol2.cli.training import arguments_of, matrix_of
     from dask_ol2.data.sources.piled import PiledSource
+    from dask_ol2.estimators.estimator import Stratified
     from dask_ol2.estimators.held_out import Report
 
     dataset, load, has_checkpoint = opened.dataset, opened.load, bool(opened.running["checkpoint"])
@@ -121,13 +126,13 @@ def fit(request: Request, opened: Opened) -> tuple[Any, float]:
         warnings.filterwarnings("ignore", "The least populated class")
         if searches:
             model.patience = PATIENCE if request.patience is None else request.patience or None
-            model._fit(X, given.y, given.weights, None, {}, given.offset, Report(given.tested))
+            y = given.y if given.strata is None else Stratified(given.y, given.strata)
+            model._fit(X, y, given.weights, None, {}, given.offset, Report(given.tested))
         else:
-            more = {} if given.offset is None else {"offset": given.offset}
-            model.fit(X, given.y, given.weights, **more)
+            model.fit(X, given.y, given.weights, **given.beside)
     if load:
         _keep_fills(model, dataset, given.weights is not None or request.class_weight is not None)
-    _remember(model, dataset, given.marks.counts() if searches else {})
+    _remember(model, dataset, given.marks.counts() if searches else {}, given.events)
     return model, request.alpha or model.alpha_ * scale
 
 
@@ -164,7 +169,8 @@ def _estimator(request: Request, given: "Arguments", parameters: dict[str, Any])
     if shares := request.relax:
         parameters["relax"] = list(shares) if len(shares) > 1 else shares[0]
     kind += "CV" if "cv" in parameters else ""
-    return getattr(dask_ol2, kind)(fit_intercept=not request.no_intercept, **parameters)
+    parameters |= {"fit_intercept": False} if request.no_intercept else {}
+    return getattr(dask_ol2, kind)(**parameters)
 
 
 def _automatic(request: Request, given: "Arguments", parameters: dict[str, Any]) -> Any:
@@ -189,11 +195,13 @@ def _keep_fills(model: Any, dataset: "Dataset", is_weighted: bool) -> None:
     model._variants = with_fills(model.coef_, dataset.X, is_weighted)
 
 
-def _remember(model: Any, dataset: "Dataset", mark_counts: dict[str, int]) -> None:
+def _remember(
+    model: Any, dataset: "Dataset", mark_counts: dict[str, int], events: Sequence[str]
+) -> None:
     import numpy as np
 
     model.target_name_ = dataset.target_name
-    model._preparation = replace(dataset._preparation, mark_counts=mark_counts)
+    model._preparation = replace(dataset._preparation, mark_counts=mark_counts, events=events)
     if dataset._means is not None:  # with weights, the fit's own means differ from these
         used = np.asarray(dataset._means[:])
         model._feature_means = np.where(np.isnan(used), model._feature_means, used)

@@ -148,7 +148,7 @@ def command(
 
 
 def _score(model: Any, dataset: "Dataset") -> Any:
-    from dask_ol2.cli.scores import Accuracy, DSquared, RSquared
+    from dask_ol2.cli.scores import Accuracy, Concordance, DSquared, RSquared
     from dask_ol2.estimators.names import has_offset
 
     if dataset.offset is None and has_offset(model):
@@ -169,4 +169,6 @@ def _score(model: Any, dataset: "Dataset") -> Any:
             f"({summaries.listed(dataset.classes)})."
         )
         return None
+    if summaries.loss_name(model) == "cox":
+        return Concordance.of(model, dataset)
     return DSquared() if summaries.loss_name(model) == "poisson" else RSquared()

@@ -12,6 +12,7 @@ from dask_ol2 import progress
 from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.cli import outputs, summaries
 from dask_ol2.cli.scores import Known, Score
+from dask_ol2.cluster.runner import choose_runner
 from dask_ol2.cluster.tasks import OptionalClient
 from dask_ol2.data import blocks
 from dask_ol2.data.inputs import OFFSET, TARGET, WEIGHTS, as_source
@@ -64,10 +65,10 @@ def computing(client: OptionalClient) -> Iterator[Callable[[Any], Matrix]]:
     if client is None:
         yield methodcaller("compute", scheduler="threads")
         return
-    from dask_ol2.cluster.remote import Remote
+    import dask
 
-    with closing(Remote(client, None)) as runner:
-        yield runner.compute
+    with closing(choose_runner(client, False, None)) as runner:
+        yield lambda lazy: runner.compute(dask.delayed(lazy))
 
 
 def batches(

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from dask_ol2.datasets.dataset import Dataset
 
 #: Flags that take one column out of the features.
-_ROLES = ("target", "id", "weight", "offset", "group", "split")
+_ROLES = ("target", "id", "weight", "offset", "group", "split", "event", "strata")
 #: Pairs of flags that may well name the same column.
 _COMPATIBLE = [{"covariate", "categorical"}, {"id", "join"}, {"drop", "join"}, {"split", "drop"}]
 _COMPATIBLE += [{"group", other} for other in ("id", "join", "drop")]

@@ -2,16 +2,21 @@
 
 from collections import Counter
 from contextlib import suppress
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from dask_ol2.arrays import Array, Matrix, Vector
-from dask_ol2.cli import console, summaries
+from dask_ol2.cli import console, summaries, survival
 from dask_ol2.data.statistics import Spread
+from dask_ol2.data.survival import Survival
+from dask_ol2.datasets.dataset import Dataset
+from dask_ol2.datasets.preparation import PLAIN
+from dask_ol2.estimators.concordance import concordance
 from dask_ol2.estimators.null_deviance import NullModel, total_deviance
 from dask_ol2.estimators.prediction import log_probabilities, positions
 from dask_ol2.objective.losses.poisson import Poisson
+from dask_ol2.objective.losses.risk_sets import RiskSets
 
 
 class Known(NamedTuple):
@@ -170,7 +175,43 @@ class Accuracy:
         return facts, lines + [("Class", _class_line(each)) for each in classes]
 
 
-Score: TypeAlias = RSquared | DSquared | Accuracy
+class Concordance:
+    """Harrell's C, within the strata. It needs every row's score, so it keeps them."""
+
+    def __init__(self, events: Array, strata: Array | None) -> None:
+        self._events, self._strata = events, strata
+        self._rows: list[tuple[Vector, Array, Vector]] = []
+
+    @classmethod
+    def of(cls, model: Any, dataset: Dataset) -> Self | None:
+        """None, with a note, if some row with a time lacks its event or its stratum."""
+        facts, rows = getattr(model, "_preparation", PLAIN), dataset._scored
+        wanted = ["event", *["strata"] * ("strata" in facts.marks or "strata" in dataset._marks)]
+        if lacking := [mark for mark in wanted if not survival.is_whole(dataset, mark)]:
+            console.note(
+                f"There is no score: that needs --{lacking[0]}, with a value in every row."
+            )
+            return None
+        events, strata = survival.known_events(dataset, facts.events), survival.strata_of(dataset)
+        rows = slice(None) if rows is None else rows
+        codes = None if strata is None else np.unique(strata[rows], return_inverse=True)[1]
+        return cls(events[rows], codes)
+
+    def add(self, rows: Known) -> None:
+        self._rows.append((rows.scores[:, 0], rows.truth, rows.weights))
+
+    def result(self) -> tuple[summaries.Facts, summaries.Rows]:
+        risks, times, weights = map(np.concatenate, zip(*self._rows, strict=True))
+        times, events, *_ = Survival.of(np.column_stack([times, self._events]))
+        found = concordance(RiskSets.of(times, self._strata), events, risks, weights)
+        shown = "undefined, as no row outlasts an event" if np.isnan(found) else f"{found:.4f}"
+        facts = {"metric": "concordance", "score": found, "n_events": int(events.sum())}
+        return facts, [
+            ("Score", f"C-index {shown}, with {console.counted(int(events.sum()), 'event')}")
+        ]
+
+
+Score: TypeAlias = RSquared | DSquared | Accuracy | Concordance
 
 
 def _class_line(facts: summaries.Facts) -> str:

@@ -46,7 +46,7 @@ def _header(model: Any, build: str, name: str, count: int) -> list[str]:
         "trait_reported": f"{trait}: {classes[0]} against {classes[1]}" if classes else trait,
         "genome_build": build,
         "variants_number": str(count),
-        "weight_type": "log(OR)" if loss_name(model) == "logistic" else "beta",
+        "weight_type": {"logistic": "log(OR)", "cox": "log(HR)"}.get(loss_name(model), "beta"),
     }
     return [
         "###PGS CATALOG SCORING FILE - see https://www.pgscatalog.org/downloads/#dl_ftp_scoring "

@@ -8,6 +8,7 @@ from dask_ol2.cli.console import Facts, Rows
 _MEASURES = {
     "r2": "R²",
     "d2": "D²",
+    "concordance": "C-index",
     "roc_auc": "AUC",
     "accuracy": "accuracy",
     "balanced_accuracy": "balanced accuracy",
@@ -38,7 +39,7 @@ def search_facts(model: Any, has_covariates: bool) -> Facts:
     facts |= {"cv_folds": errors.shape[-1], "scoring": getattr(model, "scoring", None)}
     facts |= {"held_out": [each._asdict() for each in scores], "candidates": _candidates(model)}
     facts["tested"] = [each._asdict() for each in getattr(model, "_tested", ())]
-    metric, baseline = "r2" if loss == "squared" else "d2", "no_features"
+    metric, baseline = {"squared": "r2", "cox": "concordance"}.get(loss, "d2"), "no_features"
     if hasattr(model, "classes_"):
         weights = getattr(model, "class_weight", None)
         kind = "" if weights is None else "balanced_" if weights == "balanced" else "weighted_"

@@ -36,7 +36,8 @@ _selection = flags.in_section("The selection")
 @_selection(
     "--loss",
     type=click.Choice(list(BY_LOSS)),
-    help="poisson is for counts. Default: logistic for text or two values, else squared.",
+    help="poisson is for counts, and cox for times. Default: logistic for text or two values, "
+    "else squared.",
 )
 @_selection("--case", **flags.CASE)
 @_selection(
@@ -106,9 +107,10 @@ def _fitted(opened: Opened, loss: str | None, case: str | None, **parameters: An
     parameters |= opened.running
     selector = OrderedSelector(loss=given.loss, unpenalized=given.unpenalized, **parameters)
     X = matrix_of(dataset, opened.load)
-    selector.fit(X, given.y, given.weights, given.marks.groups, given.offset)
+    selector.fit(X, given.y, given.weights, given.marks.groups, **given.beside)
     selector.target_name_ = dataset.target_name
-    selector._preparation = replace(dataset._preparation, mark_counts=given.marks.counts())
+    found: dict[str, Any] = {"mark_counts": given.marks.counts(), "events": given.events}
+    selector._preparation = replace(dataset._preparation, **found)
     return selector
 
 

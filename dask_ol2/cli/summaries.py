@@ -56,6 +56,8 @@ def sign(model: Any, quantity: str = "coefficient") -> str | None:
 
     if sides := contrast(model):
         return f"a positive {quantity} favours {sides[0]} over {sides[1]}"
+    if loss_name(model) == "cox":
+        return f"a positive {quantity} raises the hazard, and so brings the event sooner"
     return f"a positive {quantity} favours its own class" if hasattr(model, "classes_") else None
 
 
@@ -72,6 +74,8 @@ def prediction_rows(model: Any, scored: bool) -> Rows:
     if scored and (free := covariates(model)):
         names = feature_names(model)
         rows.append(("Covariates", f"the score includes {listed([names[j] for j in free])}"))
+    if loss_name(model) == "cox":
+        rows.append(("Sign", "a prediction is a log risk: a greater one means an earlier event"))
     if sides := contrast(model):
         parts = [sign(model, "decision")] if hasattr(model, "classes_") else []
         if loss_name(model) == "logistic":
@@ -159,6 +163,8 @@ def _marks(preparation: Preparation) -> Facts:
     return {
         "group": groups and {"column": names.get("group"), "n_groups": groups},
         "split": {"column": names.get("split"), **counts} if counts else None,
+        **{mark: names[mark] for mark in ("event", "strata") if mark in names},
+        **({"event_value": preparation.events[-1]} if preparation.events else {}),
     }
 
 
@@ -223,6 +229,9 @@ def data_rows(facts: Mapping[str, Any]) -> Rows:
         *[("Loss", facts["loss"])] * (facts["loss"] != "squared"),
         *[("Covariates", listed(facts["covariates"]))] * bool(facts["covariates"]),
     ]
+    if "event" in facts:
+        rows.append(("Event", f"where {facts['event']} is {facts['event_value']}"))
+    rows += [("Strata", f"by {facts['strata']}")] if "strata" in facts else []
     if group := facts["group"]:
         rows.append(("Groups", "{n_groups:,} by {column}".format_map(group)))
     if split := facts["split"]:
@@ -275,7 +284,8 @@ def model_rows(model: Any, facts: Mapping[str, Any], where: str | None = None) -
         *search_summary.score_rows(facts),
         *_selected(facts),
         *sign_rows(model),
-        ("Intercept", listed([f"{value:.6g}" for value in intercepts])),
+        *[("Intercept", listed([f"{value:.6g}" for value in intercepts]))]
+        * (facts["loss"] != "cox"),
         ("Objective", f"{facts['objective']:.9g}"),
         *work_rows(facts, where),
         *[("Solvers", solvers)] * bool(solvers),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_ol2.cli import console, summaries
+from dask_ol2.cli import console, summaries, survival
 from dask_ol2.cli.folds import Marks
 from dask_ol2.cli.placement import in_memory, tiers_in_memory
 from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS
@@ -31,6 +31,15 @@ class Arguments(NamedTuple):
     #: For a classifier: each row's class, as its place among these labels.
     codes: Any = None
     labels: Sequence[Any] = ()
+    #: For the Cox loss, whose `codes` are the events.
+    strata: Any = None
+    events: Sequence[str] = ()
+
+    @property
+    def beside(self) -> dict[str, Any]:
+        """The arguments of `fit` that only some losses take."""
+        given = {"offset": self.offset, "strata": self.strata}
+        return {name: values for name, values in given.items() if values is not None}
 
 
 def arguments_of(dataset: Dataset, loss: str | None, case: str | None, load: bool) -> Arguments:
@@ -38,7 +47,8 @@ def arguments_of(dataset: Dataset, loss: str | None, case: str | None, load: boo
     y: Any = dataset.y
     weights: Any = dataset.sample_weight
     marks, tested = Marks.of(dataset), None
-    if load or loss in (None, "logistic") or dataset.classes is not None:
+    loss = loss or ("cox" if "event" in dataset._marks else None)
+    if load or loss in (None, "logistic", "cox") or dataset.classes is not None:
         y, weights = in_memory(y, TARGET, 1), in_memory(weights, WEIGHTS, 1)
     if loss is None:
         loss = "logistic" if dataset.classes is not None or np.unique(y).size == 2 else "squared"
@@ -49,7 +59,11 @@ def arguments_of(dataset: Dataset, loss: str | None, case: str | None, load: boo
         weights = weights * marks.is_fitted
     offset = in_memory(dataset.offset, OFFSET, 1)
     found = Arguments(loss, y, weights, offset, _covariates(dataset) or None, marks, tested)
-    if dataset.classes is not None or loss == "logistic":
+    if loss == "cox":
+        (events, words), strata = survival.events_of(dataset, case), survival.strata_of(dataset)
+        found = found._replace(y=np.column_stack([y, events]), codes=events, strata=strata)
+        found = found._replace(events=words)
+    elif dataset.classes is not None or loss == "logistic":
         found = _with_classes(found, dataset, case)
     elif case is not None:
         raise DataError(
@@ -78,6 +92,14 @@ def _check_loss(dataset: Dataset, loss: str) -> None:
             f"({summaries.listed(dataset.classes)}). For classes, use --loss logistic"
             f"{'' if dataset.offset is None else ', with no --offset'}."
         )
+    if dataset.classes is not None and loss == "cox":
+        raise DataError(
+            f"--loss cox needs times, but the target is text ({summaries.listed(dataset.classes)})."
+        )
+    if loss == "cox" and "event" not in dataset._marks:
+        raise DataError("--loss cox needs --event: the column that tells events from censoring.")
+    if loss != "cox" and dataset._marks.keys() & {"event", "strata"}:
+        raise DataError("The dataset has an event or strata, which only --loss cox can use.")
     if dataset.offset is not None and loss != "poisson":
         raise DataError("The dataset has an offset, which only --loss poisson can use.")
 

@@ -189,11 +189,6 @@ class Remote(Runner):
     def fetch(self, held: Sequence[Held]) -> list[Any]:
         return list(map(unpacked, self._watched(self._client.gather, list(held))))
 
-    def compute(self, lazy: Any) -> Any:
-        """A Dask collection's value."""
-        self._demand.withdraw()
-        return self._watched(lambda: lazy.compute(scheduler=self._client))
-
     def _watched(self, request: Callable[..., T], *args: Any) -> T:
         """Make a request in a thread, and watch the cluster's health, lest it wait for ever."""
         outcome: concurrent.futures.Future[T] = concurrent.futures.Future()

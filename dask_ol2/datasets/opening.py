@@ -23,7 +23,7 @@ from dask_ol2.storage.location import Location, PathLike
 from dask_ol2.storage.probing import is_zip, kind_of, zipped_root
 from dask_ol2.storage.tally import Tally
 
-_MARKS = ("group", "split")
+_MARKS = ("group", "split", "event", "strata")
 #: Members that are read only from our own datasets: elsewhere these names may mean anything.
 _OUR_OWN = ("offset", "feature_means", *_MARKS)
 MEMBERS = ("X", "y", "sample_weight", "feature_names", "row_labels", *_OUR_OWN)
@@ -188,7 +188,9 @@ def _of_group(group: zarr.Group, location: Location, matrix_name: str) -> Datase
         raise DataError(f"{location} is damaged: {error}.") from None
     marks = {name: members[name] for name in _MARKS if members[name] is not None}
     if marks.keys() != preparation.marks.keys():
-        raise DataError(f"{location} is damaged: its group or split is not as it was written.")
+        raise DataError(
+            f"{location} is damaged: its group, split, event or strata are not as it was written."
+        )
     return Dataset(
         X=members["X"],
         y=members["y"],

@@ -27,7 +27,9 @@ _SHARED: dict[str, Callable[[Dataset], str | None]] = {
     "their weights": lambda own: "none" if own.sample_weight is None else "some",
     "their offset": lambda own: "none" if own.offset is None else repr(own._preparation.offset),
     "their covariates": lambda own: listed(sorted(own._preparation.covariates)) or "none",
-    "--group and --split": lambda own: listed(sorted(own._preparation.marks.values())) or "none",
+    "their marks": lambda own: (
+        listed([f"--{k} {v}" for k, v in sorted(own._preparation.marks.items())]) or "none"
+    ),
     "their features' names": lambda own: "none" if own._names is None else "some",
     "their number of features": lambda own: f"{own.shape[1]:,}" if own._names is None else None,
 }

@@ -60,10 +60,12 @@ class Preparation:
     #: Whether a merged cell of a workbook gave its value to all that it covers. Up to version 0.2
     #: it did not. It is recorded only where gaps are learnt from: with levels or means.
     fills_merged: bool = False
-    #: The names of the columns of --group and --split, by those two words.
+    #: The columns of --group, --split, --event and --strata, by those words.
     marks: Mapping[str, str] = field(default_factory=dict)
     #: What a fit found in them: how many "groups", and how many rows of "train", "val" and "test".
     mark_counts: Mapping[str, int] = field(default_factory=dict)
+    #: And the values of its --event. The last stands for an event.
+    events: Sequence[str] = ()
 
     __setstate__ = restore_fields
 
@@ -136,7 +138,7 @@ _CHECKS: dict[str, Any] = {
     "marks": lambda marks: {mark: _of(str, name) for mark, name in _of(dict, marks).items()},
     "mark_counts": lambda counts: {key: _of(int, k) for key, k in _of(dict, counts).items()},
     "joins": lambda joins: list(map(_join, _of(list | tuple, joins))),
-    **dict.fromkeys(("covariates", "dropped"), _texts),
+    **dict.fromkeys(("covariates", "dropped", "events"), _texts),
     **dict.fromkeys(("id", "offset", "layer", "cases"), lambda value: _of(str, value)),
     **dict.fromkeys(("cohort_size", "n_cases"), lambda value: _of(int, value)),
     **dict.fromkeys(("has_index", "fills_means", "fills_merged"), lambda value: _of(bool, value)),

@@ -11,7 +11,8 @@ from dask_ol2 import checks
 from dask_ol2.data.aliases import MatrixLike, Predictions, VectorLike
 from dask_ol2.docstrings import filled
 from dask_ol2.estimators import families, splitting
-from dask_ol2.estimators.estimator import Training
+from dask_ol2.estimators.cox import SurvivalMethods, survival_target
+from dask_ol2.estimators.estimator import Stratified, Target, Training
 from dask_ol2.estimators.held_out import Report
 from dask_ol2.estimators.logistic import LogisticModel
 from dask_ol2.estimators.metrics import in_memory
@@ -72,7 +73,7 @@ class Automatic(CrossValidated):
             checks.integer("random_state", self.random_state, 0)
         if self.cv is None or isinstance(self.cv, Integral):
             folds = splitting.FOLDS if self.cv is None else checks.integer("cv", self.cv, 2)
-            return splitting.Shuffled(folds, self.random_state, training.target.classes is not None)
+            return splitting.Shuffled(folds, self.random_state, training.target.codes is not None)
         return super()._splitter(training)
 
     def _penalties(self, training: Training) -> list[tuple[str, float]]:
@@ -137,16 +138,17 @@ class Automatic(CrossValidated):
 
 @filled
 @dataclass(eq=False, repr=False, kw_only=True)
-class OrderedAutoRegressor(Automatic, PoissonModel):
-    """Linear or Poisson regression that chooses its penalty, and its strength, by itself.
+class OrderedAutoRegressor(Automatic, PoissonModel, SurvivalMethods):
+    """Linear, Poisson or Cox regression that chooses its penalty, and its strength, by itself.
 
     $automatic
 
     Parameters
     ----------
     $automatic_parameters
-    loss : {"squared", "poisson"}, default="squared"
-        "poisson" is for counts and rates.
+    loss : {"squared", "poisson", "cox"}, default="squared"
+        "poisson" is for counts and rates. "cox" is for times to an event: `y`, `predict` and
+        `score` are then those of `OrderedCoxRegression`, and there is `predict_survival`.
 
     Attributes
     ----------
@@ -165,13 +167,22 @@ class OrderedAutoRegressor(Automatic, PoissonModel):
 
     @property
     def _counts(self) -> bool:
-        return checks.choice("loss", self.loss, ("squared", "poisson")) == "poisson"
+        return checks.choice("loss", self.loss, ("squared", "poisson", "cox")) == "poisson"
+
+    @property
+    def _is_cox(self) -> bool:
+        return self.loss == "cox"
+
+    def _target(self, y: Any, classes: Any) -> Target:
+        return survival_target(y, self._access()) if self._is_cox else super()._target(y, classes)
 
     def _loss(self, classes: Any) -> Loss:
         return Poisson() if self._counts else Squared()
 
-    def _check_offset(self, offset: Any) -> None:
-        if offset is not None and not self._counts:
+    def _check_offset(self, offset: Any, strata: Any = None) -> None:
+        if strata is not None and not self._is_cox:
+            raise ValueError("Strata need loss='cox'.")
+        if not self._counts and offset is not None:
             raise ValueError(
                 "An offset needs loss='poisson'. For least squares, subtract it from y."
             )
@@ -184,6 +195,7 @@ class OrderedAutoRegressor(Automatic, PoissonModel):
         sample_weight: VectorLike | None = None,
         groups: VectorLike | None = None,
         offset: VectorLike | None = None,
+        strata: VectorLike | None = None,
         **params: Any,
     ) -> Self:
         """Choose the penalty by cross-validation, and then fit all the rows with it.
@@ -196,6 +208,8 @@ class OrderedAutoRegressor(Automatic, PoissonModel):
         $groups
         $offset
             Only the Poisson loss takes one.
+        $strata
+            Only the Cox loss takes them.
         $routed
 
         $returns_self
@@ -211,12 +225,14 @@ class OrderedAutoRegressor(Automatic, PoissonModel):
         >>> OrderedAutoRegressor(loss="poisson").fit(X, y).coef_[:2].round(1)
         array([ 0.5, -0.5])
         """
-        self._check_offset(offset)
-        return self._fit(X, y, sample_weight, groups, params, offset)
+        self._check_offset(offset, strata)
+        return self._fit(
+            X, y if strata is None else Stratified(y, strata), sample_weight, groups, params, offset
+        )
 
     @filled
     def predict(self, X: MatrixLike, offset: VectorLike | None = None) -> Predictions:
-        """Predict the target of each row: for the Poisson loss, its mean count.
+        """Predict the target of each row: its mean count for Poisson, and its log risk for Cox.
 
         Parameters
         ----------
@@ -247,8 +263,11 @@ class OrderedAutoRegressor(Automatic, PoissonModel):
         y: VectorLike,
         sample_weight: VectorLike | None = None,
         offset: VectorLike | None = None,
+        strata: VectorLike | None = None,
     ) -> float:
         """R² or, for the Poisson loss, D²: the share of the deviance that the predictions explain.
+
+        For the Cox loss it is Harrell's C.
 
         Parameters
         ----------
@@ -257,6 +276,8 @@ class OrderedAutoRegressor(Automatic, PoissonModel):
         $row_weight
         $offset
             Only the Poisson loss takes one.
+        strata : vector of shape (n_samples,), default=None
+            For the Cox loss. If given, only rows of one stratum are compared.
 
         Returns
         -------
@@ -270,7 +291,9 @@ class OrderedAutoRegressor(Automatic, PoissonModel):
         >>> OrderedAutoRegressor().fit(X[:150], y[:150]).score(X[150:], y[150:]) > 0.99
         True
         """
-        self._check_offset(offset)
+        self._check_offset(offset, strata)
+        if self._is_cox:
+            return self._concordance(X, y, sample_weight, strata)
         if self._counts:
             return super().score(X, y, sample_weight, offset)
         return r_squared_of(self, X, y, sample_weight)

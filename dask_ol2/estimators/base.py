@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dask_ol2 import checks
-from dask_ol2.arrays import Vector
+from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.data.inputs import MATRIX, TARGET, WEIGHTS, paired
 from dask_ol2.data.sources import kinds
@@ -19,13 +19,16 @@ from dask_ol2.estimators import prediction
 from dask_ol2.estimators.arguments import (
     ColumnNames,
 )
+from dask_ol2.estimators.baseline import Baseline
 from dask_ol2.estimators.estimator import Estimator, Target, Training
+from dask_ol2.estimators.metrics import in_memory
 from dask_ol2.estimators.narrowing import narrowed, needed_but_absent
 from dask_ol2.fitting.options import MAX_ITER, Options
 from dask_ol2.fitting.workspace import Features
 from dask_ol2.genotypes.matching import Counts, matched, with_fills
 from dask_ol2.genotypes.variants import Placed
 from dask_ol2.objective.form import Form
+from dask_ol2.objective.losses.cox import Cox
 from dask_ol2.results import Result
 from dask_ol2.settings import Settings
 from dask_ol2.storage.location import PathLike
@@ -99,6 +102,14 @@ class Model(Estimator):
         self.n_passes_, self.strategy_, self.plan_ = worst.n_passes, worst.strategy, worst.plan
         self.history_, self.sequence_ = worst.history, sequence
         self._feature_means, self.feature_std_ = features
+
+    def _keep_baseline(self, training: Training, scores: Matrix | None) -> None:
+        """Of a Cox model, from its scores on all the rows."""
+        self.__dict__.pop("_baseline", None)
+        loss, target, inputs = training.form.loss, training.target.survival, training.inputs
+        if isinstance(loss, Cox) and target is not None and scores is not None:
+            weights = in_memory(inputs.weights, 1.0, inputs.matrix.shape[0], self._access())
+            self._baseline = Baseline.of(loss, target, scores, weights)
 
     def _keep_fills(self, training: Training) -> None:
         """Record what a missing genotype call counted as, for each variant with a coefficient."""

@@ -12,6 +12,7 @@ from dask_ol2.arrays import Vector
 from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS, Inputs, is_out_of_core, paired
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.sources.containers import name_of, refuse_near_miss
+from dask_ol2.data.survival import Survival
 from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.errors import DataError
 from dask_ol2.estimators import names
@@ -38,6 +39,16 @@ class Target(NamedTuple):
     #: Of a classifier: its sorted labels, and each row's position among them.
     classes: Any = None
     codes: Any = None
+    #: Of a Cox model, whose `codes` are the events. Its loss holds the order of the times.
+    survival: Survival | None = None
+    loss: Loss | None = None
+
+
+class Stratified(NamedTuple):
+    """A Cox model's `y`, with its strata or None."""
+
+    y: Any
+    strata: Any
 
 
 class Training(NamedTuple):
@@ -80,16 +91,19 @@ class Estimator(BaseEstimator):
         described = X if isinstance(X, Described) else Described(X, None)
         X = described.matrix
         given = {MATRIX: X, TARGET: y, WEIGHTS: sample_weight, "groups": groups, OFFSET: offset}
-        (rows, values, sample_weight, groups, offset), passes = paired(given, self.client)
-        access = self._access()
-        matrix, target = access.matrix(rows), self._target(values, classes)
+        given[TARGET], given["strata"] = y if isinstance(y, Stratified) else (y, None)
+        (rows, values, sample_weight, groups, offset, strata), passes = paired(given, self.client)
+        access, whole = self._access(), values if strata is None else Stratified(values, strata)
+        matrix, target = access.matrix(rows), self._target(whole, classes)
         matrix.passes_spent += passes
         weights, columns = access.weights(sample_weight, matrix.shape[0]), columns_of(described)
         offset = None if offset is None else access.vector(offset, OFFSET)
         inputs = Inputs(matrix, target.source, weights, offset)
         variants = described.variants or variants_of(matrix)
         form = self._form(target, columns, variants, matrix.shape[1])
-        return Training(inputs, target, columns, name_of(y), values, groups, form, variants)
+        return Training(
+            inputs, target, columns, name_of(given[TARGET]), values, groups, form, variants
+        )
 
     def _form(self, target: Target, columns: ColumnNames, variants: Placed | None, p: int) -> Form:
         known: list[Any] = []
@@ -97,7 +111,8 @@ class Estimator(BaseEstimator):
             known = names.with_variants(columns.known, variants, p)
         free = checks.free_columns(self.unpenalized, p, known if any(known) else None)
         called = tuple(known[k] for k in free)
-        return Form(self._loss(target.classes), free, names=() if None in called else called)
+        loss = target.loss or self._loss(target.classes)
+        return Form(loss, free, names=() if None in called else called)
 
     def _keep_data(self, training: Training) -> None:
         """Record the data's shape and names. Call it last, so a failed fit changes nothing."""

@@ -11,7 +11,7 @@ from dask_ol2.arrays import Indices, Matrix, Vector
 from dask_ol2.design.study import Split
 from dask_ol2.estimators.arguments import Access
 from dask_ol2.estimators.estimator import Training
-from dask_ol2.estimators.metrics import Truth, in_memory
+from dask_ol2.estimators.metrics import CONCORDANCE, Truth, in_memory
 from dask_ol2.estimators.null_deviance import NullModel, total_deviance
 from dask_ol2.estimators.saved import Score
 from dask_ol2.fitting.search import Predicted, Search, Wanted
@@ -47,20 +47,28 @@ class HeldOut:
         return self.training.target.classes is not None
 
     @property
+    def _is_cox(self) -> bool:
+        return self.training.target.survival is not None
+
+    @property
     def _metrics(self) -> list[str]:
         """The usual one comes first."""
         usual = ["r2" if self.training.form.loss.is_quadratic else "d2"]
+        if self._is_cox:
+            usual = [CONCORDANCE]
         if self._classifies:
             usual = ["accuracy"] + ["roc_auc"] * (self.training.target.classes.size == 2)
         return [*usual, *([] if self.scoring in (None, *usual) else [str(self.scoring)])]
 
     def wanted(self) -> Wanted:
+        """A Cox model's baseline needs the scores of all the rows."""
+        rows = np.arange(self.splits[0].test.size) if self._is_cox else None
         if self.report is None:
-            return Wanted()
-        folds = self._classifies or len(self._metrics) > 1 or len(self.splits) == 1
-        return Wanted(
-            folds, None if self.report.tested is None else self.report.tested.nonzero()[0]
-        )
+            return Wanted(False, rows)
+        if rows is None and self.report.tested is not None:
+            rows = self.report.tested.nonzero()[0]
+        is_explained = self._metrics in (["r2"], ["d2"])
+        return Wanted(not is_explained or len(self.splits) == 1, rows)
 
     @cached_property
     def _truth(self) -> Truth:
@@ -74,7 +82,7 @@ class HeldOut:
     def on_folds(self, search: Search) -> list[Score]:
         """None for a constant target, or for classes with no report."""
         found = [self._of_folds(metric, search) for metric in self._metrics * bool(search.on_folds)]
-        if not self._classifies:
+        if not (self._classifies or self._is_cox):
             explained = self._explained(search)
             if explained and found and found[0] and explained.standard_error is None:
                 explained = explained._replace(standard_error=found[0].standard_error)
@@ -86,6 +94,8 @@ class HeldOut:
             return []
         rows, predicted = self.report.tested.nonzero()[0], search.on_rows
         weights = self.report.tested[rows]
+        if self._is_cox:
+            predicted = Predicted(*(each[:, rows] for each in predicted))
         if (by_class := self.training.class_weights) is not None:
             weights = weights * by_class[self._truth.y[rows]]
         predicted = self._with_baseline(predicted, self._weights)

@@ -71,13 +71,14 @@ def check_folds(classes: Any, codes: Indices, training: Sequence[Counts]) -> Non
             )
 
 
-def positions_among(classes: Any, labels: Any) -> Indices:
+def positions_among(classes: Any, labels: Any, name: str = "y") -> Indices:
     """Each label's position among the classes, which need not be sorted, or −1."""
-    found, codes = distinct(labels)
+    found, codes = distinct(labels, name)
     if found.size and _is_number(found[0]) != _is_number(classes[0]):
+        known = "classes" if name == "y" else "labels of the fit"
         raise DataError(
-            f"y has labels such as {found.tolist()[0]!r}, but the classes are of another type, "
-            f"such as {classes.tolist()[0]!r}."
+            f"{name} has labels such as {found.tolist()[0]!r}, but the {known} are of another "
+            f"type, such as {classes.tolist()[0]!r}."
         )
     places = {_as_text(label): k for k, label in enumerate(classes)}
     return np.array([places.get(_as_text(label), -1) for label in found], dtype=np.intp)[codes]

@@ -89,7 +89,7 @@ class LogisticModel(Classifier):
 
     def _training(self, *arguments: Any, **options: Any) -> Training:
         training = super()._training(*arguments, **options)
-        (_, classes, codes), weights = training.target, self._row_weights(training)
+        (_, classes, codes, *_), weights = training.target, self._row_weights(training)
         if not weights.any():  # which the fit refuses
             return training
         if self.class_weight is not None:
@@ -104,7 +104,7 @@ class LogisticModel(Classifier):
         return training
 
     def _for_folds(self, training: Training, splits: Sequence[Split]) -> Training:
-        _, classes, codes = training.target
+        _, classes, codes, *_ = training.target
         labels.check_folds(classes, codes, [split.train for split in splits])
         if training.inputs.weights is None:
             return training

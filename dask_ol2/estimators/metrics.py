@@ -14,25 +14,31 @@ from dask_ol2.data.sources.base import Source
 from dask_ol2.design.study import Split
 from dask_ol2.errors import DataError
 from dask_ol2.estimators.arguments import Access
-from dask_ol2.estimators.estimator import Training
+from dask_ol2.estimators.concordance import concordance
+from dask_ol2.estimators.estimator import Target, Training
 from dask_ol2.estimators.null_deviance import NullModel, total_deviance
 from dask_ol2.estimators.prediction import positions
 from dask_ol2.fitting.searcher import Scorer
 from dask_ol2.objective.losses.base import Loss
+from dask_ol2.objective.losses.cox import Cox
 from dask_ol2.storage.tally import Tally
 
 FOR_CLASSES = ("roc_auc", "accuracy", "balanced_accuracy")
 FOR_NUMBERS = ("neg_mean_absolute_error", "r2")
+CONCORDANCE = "concordance"
 
 
-def checked_scoring(scoring: Any, classes: Any) -> str | None:
-    """`classes` are None for a regressor."""
+def checked_scoring(scoring: Any, given: Target) -> str | None:
     if scoring is None:
         return None
-    checks.choice("scoring", scoring, FOR_CLASSES + FOR_NUMBERS)
-    suited = FOR_NUMBERS if classes is None else FOR_CLASSES[classes.size > 2 :]
+    checks.choice("scoring", scoring, (*FOR_CLASSES, *FOR_NUMBERS, CONCORDANCE))
+    suited: Sequence[str] = FOR_NUMBERS
+    target = "numbers"
+    if given.classes is not None:
+        suited, target = FOR_CLASSES[given.classes.size > 2 :], f"{given.classes.size} classes"
+    elif given.survival is not None:
+        suited, target = [CONCORDANCE], "times to an event"
     if scoring not in suited:
-        target = "numbers" if classes is None else f"{classes.size} classes"
         raise ValueError(
             f"The score {scoring!r} does not suit a target of {target}. Use "
             f"{' or '.join(map(repr, suited))}, or leave it out for the deviance."
@@ -62,8 +68,14 @@ class Truth:
         y = in_memory(inputs.targets, 0.0, n, access) if y is None else y
         return cls(training.form.loss, y, in_memory(inputs.offset, 0.0, n, access))
 
+    def _concordance(self, rows: Indices, weights: Vector, risks: Vector) -> float:
+        assert isinstance(self.loss, Cox)
+        return concordance(self.loss.sets.of_rows(rows), self.y[rows], risks, weights)
+
     def can_score(self, metric: str, rows: Indices) -> bool:
         """These rows all have weight."""
+        if metric == CONCORDANCE and rows.size:
+            return not np.isnan(self._concordance(rows, np.ones(rows.size), np.zeros(rows.size)))
         if metric in ("roc_auc", "r2", "d2"):
             return bool(rows.size and np.ptp(self.y[rows]) > 0)
         return bool(rows.size)
@@ -71,6 +83,8 @@ class Truth:
     def score(self, metric: str, rows: Indices, weights: Vector, linear: Matrix) -> float:
         """`weights` and `linear` are those of these rows alone. NaN if they cannot give one."""
         rows, weights, linear = rows[weights > 0], weights[weights > 0], linear[:, weights > 0]
+        if metric == CONCORDANCE and rows.size:
+            return self._concordance(rows, weights, linear[0])
         if not self.can_score(metric, rows):
             return np.nan
         y = self.y[rows]
@@ -93,7 +107,8 @@ class Truth:
 def scorer_of(metric: str, truth: Truth, weights: Vector, splits: Sequence[Split]) -> Scorer:
     tested = [(weights * split.test).nonzero()[0] for split in splits]
     if not any(truth.can_score(metric, rows) for rows in tested):
-        needed = "both classes" if metric == "roc_auc" else "two values of the target"
+        needs = {"roc_auc": "both classes", CONCORDANCE: "an event and a row that outlasts it"}
+        needed = needs.get(metric, "two values of the target")
         raise DataError(
             f"The score {metric!r} needs {needed} among a fold's test rows, but no fold has them. "
             "Use fewer folds, or another score."

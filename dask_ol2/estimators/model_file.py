@@ -15,7 +15,16 @@ from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.docstrings import filled
 from dask_ol2.driver.planner import Plan
 from dask_ol2.errors import OutputExistsError
-from dask_ol2.estimators import archive, auto, classifiers, logistic, poisson, regressors, saved
+from dask_ol2.estimators import (
+    archive,
+    auto,
+    classifiers,
+    cox,
+    logistic,
+    poisson,
+    regressors,
+    saved,
+)
 from dask_ol2.estimators.archive import Archive
 from dask_ol2.estimators.base import Model
 from dask_ol2.estimators.classifiers import Classifier
@@ -49,6 +58,8 @@ ESTIMATORS = {
         logistic.OrderedLogisticRegressionCV,
         poisson.OrderedPoissonRegressor,
         poisson.OrderedPoissonRegressorCV,
+        cox.OrderedCoxRegression,
+        cox.OrderedCoxRegressionCV,
         auto.OrderedAutoRegressor,
         auto.OrderedAutoClassifier,
     )
@@ -57,7 +68,7 @@ ESTIMATORS = {
 LATER = ("eps", "patience")
 #: A model that sets one of these, has another loss, or has levels or variants, needs format 2.
 FORMS = ("unpenalized", "positive")
-#: A model that sets one of these, or is automatic, needs format 3. Here are their defaults.
+#: A model that sets one of these, is automatic or is Cox's, needs format 3. With their defaults:
 NEWEST = {"relax": 0.0, "scoring": None}
 ARRAYS = ("coef", "intercept", "sequence", "feature_std")
 
@@ -200,7 +211,7 @@ def _pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         if name not in NEVER_SAVED + LATER
     }
     parameters = {k: v for k, v in parameters.items() if k not in NEWEST or v != NEWEST[k]}
-    if isinstance(model, auto.Automatic) or parameters.keys() & NEWEST.keys():
+    if isinstance(model, auto.Automatic | cox.CoxModel) or parameters.keys() & NEWEST.keys():
         version = 3
     arrays |= {} if means is None else {"feature_means": means}
     document = {
@@ -218,6 +229,9 @@ def _pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         "preparation": preparation.packed(),
         "in_memory": getattr(model, "_in_memory", False),
     }
+    if (baseline := getattr(model, "_baseline", None)) is not None:
+        arrays |= baseline.arrays()
+        document["strata"] = _plain("strata", baseline.labels)
     if getattr(model, "_has_offset", False):
         document["has_offset"] = True
     if model._column_labels:

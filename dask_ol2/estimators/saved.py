@@ -11,6 +11,7 @@ from dask_ol2 import checks
 from dask_ol2.datasets.preparation import Preparation
 from dask_ol2.estimators import archive
 from dask_ol2.estimators.archive import Archive
+from dask_ol2.estimators.baseline import Baseline
 from dask_ol2.estimators.names import covariates
 from dask_ol2.genotypes.variants import Placed
 from dask_ol2.settings import Settings
@@ -18,7 +19,7 @@ from dask_ol2.storage.location import Location
 
 _KINDS = re.compile(
     "Ordered(Ridge|Lasso|ElasticNet|ElasticNetClassifier|LogisticRegression|PoissonRegressor)(CV)?"
-    "|OrderedAuto(Regressor|Classifier)"
+    "|OrderedCoxRegression(CV)?|OrderedAuto(Regressor|Classifier)"
 )
 #: Parameters that describe where a fit ran. They may hold credentials.
 NEVER_SAVED = ("client", "checkpoint", "storage_options")
@@ -69,9 +70,9 @@ def is_automatic(kind: str) -> bool:
 
 def loss_name(model: Any) -> str:
     """Of an estimator, or of an `outline`."""
-    if is_automatic(kind := kind_of(model)):
+    if is_automatic(kind := kind_of(model)) or kind == "OrderedSelector":
         return str(getattr(model, "loss", "logistic"))
-    return "logistic" if "Logistic" in kind else "poisson" if "Poisson" in kind else "squared"
+    return next((n.lower() for n in ("Logistic", "Poisson", "Cox") if n in kind), "squared")
 
 
 def cv_results(
@@ -95,7 +96,7 @@ def held_out_scores(model: Any) -> list[Score]:
 
 def errors_name(kind: str) -> str:
     """The name of the attribute that holds a search's test errors, less its underscore."""
-    return "deviance_path" if re.search("Logistic|Poisson|Auto", kind) else "mse_path"
+    return "deviance_path" if re.search("Logistic|Poisson|Cox|Auto", kind) else "mse_path"
 
 
 def printable(classes: Any) -> Any:
@@ -189,6 +190,8 @@ def unpack(document: dict[str, Any], arrays: Archive) -> Saved:
         if not (0 <= placed.left < placed.columns.stop <= p and "feature_means.npy" in arrays):
             raise ValueError("its variants do not fit its features")
     model._has_offset = "has_offset" in document and typed(document, "has_offset", bool)
+    if "Cox" in kind or parameters.get("loss") == "cox":
+        model._baseline = _baseline(document, arrays)
     _unpack_columns(model, parameters, document)
     if searched:
         _unpack_search(model, errors_name(kind), document, arrays)
@@ -203,6 +206,15 @@ def unpack(document: dict[str, Any], arrays: Archive) -> Saved:
         for name in CHOICES.keys() & parameters.keys():
             typed(parameters, name, float)
     return Saved(kind, parameters, vars(model))
+
+
+def _baseline(document: Mapping[str, Any], arrays: Archive) -> Baseline:
+    found = {name: finite(arrays, f"baseline/{name}", (None,)) for name in ("times", "log_hazards")}
+    found["ends"] = arrays.array("baseline/ends", (None,), "i")
+    labels = typed(document, "strata", list | None)
+    if not all(isinstance(label, SCALARS) for label in labels or ()):
+        raise ValueError("a stratum is neither a number nor text")
+    return Baseline.unpacked(found, labels)
 
 
 def _unpack_columns(model: Any, parameters: dict[str, Any], document: Mapping[str, Any]) -> None:

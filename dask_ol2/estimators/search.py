@@ -166,7 +166,7 @@ class CrossValidated(Model):
             X, y, sample_weight, groups=routed.pop("groups", groups), offset=offset
         )
         options = options.of_form(training.form)
-        scoring, scorer = checked_scoring(self.scoring, training.target.classes), None
+        scoring, scorer = checked_scoring(self.scoring, training.target), None
         splits = splits_of(self._splitter(training), X, training, access, routed)
         training = self._for_folds(training, splits)
         if scoring is not None:
@@ -179,9 +179,7 @@ class CrossValidated(Model):
         return _Planned(training, options, splits, rules, cautious, held_out)
 
     def _splitter(self, training: Training) -> Any:
-        return splitter_of(
-            self.cv, training.target.classes is not None, training.groups is not None
-        )
+        return splitter_of(self.cv, training.target.codes is not None, training.groups is not None)
 
     def _family(
         self, plan: _Planned, sequence: Any, q: float, ratio: float
@@ -198,6 +196,7 @@ class CrossValidated(Model):
         self._keep_data(plan.training)
         self._keep_fits(search.results, sequence, search.features)
         self._keep_fills(plan.training)
+        self._keep_baseline(plan.training, search.on_rows and search.on_rows.model)
         self.alpha_ = float(search.table.alphas[search.chosen.family, search.chosen.alpha])
         self.coef_path_ = search.coef_path.reshape(*self.coef_.shape, -1)
         self._held_out, self._tested = scores

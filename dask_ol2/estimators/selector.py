@@ -20,7 +20,8 @@ from dask_ol2.design.study import Split
 from dask_ol2.docstrings import filled
 from dask_ol2.errors import DataError
 from dask_ol2.estimators import labels, prediction
-from dask_ol2.estimators.estimator import Estimator, Target, Training
+from dask_ol2.estimators.cox import survival_target
+from dask_ol2.estimators.estimator import Estimator, Stratified, Target, Training
 from dask_ol2.estimators.metrics import Truth, in_memory
 from dask_ol2.estimators.splitting import check_room, groups_of
 from dask_ol2.fitting.halves import halves
@@ -66,8 +67,9 @@ class OrderedSelector(SelectorMixin, Estimator):
     ----------
     fdr : float, default=0.1
         The share of the discoveries that may be false, on average. Between 0 and 1.
-    loss : {"squared", "logistic", "poisson"}, default="squared"
-        For numbers, for two classes or more, and for counts.
+    loss : {"squared", "logistic", "poisson", "cox"}, default="squared"
+        For numbers, for two classes or more, for counts, and for times to an event. For the last,
+        `y` is that of `OrderedCoxRegression`.
     $unpenalized
         Every test allows for them, and they are never discoveries.
     n_splits : int, default=20
@@ -128,6 +130,8 @@ class OrderedSelector(SelectorMixin, Estimator):
     progress: bool | None = None
 
     def _target(self, y: Any, classes: Any) -> Target:
+        if self.loss == "cox":
+            return survival_target(y, self._access())
         if self.loss != "logistic":
             return Target(self._access().vector(y, TARGET))
         is_coded = isinstance(y, labels.Coded)
@@ -153,6 +157,7 @@ class OrderedSelector(SelectorMixin, Estimator):
         sample_weight: VectorLike | None = None,
         groups: VectorLike | None = None,
         offset: VectorLike | None = None,
+        strata: VectorLike | None = None,
     ) -> Self:
         """Find the discoveries. All the splits share their reading of the data.
 
@@ -167,6 +172,8 @@ class OrderedSelector(SelectorMixin, Estimator):
             allow for its rows being alike.
         $offset
             Only the Poisson loss takes one.
+        $strata
+            Only the Cox loss takes them.
 
         $returns_self
 
@@ -182,7 +189,7 @@ class OrderedSelector(SelectorMixin, Estimator):
         array([ True, False, False, False, False])
         """
         fdr, options = checks.number("fdr", self.fdr, 0, 1), self._options()
-        checks.choice("loss", self.loss, ("squared", "logistic", "poisson"))
+        checks.choice("loss", self.loss, ("squared", "logistic", "poisson", "cox"))
         if checks.integer("n_splits", self.n_splits, 2) % 2:
             raise ValueError(
                 f"n_splits must be even, since each cut is used both ways, got {self.n_splits}."
@@ -191,6 +198,9 @@ class OrderedSelector(SelectorMixin, Estimator):
             checks.integer("random_state", self.random_state, 0)
         if offset is not None and self.loss != "poisson":
             raise ValueError("An offset needs loss='poisson'.")
+        if strata is not None and self.loss != "cox":
+            raise ValueError("Strata need loss='cox'.")
+        y = y if strata is None else Stratified(y, strata)
         training = self._training(X, y, sample_weight, groups=groups, offset=offset)
         inputs, splits, sandwich = self._halved(training)
         found = select(inputs, options.of_form(training.form), splits, fdr, sandwich)
@@ -309,7 +319,9 @@ def _strata(training: Training, y: Any, is_used: Mask) -> tuple[Indices, list[st
         return order.argsort()[y], [f"the class {classes.tolist()[k]!r}" for k in order]
     if training.form.loss.is_quadratic:
         return np.zeros(y.size, np.intp), []
-    return (y == 0).astype(np.intp), ["a count above zero"]
+    return (y == 0).astype(np.intp), [
+        "an event" if training.target.survival else "a count above zero"
+    ]
 
 
 def _check_stratum(name: str, is_in: Mask, units: Indices, splits: Sequence[Split]) -> None:

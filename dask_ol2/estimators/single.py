@@ -67,6 +67,7 @@ class SingleFit(Model):
         self._keep_data(training)
         self._keep_fits(fitted.results, weights, fitted.features)
         self._keep_fills(training)
+        self._keep_baseline(training, fitted.scores)
         self._moments = fitted.moments
         return self
 

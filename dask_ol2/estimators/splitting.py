@@ -116,11 +116,16 @@ def splits_of(
         X = np.broadcast_to(np.nan, (n, p))  # the shape alone, in no memory
     if target.classes is not None:
         y = target.codes if _is_known(splitter) else target.classes[target.codes]
+    elif target.survival is not None:
+        y = target.codes  # the events
     else:
         y = access.labels(y) if _reads_target(splitter) else None
     if hasattr(splitter, "get_n_splits"):
         check_room(splitter.get_n_splits(X, y, groups), n)
-    return as_splits(splitter.split(X, y, groups, **routed), n)
+    with warnings.catch_warnings():
+        if target.survival is not None:  # a fold with no event is no fault
+            warnings.filterwarnings("ignore", "The least populated class")
+        return as_splits(splitter.split(X, y, groups, **routed), n)
 
 
 def check_room(folds: int, n: int) -> None:

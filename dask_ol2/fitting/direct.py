@@ -25,8 +25,9 @@ from dask_ol2.driver.costs import square_is_slight
 from dask_ol2.driver.planner import Plan
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.workspace import Features
-from dask_ol2.objective.likelihood.certificate import Certified, FreeStep, Gradient, Totals, certify
+from dask_ol2.objective.likelihood.certificate import Certified, FreeStep, Gradient, certify
 from dask_ol2.objective.likelihood.coordinates import Sizes
+from dask_ol2.objective.losses.base import Totals
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.results import History, Result
 from dask_ol2.solvers import compiled
@@ -62,7 +63,8 @@ class Direct(NamedTuple):
 def accepts(inputs: Inputs, options: Options, penalty: Regulariser) -> bool:
     form, matrix = options.form, inputs.matrix
     is_here = options.client is None and options.checkpoint is None and options.strategy == "auto"
-    is_known = form.loss.name in LOSSES and not form.free.size and inputs.targets.shape[1] == 1
+    is_known = form.loss.name in LOSSES and form.loss.is_sum_over_rows
+    is_known &= not form.free.size and inputs.targets.shape[1] == 1
     is_held = all(type(source) is MemorySource for source in inputs.sources)
     if not (is_here and is_known and is_held and matrix.size <= MOST_ENTRIES):
         return False

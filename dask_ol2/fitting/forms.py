@@ -1,5 +1,6 @@
 """From the argument `loss` to a `Loss`."""
 
+from collections.abc import Mapping
 from contextlib import closing
 from typing import Any
 
@@ -9,23 +10,54 @@ from dask_ol2 import checks
 from dask_ol2.cluster.runner import choose_runner
 from dask_ol2.cluster.tasks import OptionalClient
 from dask_ol2.data import blocks
-from dask_ol2.data.inputs import TARGET, Inputs, load
+from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS, Inputs, as_inputs, load, paired
+from dask_ol2.data.survival import Survival
 from dask_ol2.errors import DataError
+from dask_ol2.fitting.options import Options
 from dask_ol2.objective.losses.base import Loss
+from dask_ol2.objective.losses.cox import Cox
 from dask_ol2.objective.losses.logistic import Logistic
 from dask_ol2.objective.losses.multinomial import Multinomial
 from dask_ol2.objective.losses.poisson import Poisson
+from dask_ol2.objective.losses.risk_sets import RiskSets
 from dask_ol2.objective.losses.squared import Squared
 from dask_ol2.storage.tally import Tally
 
 LOSSES: dict[str, type[Loss]] = {
-    kind.name: kind for kind in (Squared, Logistic, Poisson, Multinomial)
+    kind.name: kind for kind in (Squared, Logistic, Poisson, Multinomial, Cox)
 }
 
 
-def loss_of(name: Any, inputs: Inputs, client: OptionalClient) -> Loss:
+def survival_of(y: Any, storage: Mapping[str, Any] | None, client: OptionalClient) -> Survival:
+    def compute(lazy: Any) -> Any:
+        with closing(choose_runner(client, False, None)) as runner:
+            return runner.compute(lazy)
+
+    return Survival.of(y, storage, client, compute)
+
+
+def inputs_and_loss(
+    name: Any, A: Any, b: Any, sample_weight: Any, offset: Any, options: Options
+) -> tuple[Inputs, Loss]:
+    """The Cox loss keeps the times, and leaves the events as the target."""
+    kind, client = LOSSES[checks.choice("loss", name, tuple(LOSSES))], options.client
+    if kind is not Cox:
+        inputs = as_inputs(A, b, sample_weight, options.storage_options, client, offset)
+        return inputs, _loss_of(kind, inputs, client)
+    if options.fit_intercept:
+        raise ValueError(
+            "The Cox loss has no intercept: one would cancel. Leave fit_intercept out."
+        )
+    given = {MATRIX: A, TARGET: b, WEIGHTS: sample_weight, OFFSET: offset}
+    (A, b, sample_weight, offset), passes = paired(given, client)
+    times, events, *_ = survival_of(b, options.storage_options, client)
+    inputs = as_inputs(A, events, sample_weight, options.storage_options, client, offset)
+    inputs.matrix.passes_spent += passes
+    return inputs, Cox(RiskSets.of(times, None))
+
+
+def _loss_of(kind: type[Loss], inputs: Inputs, client: OptionalClient) -> Loss:
     """The multinomial loss reads the target, to count its classes."""
-    kind = LOSSES[checks.choice("loss", name, tuple(LOSSES))]
     if kind is not Multinomial:
         return kind()
     if inputs.offset is not None:

@@ -72,7 +72,8 @@ class Options:
 
     def transform(self, matrix: Source) -> Transform:
         single = matrix.dtype.kind == "f" and matrix.dtype.itemsize < 8
-        return Transform(bool(self.fit_intercept), bool(self.standardize), single)
+        is_centred = bool(self.fit_intercept) or not self.form.loss.has_intercept
+        return Transform(is_centred, bool(self.standardize), single)
 
     @property
     def control(self) -> Control:

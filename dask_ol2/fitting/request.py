@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from dask_ol2 import checks
 from dask_ol2.data.aliases import MatrixLike, VectorLike
-from dask_ol2.data.inputs import Inputs, as_inputs
+from dask_ol2.data.inputs import Inputs
 from dask_ol2.errors import DataError
-from dask_ol2.fitting.forms import loss_of
+from dask_ol2.fitting.forms import inputs_and_loss
 from dask_ol2.fitting.grid import Grid
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.workspace import Workspace, open_problem, with_checkpoint
@@ -39,10 +39,10 @@ class Request(NamedTuple):
         positive: bool = False,
         sample_weight: VectorLike | None = None,
     ) -> "Request":
-        weights, client = regulariser_of(penalty), options.client
-        inputs = as_inputs(A, b, sample_weight, options.storage_options, client, offset)
+        weights = regulariser_of(penalty)
+        inputs, chosen = inputs_and_loss(loss, A, b, sample_weight, offset, options)
         p, positive = inputs.matrix.shape[1], checks.flag("positive", positive)
-        form = Form(loss_of(loss, inputs, client), checks.free_columns(unpenalized, p), positive)
+        form = Form(chosen, checks.free_columns(unpenalized, p), positive)
         if weights.l1.size != form.size(p):
             free, classes = form.free.size, form.loss.outputs
             more = f", of which {free} are unpenalized" * bool(free)

@@ -58,16 +58,15 @@ class Sandwich:
         assert tests.step is not None
         rows = (train := workspace.problem.splits[tied.fold - 1].train).nonzero()[0]
         null, p_values = next(scores)[:, rows], tests.p_values.copy()
-        local = workspace.problem.form.loss.at(self.y[rows], null + self.offset[rows])
-        residual = local.residual - local.curvature.times(next(scores)[:, rows] - null)
+        loss, step = workspace.problem.form.loss.of_rows(rows), next(scores)[:, rows] - null
+        at_null = self.y[rows], null + self.offset[rows], self.weights[rows]
         # What is fitted beside an entry takes up some of the groups' spread.
         left = 1 - tests.tested.size / (len(null) * self.count(train))
         for k, move in tests.moves.items():
             entry, change = tests.tested[k], next(scores)[:, rows] - null
             # The residual of the step that leaves this entry out, as a score test has it.
             length = tests.step.values[entry] / move.values[entry]
-            without = residual + length * local.curvature.times(change)
-            terms = self.weights[rows] * (change * without).sum(axis=0)
+            terms = loss.contributions(*at_null, change, step - length * change)
             sums = np.bincount(self.units[rows], terms)
             z = np.sign(tied.fit.values[entry]) * sums.sum() / np.linalg.norm(sums)
             p_values[k] = max(p_values[k], ndtr(-z * left**0.5))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_ol2.arrays import Block, Vector
+from dask_ol2.arrays import Block, Matrix, Vector
 from dask_ol2.cluster.inline import Inline
 from dask_ol2.data.inputs import Inputs
 from dask_ol2.data.sources.memory import MemorySource
@@ -19,6 +19,7 @@ from dask_ol2.errors import ConvergenceWarning, MemoryLimitError, warn
 from dask_ol2.fitting import direct
 from dask_ol2.fitting.family import Family
 from dask_ol2.fitting.options import Options
+from dask_ol2.fitting.predictions import FoldModel, linear_scores
 from dask_ol2.fitting.relaxing import relaxed, to_refit, with_refit
 from dask_ol2.fitting.workspace import (
     Features,
@@ -85,6 +86,8 @@ class Fitted:
     #: Of all the rows so far, where they were summed and are small enough to keep.
     moments: Moments | KeptRows | None
     features: Features
+    #: The model's `linear_scores`, where its loss needs them for a baseline.
+    scores: Matrix | None = None
 
 
 def kept_moments(workspace: Workspace) -> Moments | None:
@@ -113,8 +116,11 @@ def fit_targets(
         penalty, alphas = family.on(summary), np.array([alpha])
         jobs = [first.handed_on(Job(f"target{t}", penalty, alphas, target=t)) for t in targets]
         fits = [(job, path[0]) for job, path in zip(jobs, workspace.solve(jobs), strict=True)]
-        results = list(map(workspace.result, jobs, relaxed(workspace, fits, relax)))
-        return Fitted(results, kept_moments(workspace), features_of(summary))
+        final, scores = relaxed(workspace, fits, relax), None
+        if not problem.form.loss.has_intercept:
+            (scores,) = linear_scores(workspace, [FoldModel(0, [fit.compact() for fit in final])])
+        results = list(map(workspace.result, jobs, final))
+        return Fitted(results, kept_moments(workspace), features_of(summary), scores)
 
 
 def fit_more_rows(

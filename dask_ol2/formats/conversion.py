@@ -217,7 +217,7 @@ class _Job:
         for second in seconds:
             table = with_second(source, table, second)
         for mark, column in source.options.marks.items():
-            if mark not in table.preparation.marks:
+            if mark not in table.preparation.marks and source.options.needs_mark(mark):
                 files = " or ".join(str(second.source.location) for second in seconds)
                 raise source.error(
                     f"there is no column {column!r} for --{mark}, here or in {files}."

@@ -1,7 +1,7 @@
 """How to read an input. Only the standard library is imported, so that `--help` starts at once."""
 
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dask_ol2.arrays import Vector
@@ -41,8 +41,8 @@ NO_FLAGS = (
 )
 #: Fields that list columns.
 LISTS = ("drop", "categorical", "covariate")
-#: Fields that name a mark: a column of labels that say where each row goes in a search.
-MARKS = ("group", "split")
+#: Fields that name a mark: a column of labels that goes with the rows, and is no feature.
+MARKS = ("group", "split", "event", "strata")
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,7 @@ class ReadOptions:
     offset, covariate, categorical : the column of offsets, those that are not to be penalised, and
         those whose numbers are codes.
     group, split : the columns of each row's group, and of its part: train, val or test.
+    event, strata : for the Cox loss, those of each row's event and of its stratum.
     target_file, covariate_file, join : second files, and what matches their rows to the data's.
     missing : for a missing value: refuse it, drop its row, or put in its column's mean.
     transpose : whether the input's rows are the features.
@@ -73,7 +74,7 @@ class ReadOptions:
     known_target : a model's target, for a target file that has several columns.
     most_features : the widest matrix that a fit has the memory for.
     variants : how many of a model's first columns are variants, if it was fitted to genotypes.
-    counts : whether the target is counts, so that 1 and 2 are not PLINK's controls and cases.
+    counts : whether the target is counts or times, so 1 and 2 are not controls and cases.
     has_policy : whether `missing` was given. If not, a cohort's samples with gaps are left out.
     assumes_means : whether `missing` is "mean" by a command's own default, and not by its flag.
     """
@@ -103,6 +104,8 @@ class ReadOptions:
     join: str | None = None
     group: str | None = None
     split: str | None = None
+    event: str | None = None
+    strata: str | None = None
     target_required: bool = True
     id_required: bool = True
     features: tuple[str, ...] | None = None
@@ -127,7 +130,12 @@ class ReadOptions:
         return {mark: name for mark in MARKS if (name := getattr(self, mark)) is not None}
 
     def without_mark(self, mark: str) -> "ReadOptions":
-        return replace(self, group=None) if mark == "group" else replace(self, split=None)
+        cleared: dict[str, Any] = {mark: None}
+        return replace(self, **cleared)
+
+    def needs_mark(self, mark: str) -> bool:
+        """Whether its absence is an error. A model's own marks are wanted only for its score."""
+        return not (self.prepared and self.prepared.marks.get(mark) == getattr(self, mark))
 
     def given(self) -> list[str]:
         """The fields that a flag has changed from their default."""

@@ -17,7 +17,7 @@ from dask_ol2.formats.tables.columns import folded
 from dask_ol2.formats.tables.joining import Second
 from dask_ol2.formats.tables.keys import POSITION, Key, Pair, examples
 from dask_ol2.formats.tables.levels import level_of
-from dask_ol2.formats.tables.marks import as_groups, unknown_part
+from dask_ol2.formats.tables.marks import NEEDED, as_groups, unknown_part
 from dask_ol2.formats.tables.matrix import as_labels
 from dask_ol2.formats.tables.missing import absent
 from dask_ol2.formats.tables.table import ROW_NUMBER, Batch, Input, Table
@@ -175,7 +175,7 @@ def _covariates(
 
 
 def _is_family(cohort: Cohort, mark: str, name: str) -> bool:
-    is_named = mark == "group" and folded(name).lstrip("#") == folded(FAMILY)
+    is_named = mark in ("group", "strata") and folded(name).lstrip("#") == folded(FAMILY)
     return is_named and any(cohort.samples.families)
 
 
@@ -189,6 +189,8 @@ def _marks(
             marks[mark], titles[mark] = np.array(cohort.samples.families, object), FAMILY
             continue
         second = next((each for each in seconds if mark in each.marks), None)
+        if second is None and not source.options.needs_mark(mark):
+            continue
         if second is None:
             own = f"{FAMILY} or " * _is_family(cohort, mark, FAMILY)
             raise source.error(
@@ -241,8 +243,8 @@ def beside(source: Input, cohort: Cohort, seconds: Sequence[Second]) -> Beside:
     if target is not None and options.prepared is None:
         gaps = {"target": absent(target), **gaps}
     marks, titles = _marks(source, cohort, seconds)
-    if "group" in marks:
-        gaps["group"] = absent(as_groups(marks["group"]))
+    for mark in (mark for mark in marks if mark in NEEDED and options.prepared is None):
+        gaps[NEEDED[mark]] = absent(as_groups(marks[mark]))
     for what, lacks in gaps.items():
         if lacks.any() and options.missing == "error" and options.has_policy:
             sample = quoted(ids[int(lacks.argmax())])

@@ -115,20 +115,32 @@ static void take_penalty_and_limits(Arrays *arrays, PyObject *penalty, PyObject 
     p->by_rank = by_rank;
 }
 
-/* From (loss, y, weights, offset, free). Returns how many free columns there are. */
+/* From (loss, y, weights, offset, free, risk sets). Returns how many free columns there are. */
 static ptrdiff_t take_rows(Arrays *arrays, PyObject *tuple, ptrdiff_t n, Rows *rows)
 {
-    PyObject *given[4];
+    PyObject *given[5];
     int loss;
     if (PyErr_Occurred()
-        || !PyArg_ParseTuple(tuple, "iOOOO", &loss, given, given + 1, given + 2, given + 3))
+        || !PyArg_ParseTuple(tuple, "iOOOOO", &loss, given, given + 1, given + 2, given + 3,
+                             given + 4))
         return 0;
     rows->y = take_vector(arrays, given[0], n, READ, false);
     rows->weights = take_vector(arrays, given[1], n, READ, true);
     rows->offset = take_vector(arrays, given[2], n, READ, true);
     Py_buffer *columns = take(arrays, given[3], 2, READ, DOUBLE);
-    if (!columns || !agree(columns->shape[1] == n && loss >= SQUARED && loss <= POISSON))
+    if (!columns || !agree(columns->shape[1] == n && loss >= SQUARED && loss <= COX))
         return 0;
+    if (loss == COX) {
+        Py_buffer *sets = take(arrays, given[4], 2, READ, INDEX);
+        if (!sets
+            || !agree(sets->itemsize == sizeof(ptrdiff_t) && sets->shape[0] == 3
+                      && sets->shape[1] == n))
+            return 0;
+        rows->order = sets->buf, rows->starts = rows->order + n, rows->last = rows->starts + n;
+        for (ptrdiff_t i = 0; i < n; i++)
+            if (!agree(rows->order[i] >= 0 && rows->order[i] < n))
+                return 0;
+    }
     rows->loss = loss, rows->free = columns->buf;
     return columns->shape[0];
 }
@@ -237,7 +249,8 @@ static PyObject *call_fit_whole(PyObject *module, PyObject *args)
     a.c = take_vector(&arrays, given[1], n_free, WRITE, false);
     a.fitted = take_vector(&arrays, given[2], matrix.height, WRITE, false);
     if (!PyErr_Occurred()
-        && agree(found->shape[0] == 6 && found->shape[1] == size && n_free <= 1)) {
+        && agree(found->shape[0] == 6 && found->shape[1] == size && n_free <= 1
+                 && rows.loss != COX)) {
         a.x = found->buf, a.correlation = a.x + size, a.squares = a.correlation + size;
         a.mean = a.squares + size, a.deviation = a.mean + size, a.scale = a.deviation + size;
         Py_BEGIN_ALLOW_THREADS

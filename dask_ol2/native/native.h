@@ -223,13 +223,35 @@ static inline double downdated_diagonal(double whole, double downdate)
     return whole - downdate > 1e-12 * whole ? whole - downdate : 1e-12 * whole;
 }
 
-enum Loss { SQUARED, LOGISTIC, POISSON };
+enum Loss { SQUARED, LOGISTIC, POISSON, COX };
 
 /* A loss, with its targets y. The weights and the offset may be NULL. `free` is Zᵀ. */
 typedef struct {
     enum Loss loss;
     const double *y, *weights, *offset, *free;
+    /* For the Cox loss, as in objective/losses/risk_sets.py. */
+    const ptrdiff_t *order, *starts, *last;
 } Rows;
+
+static inline double weight_of(const Rows *rows, ptrdiff_t i)
+{
+    return rows->weights ? rows->weights[i] : 1;
+}
+
+/* cox.c */
+
+/* By place, as in `RiskCurvature`. */
+typedef struct {
+    double *kept, *own, *roots;
+} Risks;
+
+/* Sets the risks, the residuals r and the expected events h. Returns Σ w·y·(log S − score), and adds
+ * the sizes of its terms to `terms`. */
+double evaluate_risks(const Rows *rows, ptrdiff_t n, const double *scores, const Risks *risks,
+                      double *r, double *h, double *terms);
+/* Sets `out` to Lv for each of the problem's features v. `spare` has 4 × width entries. */
+void root_of_risks(const Problem *problem, const Rows *rows, const Risks *risks, double *spare,
+                   double *out);
 
 /* Whether dense columns are so tall, and so far beyond the cache, that Python is faster: it forms
  * their Gram matrix with BLAS and, but for least squares, from a sample of the rows. */

@@ -32,12 +32,11 @@ typedef struct {
     double *downdate, *z, *model_correlation, *correlation;
     /* The loss; its part that no score changes; and the sum of its terms' sizes, for rounding. */
     double loss, constant, terms;
+    /* The quadratic model is `p` itself, but for the Cox loss that of the columns LA. */
+    Problem *model, rooted;
+    Risks risks;
+    double *rooted_rows, *spare;
 } Newton;
-
-static inline double weight_of(const Rows *rows, ptrdiff_t i)
-{
-    return rows->weights ? rows->weights[i] : 1;
-}
 
 /* Set the loss, r and h at the scores plus `length` times their change. */
 static void evaluate(Newton *s, double length)
@@ -45,6 +44,13 @@ static void evaluate(Newton *s, double length)
     const Rows *rows = s->rows;
     const double most_exponent = tuning.MOST_EXPONENT;
     double loss = s->constant, terms = fabs(s->constant);
+    if (rows->loss == COX) {
+        for (ptrdiff_t i = 0; i < s->p.width; i++)
+            s->spare[i] = s->scores[i] + length * s->change[i];
+        loss += evaluate_risks(rows, s->p.width, s->spare, &s->risks, s->r, s->h, &terms);
+        s->loss = loss, s->terms = terms;
+        return;
+    }
     for (ptrdiff_t i = 0; i < s->p.width; i++) {
         double score = s->scores[i] + length * s->change[i], y = rows->y[i], value, r, h;
         if (rows->loss == SQUARED) {
@@ -66,13 +72,11 @@ static void evaluate(Newton *s, double length)
     s->loss = loss, s->terms = terms;
 }
 
-/* Project Z out of r by Gram-Schmidt, and set U and the correlations. False if Z is nearly
- * dependent under H. */
-static bool project(Newton *s)
+/* Turn the basis from Zᵀ into Q by Gram-Schmidt, under the weights h or else 1. False if Z is
+ * nearly dependent. */
+static bool orthonormalise(Newton *s, const double *h)
 {
-    const Problem *p = &s->p;
-    ptrdiff_t n = p->width, n_free = p->n_free;
-    memcpy(s->basis, s->rows->free, n_free * n * sizeof(double));
+    ptrdiff_t n = s->p.width, n_free = s->p.n_free;
     for (ptrdiff_t a = 0; a < n_free; a++) {
         double *own = s->basis + a * n, *weighted = s->weighted + a * n, explained = 0;
         for (ptrdiff_t b = 0; b < a; b++) {
@@ -81,20 +85,60 @@ static bool project(Newton *s)
             explained += share * share;
         }
         for (ptrdiff_t i = 0; i < n; i++)
-            weighted[i] = own[i] * s->h[i];
+            weighted[i] = h ? own[i] * h[i] : own[i];
         double rest = dot(own, weighted, n), inverse = 1 / sqrt(rest);
         if (!(rest > LOST * explained && rest < INFINITY))
             return false;
         s->upper[a * n_free + a] = sqrt(rest);
         for (ptrdiff_t i = 0; i < n; i++)
             own[i] *= inverse, weighted[i] *= inverse;
-        s->free_correlation[a] = dot(own, s->r, n);
-        add_scaled(s->r, -s->free_correlation[a], weighted, n);
+    }
+    return true;
+}
+
+/* Project Z out of r, and set U and the correlations. False if Z is nearly dependent under H. */
+static bool project(Newton *s)
+{
+    const Problem *p = &s->p;
+    ptrdiff_t n = p->width, n_free = p->n_free;
+    memcpy(s->basis, s->rows->free, n_free * n * sizeof(double));
+    if (!orthonormalise(s, s->h))
+        return false;
+    for (ptrdiff_t a = 0; a < n_free; a++) {
+        s->free_correlation[a] = dot(s->basis + a * n, s->r, n);
+        add_scaled(s->r, -s->free_correlation[a], s->weighted + a * n, n);
     }
     for (ptrdiff_t j = 0; j < p->size; j++) {
         s->correlation[j] = s->model_correlation[j] = dot_row(p, j, s->r);
         for (ptrdiff_t a = 0; a < n_free; a++)
             s->downdate[j * n_free + a] = dot_row(p, j, s->weighted + a * n);
+    }
+    return true;
+}
+
+/* `project`, for the Cox loss. LA and U are kept from an earlier step unless it `renews` them. */
+static bool project_risks(Newton *s, bool renews)
+{
+    const Problem *p = &s->p;
+    ptrdiff_t n = p->width, n_free = p->n_free;
+    if (renews) {
+        root_of_risks(&(Problem){n_free, n, s->rows->free}, s->rows, &s->risks, s->spare, s->basis);
+        if (!orthonormalise(s, NULL))
+            return false;
+        root_of_risks(p, s->rows, &s->risks, s->spare, s->rooted_rows);
+        for (ptrdiff_t j = 0; j < p->size; j++)
+            for (ptrdiff_t a = 0; a < n_free; a++)
+                s->downdate[j * n_free + a] = dot_row(s->model, j, s->basis + a * n);
+    }
+    for (ptrdiff_t a = 0; a < n_free; a++) {
+        double rest = dot(s->rows->free + a * n, s->r, n);
+        for (ptrdiff_t b = 0; b < a; b++)
+            rest -= s->upper[b * n_free + a] * s->free_correlation[b];
+        s->free_correlation[a] = rest / s->upper[a * n_free + a];
+    }
+    for (ptrdiff_t j = 0; j < p->size; j++) {
+        double explained = dot(s->downdate + j * n_free, s->free_correlation, n_free);
+        s->correlation[j] = s->model_correlation[j] = dot_row(p, j, s->r) - explained;
     }
     return true;
 }
@@ -119,6 +163,8 @@ static double find_change(Newton *s, const double *x)
     }
     for (ptrdiff_t i = 0; i < n; i++)
         moved += s->h[i] * s->change[i] * s->change[i], total += s->h[i];
+    if (s->rows->loss == COX) /* a shift of all the scores is no move */
+        moved = fmax(0, moved - pow(dot(s->h, s->change, n), 2) / total);
     return sqrt(moved / total);
 }
 
@@ -134,6 +180,9 @@ static void begin(Newton *s, const double *c)
     for (ptrdiff_t i = 0; rows->loss == POISSON && i < n; i++)
         if (rows->y[i] > 0)
             s->constant += weight_of(rows, i) * rows->y[i] * (log(rows->y[i]) - 1);
+    for (ptrdiff_t i = 0; rows->loss == COX && i < n; i++)
+        if (rows->y[i] > 0 && weight_of(rows, i) > 0 && weight_of(rows, i) != 1)
+            s->constant -= weight_of(rows, i) * log(weight_of(rows, i));
     memset(s->change, 0, n * sizeof(double));
     evaluate(s, 0);
 }
@@ -177,12 +226,14 @@ int assess(const Problem *p, enum Loss loss, Gradient gradient, Point *point, As
 
 WIDE_REGISTERS static int run(Newton *s, double *x, double *c, Effort *effort, double **gram)
 {
-    Problem *p = &s->p;
+    Problem *p = s->model;
     double tol = p->tol, drift = 0;
-    bool is_squared = s->rows->loss == SQUARED;
-    find_fitted(p, x, s->scores);
+    bool is_squared = s->rows->loss == SQUARED, is_cox = s->rows->loss == COX;
+    find_fitted(&s->p, x, s->scores);
     begin(s, c);
-    for (int step = 0; step < MOST_STEPS && project(s); step++) {
+    for (int step = 0; step < MOST_STEPS; step++) {
+        if (!(is_cox ? project_risks(s, !step) : project(s)))
+            break;
         double chi = dot(s->free_correlation, s->free_correlation, p->n_free);
         Gradient gradient = {s->r, s->loss, chi};
         Point point = {memcpy(s->z, x, p->size * sizeof *x), s->model_correlation};
@@ -192,6 +243,11 @@ WIDE_REGISTERS static int run(Newton *s, double *x, double *c, Effort *effort, d
         effort->gap = now.gap;
         if (!is_squared && (!(now.gap > tol) || is_spent(effort)))
             return 0;
+        if (drift > tuning.FRESH) {
+            free(*gram), *gram = NULL, drift = 0;
+            if (is_cox && !project_risks(s, true))
+                break;
+        }
         double forcing = fmin(tuning.COMPILED_FORCING, fmax(now.gap, LEAST_FORCING));
         p->tol = is_squared ? tol : now.share * fmax(0.5 * tol, forcing * fmin(now.gap, 1));
         if (minimise(p, &point, effort, gram) < 0)
@@ -206,8 +262,7 @@ WIDE_REGISTERS static int run(Newton *s, double *x, double *c, Effort *effort, d
         if (is_squared || effort->is_slow)
             return 0;
         effort->work += LOSS_COST * p->width;
-        if ((drift += length * distance) > tuning.FRESH)
-            free(*gram), *gram = NULL, drift = 0;
+        drift += length * distance;
     }
     effort->is_slow = true;
     return 0;
@@ -222,6 +277,10 @@ static size_t plan_memory(Newton *s, char *memory)
     TAKE(s->upper, n_free * n_free), TAKE(s->free_correlation, n_free), TAKE(s->shift, n_free);
     TAKE(s->downdate, size * n_free), TAKE(s->z, size);
     TAKE(s->model_correlation, size), TAKE(s->correlation, size);
+    if (s->rows->loss == COX) {
+        TAKE(s->risks.kept, n), TAKE(s->risks.own, n), TAKE(s->risks.roots, n);
+        TAKE(s->rooted_rows, size * n), TAKE(s->spare, 4 * n);
+    }
     return used;
 }
 
@@ -259,6 +318,9 @@ int fit_set(const Problem *problem, const Rows *rows, double *x, double *c, doub
     plan_memory(&s, memory);
     s.p.downdate = s.downdate, s.p.basis = s.basis;
     s.p.weights = rows->loss == SQUARED ? rows->weights : s.h;
+    s.rooted = s.p, s.model = rows->loss == COX ? &s.rooted : &s.p;
+    s.rooted.rows = s.rooted_rows, s.rooted.starts = NULL, s.rooted.indices = NULL;
+    s.rooted.scales = s.rooted.weights = NULL;
     int result = run(&s, x, c, effort, &gram);
     find_fitted(&s.p, x, fitted);
     free(memory), free(gram);

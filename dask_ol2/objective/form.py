@@ -32,7 +32,7 @@ class Form:
     def identity(self) -> dict[str, str]:
         """For a checkpoint: only what differs from the plain form, which is all that 0.1 knew."""
         facts = {
-            "loss": "" if self.loss.is_quadratic else self.loss.name,
+            "loss": "" if self.loss.is_quadratic else self.loss.identity,
             "unpenalized": " ".join(map(str, self.free.tolist())),
             "positive": "True" * self.positive,
         }

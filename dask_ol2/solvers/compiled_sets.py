@@ -17,13 +17,15 @@ from dask_ol2.objective.least_squares.held import HeldSubsets
 from dask_ol2.objective.least_squares.quadratic import Residual
 from dask_ol2.objective.likelihood.certificate import Gradient
 from dask_ol2.objective.likelihood.on_client import ClientOracle
+from dask_ol2.objective.losses.cox import Cox
+from dask_ol2.objective.losses.risk_sets import RiskSets
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.settings import Control
 from dask_ol2.solvers import compiled
 from dask_ol2.solvers.compiled import Effort
 
 #: The losses that the routines know, in the order of their numbers there.
-LOSSES = ("squared", "logistic", "poisson")
+LOSSES = ("squared", "logistic", "poisson", "cox")
 #: Where a set was slow, one that is this many times as large gets a new trial.
 UNLIKE = 3
 #: A path keeps a Gram matrix once these fits have cost as much as summing it so many times. What
@@ -38,13 +40,14 @@ class Rows(NamedTuple):
     offset: Vector | None
     #: Zᵀ, of full rank.
     free: Matrix
+    risk_sets: RiskSets | None = None
 
     def packed(self) -> tuple[Any, ...]:
         """As the routines take them."""
         arrays = (
-            each if each is None else np.require(each, float, ("C", "A")) for each in self[1:]
+            each if each is None else np.require(each, float, ("C", "A")) for each in self[1:5]
         )
-        return LOSSES.index(self.loss), *arrays
+        return LOSSES.index(self.loss), *arrays, self.risk_sets and self.risk_sets.table
 
 
 class SetFit(NamedTuple):
@@ -124,11 +127,14 @@ class CompiledSets:
         case = oracle.case
         if case.loss.name not in LOSSES or sp.issparse(case.free):
             return None
-        if not self._accepts(which.size, penalty, control):
+        # The Cox loss keeps a dense copy of the columns.
+        has_room = case.loss.is_sum_over_rows or 2 * which.size * case.y.size <= self._most_entries
+        if not (has_room and self._accepts(which.size, penalty, control)):
             return None
         basis, (columns, _, scale) = case.space.basis, oracle.coordinates.entries(which)
         offset, free = case.offset + start.c[0] @ case.free, basis.T @ case.free
-        rows = Rows(case.loss.name, case.y, case.ruled_out.weights, offset, free)
+        sets = case.loss.sets if isinstance(case.loss, Cox) else None
+        rows = Rows(case.loss.name, case.y, case.ruled_out.weights, offset, free, sets)
         x, part, c = np.zeros(start.x.size), start.x[which], np.zeros(len(free))
         if (end := self._fit(columns, scale, rows, penalty, control, part, c)) is None:
             return None

@@ -89,7 +89,8 @@ class _AtTheNull(ABC, Generic[Found]):
             return coordinates.carried(null.far_c - model.follow(values).reshape(null.c.shape))
 
         hessian, scale = _square(model.quadratic), coordinates.diagonal(entries, curvature)
-        parts = hessian, scale, null.correlation[entries], null.totals.pearson, best_c
+        pearson = oracle.loss.noise(null.totals, coordinates.weight)
+        parts = hessian, scale, null.correlation[entries], pearson, best_c
         return self._of(Expansion(*parts), tied)
 
 

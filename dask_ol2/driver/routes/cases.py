@@ -66,7 +66,7 @@ class Cases:
         rows, loss, covariates = self.rows, self._loss, self._covariates
         vectors = rows.targets[target], rows.offset, rows.all_weights[fold], rows.test_weights(fold)
         free = covariates.z(fold), covariates.space(fold, loss.outputs), self.nulls.limited(fold)
-        return Case(loss, rows_name(fold), *vectors, *free)
+        return Case(loss, rows_name(fold), *vectors, *free).identified()
 
     def _null_oracle(
         self, fold: int, target: int, shared: SharedCall, limited: FreeSpace | None

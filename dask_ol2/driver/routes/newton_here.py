@@ -15,7 +15,7 @@ from dask_ol2.design.passes.memory_plan import (
 from dask_ol2.design.passes.stream import Stream
 from dask_ol2.design.passes.survey import survey
 from dask_ol2.design.responses import Responses
-from dask_ol2.design.streamed import FETCH_PARTS, SharedDesign
+from dask_ol2.design.streamed import FETCH_PARTS, SharedDesign, StreamedDesign
 from dask_ol2.driver.null_fits import NullFits
 from dask_ol2.driver.rounds.kernel_newton import is_wide_ridge
 from dask_ol2.driver.routes.base import Needs
@@ -28,8 +28,10 @@ from dask_ol2.driver.routes.rows import (
     least_bytes,
 )
 from dask_ol2.objective.likelihood.base import Likelihood
+from dask_ol2.objective.likelihood.binned import BinnedOracle, BinnedPasses
 from dask_ol2.objective.likelihood.certificate import Gradient
 from dask_ol2.objective.likelihood.on_client import ClientOracle
+from dask_ol2.objective.losses.cox import Cox
 from dask_ol2.objective.problem import Problem
 from dask_ol2.solvers.jobs import Job, Outcome
 from dask_ol2.solvers.refits import Found, Refitter, Tied
@@ -81,7 +83,10 @@ class NewtonHere(NewtonRoute):
         if not problem.is_held:  # a worker sums the kernel, with two more waiting to be merged
             side = square_side(problem.runner.capacity.budget, problem.runner.capacity.threads)
             self._most_side = min(self._most_side, side) * stream.tiling.has_whole(1)
-        self._side = 0
+        self._side, self._binned = 0, None
+        loss, design = problem.form.loss, self._design
+        if self.factors and isinstance(loss, Cox) and isinstance(design, StreamedDesign):
+            self._binned = BinnedPasses(design, loss) if BinnedPasses.suit(design, loss) else None
 
     def batch(self, job: Job) -> int:
         """Fewer, if each then has room for a kernel."""
@@ -97,10 +102,12 @@ class NewtonHere(NewtonRoute):
         return super().solve(jobs)
 
     def oracle(self, fold: int, target: int, shared: SharedCall) -> ClientOracle:
-        design = self._design
+        design, coordinates = self._design, self.objective.coordinates[fold]
+        if self._binned is not None:
+            return BinnedOracle(self._cases.case(fold, target), coordinates, self._binned, shared)
         own = design.alone() if isinstance(design, HeldDesign) else SharedDesign(design, shared)  # type: ignore[arg-type]
         case = self._cases.case(fold, target)
-        return ClientOracle(case, own, self.objective.coordinates[fold], self._side)
+        return ClientOracle(case, own, coordinates, self._side)
 
     def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
         return self._cases.refit(self.problem, self._design, self.objective.summary, fits, refitter)

@@ -183,7 +183,7 @@ class _Header:
         return {
             mark: self.lookup.one(name, f"--{mark}")
             for mark, name in options.marks.items()
-            if is_alone or self.lookup.all(name)
+            if (is_alone and options.needs_mark(mark)) or self.lookup.all(name)
         }
 
     def title(self, place: int) -> str:
@@ -282,7 +282,7 @@ def _claims(header: _Header) -> tuple[dict[str, int], dict[int, str]]:
 def _data(header: _Header) -> Selection:
     source, names, options = header.source, header.names, header.source.options
     roles, taken = _claims(header)
-    spare = [k for k in header.index if taken.get(k) in (None, "--group")]
+    spare = [k for k in header.index if taken.get(k) in (None, "--group", "--strata")]
     labels = roles["--id"] if "--id" in roles else spare.pop(0) if spare else None
     if idle := [names[k] for k in spare if k not in taken]:
         source.note(f"left out the index column(s) {listed(idle)}.")

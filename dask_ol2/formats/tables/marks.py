@@ -1,6 +1,6 @@
-"""What the cells of a --group or --split column mean.
+"""What the cells of a mark mean: the column of --group, --split, --event or --strata.
 
-These two columns are called marks. They are read as text, and say where a row goes in a search.
+Marks are read as text. The first two say where a row goes in a search.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,8 @@ _SPELLINGS = {
     "": (GAP.lower(), "none", "-", ".", "exclude", "excluded", "ignore", "unused"),
 }
 _PART_OF = {word: part for part, words in _SPELLINGS.items() for word in words}
+#: The marks that every row of a fit needs, each with what a message calls its value.
+NEEDED = {"group": "group", "event": "event", "strata": "stratum"}
 
 
 def _each(cells: Column, meaning: Callable[[str], str | None]) -> Column:
@@ -34,6 +36,11 @@ def _each(cells: Column, meaning: Callable[[str], str | None]) -> Column:
 def as_groups(cells: Column) -> Column:
     """Each row's group, or None where it is missing. 20 and 20.0 are one, and so are all spaces."""
     return _each(cells, lambda level: None if level == GAP else " ".join(level.split()))
+
+
+def as_events(cells: Column) -> Column:
+    """The same, in lower case."""
+    return _each(cells, lambda level: None if level == GAP else " ".join(level.casefold().split()))
 
 
 def as_parts(cells: Column) -> Column:

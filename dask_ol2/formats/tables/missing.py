@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from dask_ol2.arrays import Block, Indices, Mask, Vector
 from dask_ol2.errors import quoted
-from dask_ol2.formats.tables.marks import as_groups, unknown_part
+from dask_ol2.formats.tables.marks import NEEDED, as_events, as_groups, unknown_part
 from dask_ol2.formats.tables.table import Batch, Column, Input
 
 
@@ -48,7 +48,8 @@ class Screen:
         self.unscored = ""
         #: Whether any row has its target, weight and offset, and so lacks at most a feature.
         self._may_be_filled = False
-        self._lacks_a_group = False
+        self._lacking_mark = ""
+        self._events: dict[str, None] = {}
         #: Whether the target is text, once a batch has shown that.
         self._has_classes: bool | None = None
 
@@ -117,25 +118,37 @@ class Screen:
         self._has_classes = is_text
 
     def _screen_marks(self, batch: Batch, kept: Mask) -> None:
-        """Refuse an unknown part, and take the rows that have no group out of `kept`."""
-        split, group = batch.marks.get("split"), batch.marks.get("group")
+        """Refuse an unknown part or event, and take the rows that lack a mark out of `kept`."""
+        split, source = batch.marks.get("split"), self._source
         if split is not None and (fault := unknown_part(split, kept, batch.place)):
-            raise self._source.error(fault)
-        if group is None or not (gaps := absent(as_groups(group)) & kept).any():
-            return
-        if self._policy == "error":
-            raise self._source.error(
-                f"{batch.place(int(gaps.argmax()))}: the group is missing. Give it one, or pass "
-                "--missing drop to leave out such rows."
-            )
-        kept &= ~gaps
-        self._lacks_a_group = True
+            raise source.error(fault)
+        for mark in (
+            mark for mark in batch.marks if mark in NEEDED and not source.options.prepared
+        ):
+            if not (gaps := absent(as_groups(batch.marks[mark])) & kept).any():
+                continue
+            if self._policy == "error":
+                raise source.error(
+                    f"{batch.place(int(gaps.argmax()))}: the {NEEDED[mark]} is missing. Give it "
+                    "one, or pass --missing drop to leave out such rows."
+                )
+            kept &= ~gaps
+            self._lacking_mark = mark
+        if "event" in batch.marks and not source.options.prepared:
+            cells = as_events(batch.marks["event"])
+            self._events |= dict.fromkeys(cells[kept].tolist())
+            if len(self._events) > 2:
+                first, second, third, *_ = self._events
+                raise source.error(
+                    f"{batch.place(int(((cells == third) & kept).argmax()))}: --event needs two "
+                    f"values, but has {third!r} beside {first!r} and {second!r}."
+                )
 
     def report(self, rows: int) -> None:
         if self.dropped and not rows:
             cure = "Pass --missing mean"
-            if self._lacks_a_group:
-                cure = "See that --group names the right column"
+            if self._lacking_mark:
+                cure = f"See that --{self._lacking_mark} names the right column"
             elif not self._may_be_filled:
                 cure = (
                     "None has its target, weight and offset: see that those are the right columns"
@@ -146,7 +159,8 @@ class Screen:
                 f"all {self.dropped:,} rows have a missing value, so none is left. {cure}."
             )
         if self.dropped:
-            what = "target, weight or group" if self._lacks_a_group else "target or weight"
+            mark = NEEDED.get(self._lacking_mark)
+            what = f"target, weight or {mark}" if mark else "target or weight"
             what = "value" if self._policy == "drop" else what
             self._source.note(
                 f"dropped {self.dropped:,} of {rows + self.dropped:,} rows for a missing {what}, "

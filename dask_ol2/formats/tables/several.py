@@ -98,7 +98,9 @@ def _check_alike(sources: Sequence[Input], starts: Sequence[_Start]) -> None:
             for s in (first, own)
         ]
         if len(facts[0][0]) != len(facts[1][0]) or facts[0][1] != facts[1][1]:
-            raise source.error(f"{pair} differ in their covariates, --group or --split.")
+            raise source.error(
+                f"{pair} differ in their covariates, --group, --split, --event or --strata."
+            )
         is_bare = own.table.names is None
         if is_bare != (first.table.names is None):
             raise source.error(f"only one of {pair} names its columns.")

@@ -61,8 +61,7 @@ class Likelihood(Objective):
     def null_curvature(self, fold: int, target: int) -> float:
         """The sum over the rows of the trace of H, where each is predicted by the mean."""
         mean = self.means[fold].reshape(-1, self.loss.outputs)[target]
-        local = self.loss.at(np.zeros(1), self.loss.link(mean)[:, None])
-        return float(local.curvature.traces()[0]) * self.coordinates[fold].weight
+        return self.loss.null_curvature(mean) * self.coordinates[fold].weight
 
     def null_c(self, fold: int, target: int) -> Vector:
         """Zero for a fold that has no fit."""
@@ -74,6 +73,7 @@ class Likelihood(Objective):
 
     def model(self, fold: int, target: int, x: Vector, c: Vector) -> tuple[Any, Any]:
         coefs, intercepts = self.coordinates[fold].model(x, c)
+        intercepts = intercepts if self.loss.has_intercept else np.zeros(1)
         return (coefs, intercepts) if self.loss.outputs > 1 else (coefs[0], float(intercepts[0]))
 
     def lost_in_model(self, fold: int, target: int, x: Vector, c: Vector) -> float:

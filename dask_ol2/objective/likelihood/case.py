@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from dask_ol2.arrays import Block, Indices, Matrix, Vector
+from dask_ol2.arrays import Block, Indices, Matrix, Vector, sum_error
 from dask_ol2.design.free_columns import weighted_gram
 from dask_ol2.design.free_space import FreeSpace
+from dask_ol2.objective.likelihood.curvature import free_square
 from dask_ol2.objective.likelihood.separation import RuledOut
 from dask_ol2.objective.losses.base import Loss
 
@@ -55,4 +56,13 @@ class Case:
         weights = weights * (self.weights.sum() / weights.sum())
         space = FreeSpace.of(weighted_gram(free, weights), self.loss.outputs)
         own = {"y": self.y[rows], "offset": self.offset[rows], "weights": weights, "free": free}
-        return replace(self, tests=None, whole_space=space, **own)
+        own["loss"] = self.loss.of_rows(rows)
+        return replace(self, tests=None, whole_space=space, **own).identified()
+
+    def identified(self) -> Self:
+        """Without the directions of c that never change the loss, such as a shift of Cox's."""
+        if self.loss.has_intercept:
+            return self
+        even = self.ruled_out_by(None).even(self.loss, self.y)
+        space = self.whole_space.split(free_square(self.free, even), sum_error(self.y.size))
+        return replace(self, whole_space=space)

@@ -16,7 +16,7 @@ import numpy as np
 from dask_ol2.arrays import EPSILON, Matrix, Vector, support
 from dask_ol2.design.free_space import LOST, FreeSpace
 from dask_ol2.objective.likelihood.coordinates import Coordinates, Sizes
-from dask_ol2.objective.losses.base import Local, Loss
+from dask_ol2.objective.losses.base import Loss, Totals
 from dask_ol2.objective.penalties.base import Regulariser
 
 #: The share of a loss's room that Zδ may take. With no minimum, Zδ tends to all of it from above,
@@ -27,37 +27,6 @@ SAFE = 0.5
 DEPTH = 36.0
 #: A frozen direction matters if the gradient along it is this many times its rounding.
 NOTICEABLE = 100
-
-
-class Totals(NamedTuple):
-    """Weighted sums over the training rows."""
-
-    loss: float
-    pearson: float
-    #: Of the squares of y − μ and of η, which set the rounding, and of the trace of H.
-    residuals: float
-    scores: float
-    curvature: float
-    #: Over the test rows: their loss, and their weight.
-    test_loss: float
-    test_weight: float
-
-    @staticmethod
-    def table(local: Local, scores: Matrix, weights: Vector, tests: Vector | None) -> Matrix:
-        """A row of these for each point, where the points' rows stand one after another."""
-        squares = (np.einsum("ki,ki->i", each, each) for each in (local.residual, scores))
-        terms = local.values, local.pearson, *squares, local.curvature.traces()
-        table = np.zeros((len(Totals._fields), local.values.size // weights.size))
-        for k, term in enumerate(terms):
-            table[k] = term.reshape(-1, weights.size) @ weights
-        if tests is not None:
-            table[-2], table[-1] = local.values.reshape(-1, tests.size) @ tests, tests.sum()
-        return table.T
-
-    @property
-    def test_error(self) -> float:
-        """The mean deviance, which for the squared loss is the mean squared error."""
-        return 2 * self.test_loss / self.test_weight if self.test_weight else math.nan
 
 
 class FreeStep(NamedTuple):

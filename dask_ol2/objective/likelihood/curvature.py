@@ -1,5 +1,7 @@
 """[Z, A]ᵀH[Z, A] of one block of rows, for some entries of x, on all the rows or on a sample."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -9,6 +11,7 @@ from dask_ol2.design.free_columns import weighted_gram
 from dask_ol2.design.squares import add_square, worth_expanding
 from dask_ol2.objective.likelihood.coordinates import Entries
 from dask_ol2.objective.losses.base import Curvature
+from dask_ol2.objective.losses.risk_sets import RiskCurvature
 
 #: Rows are weighted and multiplied this many elements at a time.
 SLAB_ELEMENTS = 4 * blocks.SLAB_ELEMENTS
@@ -85,24 +88,55 @@ def _add_several(
             total[np.ix_(which, which)] += _square(values[:, picks[which]], roots[output, None])
 
 
+def _add_of_risks(
+    total: Matrix,
+    values_of: Callable[[Indices], Matrix],
+    curvature: RiskCurvature,
+    share: float = 1.0,
+    seed: int = 0,
+) -> None:
+    """`values_of(rows)` has a row for each of the square's."""
+    squares, step = curvature.roots**2, _slab_rows(len(total))
+    places, (weights, _) = _sampled(Curvature(squares[None]), share, seed)
+    gains = np.zeros(squares.size)
+    gains[places] = np.sqrt(weights[0] / squares[places])
+    for part, values in curvature.root_slabs(values_of, step):
+        if share < 1:
+            values = values[:, (kept := gains[part] > 0)] * gains[part][kept]
+        total += values @ values.T
+
+
+def _slab_rows(side: int) -> int:
+    return max(SLAB_ELEMENTS // side, min(4 * side, 2048))
+
+
 def add_joint(
     total: Matrix,
     block: Block,
     shift: Vector | None,
     free: Block,
-    curvature: Curvature,
+    curvature: Curvature | RiskCurvature,
     entries: Entries,
     share: float = 1.0,
     seed: int = 0,
 ) -> None:
     """`free` is Zᵀ. The entries of c come first, and the columns of A are not yet scaled."""
-    rows, (diagonal, lean) = _sampled(curvature, share, seed)
     free = free.tocsc() if sp.issparse(free) else free
+    if isinstance(curvature, RiskCurvature):
+        own = block if entries.columns.size == block.shape[1] else block[:, entries.columns]
+        own = own.tocsr() if sp.issparse(own) else own
+        centre = 0.0 if shift is None else shift[entries.columns, None]
+
+        def values_of(rows: Indices) -> Matrix:
+            return np.vstack([blocks.dense(free[:, rows]), blocks.dense(own[rows]).T - centre])
+
+        return _add_of_risks(total, values_of, curvature, share, seed)
+    rows, (diagonal, lean) = _sampled(curvature, share, seed)
     columns, places, sparse = entries.columns, np.arange(0), sp.issparse(block)
     if lean is not None:
         columns, places = np.unique(columns, return_inverse=True)
     shift, whole = None if shift is None else shift[columns], columns.size == block.shape[1]
-    step = max(SLAB_ELEMENTS // len(total), min(4 * len(total), 2048))
+    step = _slab_rows(len(total))
     if sparse:
         if share < 1 and block.format == "csr":  # then the other rows need not be touched
             block, free, rows = block[rows], free[:, rows], np.arange(rows.size)
@@ -132,9 +166,14 @@ def add_joint(
             _add_several(total, own, values, places, entries.outputs, some_rows)
 
 
-def free_square(free: Block, curvature: Curvature) -> Matrix:
+def free_square(free: Block, curvature: Curvature | RiskCurvature) -> Matrix:
     """ZᵀHZ, where `free` is Zᵀ."""
     (outputs, n), k = curvature.diagonal.shape, free.shape[0]
+    if isinstance(curvature, RiskCurvature):
+        total, free = np.zeros((k, k)), free.tocsc() if sp.issparse(free) else free
+        if k > 1:  # the first is a column of ones
+            _add_of_risks(total, lambda rows: blocks.dense(free[:, rows]), curvature)
+        return total
     if curvature.lean is None:
         return weighted_gram(free, curvature.diagonal[0])
     if sp.issparse(free):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +20,13 @@ from dask_ol2.objective.least_squares.packed import ProjectedGram, loadings_of, 
 from dask_ol2.objective.least_squares.products import ProductQuadratic, RoughProducts
 from dask_ol2.objective.least_squares.quadratic import ELEMENT_COST
 from dask_ol2.objective.likelihood.case import Case
-from dask_ol2.objective.likelihood.certificate import FreeStep, Gradient, Totals
+from dask_ol2.objective.likelihood.certificate import FreeStep, Gradient
 from dask_ol2.objective.likelihood.coordinates import Coordinates, Entries
 from dask_ol2.objective.likelihood.curvature import add_joint, free_square, sample_share
 from dask_ol2.objective.likelihood.models import FLOOR, Model, RootModel, from_square
 from dask_ol2.objective.likelihood.oracle import LEAST_THINNING, ModelRequest, Oracle, thinning_of
 from dask_ol2.objective.losses.base import Curvature
+from dask_ol2.objective.losses.risk_sets import RiskCurvature
 
 #: In memory a product is cheap, so a square is summed on one over this of the rows that a pass
 #: would give it.
@@ -37,7 +39,11 @@ class _Products:
     """With G, the model's curvature on some entries, through the design itself."""
 
     def __init__(
-        self, design: Design, entries: Entries, curvature: Curvature, projection: Projection
+        self,
+        design: Design,
+        entries: Entries,
+        curvature: Curvature | RiskCurvature,
+        projection: Projection,
     ) -> None:
         self.design, self.entries = design, entries
         self.curvature, self.projection = curvature, projection
@@ -63,27 +69,24 @@ class _Products:
         return self.times(whole)[which]
 
     def rooted(self, rows: Matrix) -> Matrix:
-        """√H times what Z leaves of each row, for one score. It writes over them."""
-        roots = np.sqrt(self.curvature.diagonal)
-        basis = self.projection.root.T @ (blocks.dense(self.projection.free) * roots)
-        rows *= roots
+        """√H times what Z leaves of each row, for one score."""
+        basis = self.projection.root.T @ self.curvature.root(blocks.dense(self.projection.free))
+        rows = self.curvature.root(rows)
         rows -= rows @ basis.T @ basis
         return rows
 
     def by_woodbury(self, unweighted: Matrix) -> Callable[[Vector, float], Vector]:
         """A solver of (G + ρI)x = rhs, from the entries' kernel."""
-        kernel, diagonal = (
-            self.rooted(self.rooted(unweighted.copy()).T.copy()),
-            self.curvature.diagonal,
-        )
+        kernel = self.rooted(self.rooted(unweighted).T.copy())
         # Projecting leaves rounding of either sign where there should be zeros.
-        largest = (diagonal * unweighted.diagonal()).max()
+        largest = (self.curvature.diagonal * unweighted.diagonal()).max()
         kernel[np.diag_indices_from(kernel)] += 4 * sum_error(len(kernel)) * largest
-        solver, shifts, roots = ShiftedSolver(kernel), ShiftCount(), np.sqrt(diagonal)
+        solver, shifts = ShiftedSolver(kernel), ShiftCount()
 
         def solve(rhs: Vector, rho: float) -> Vector:
             dual = solver.solve(self.rooted(self.forward(rhs))[0], rho, shifts.is_many(rho))
-            return (rhs - self.backward(self.projection.rest_of_weighted(roots * dual))) / rho
+            weighted = self.curvature.root_transposed(dual[None])
+            return (rhs - self.backward(self.projection.rest_of_weighted(weighted))) / rho
 
         return solve
 
@@ -109,20 +112,26 @@ class ClientOracle(Oracle):
         return free_square(case.free, case.ruled_out_by(recession).even(self.loss, case.y))
 
     def gradient(self, x: Vector, c: Matrix, request: ModelRequest | None = None) -> Gradient:
-        return self.gradient_from(x, c, self.design.forward(self.coordinates.coefs(x)))
+        return self.gradient_from(x, c, self.design.forward(self.coordinates.coefs(x)), request)
 
-    def gradient_from(self, x: Vector, c: Matrix, fitted: Matrix) -> Gradient:
+    def backward(self, r: Matrix, curvature: Any, request: ModelRequest | None) -> Matrix:
+        """Aᵀr. An oracle whose models lag sums the requested one in the same pass."""
+        return self.design.backward(r)
+
+    def gradient_from(
+        self, x: Vector, c: Matrix, fitted: Matrix, request: ModelRequest | None = None
+    ) -> Gradient:
         """`fitted` is Ax."""
         case, coordinates, rows = self.case, self.coordinates, self.case.ruled_out
         scores = fitted + c @ case.free + case.offset
         with np.errstate(over="ignore", invalid="ignore"):  # a step that is too long is refused
-            local = self.loss.at(case.y, rows.applied(scores))
-            r, curvature = local.residual * rows.weights, local.curvature.weighted(rows.weights)
+            weights = rows.weights, rows.tests
+            totals, r, curvature = self.loss.summed(case.y, rows.applied(scores), *weights)
             hessian = free_square(case.free, curvature)
             step = FreeStep.of(case.space, r @ case.free.T, hessian, case.largest)
-            r -= curvature.times(step.delta @ case.free)
-            totals = Totals(*Totals.table(local, scores, rows.weights, rows.tests)[0].tolist())
-            correlation = coordinates.correlation(self.design.backward(r))
+            if step.delta.any():
+                r -= curvature.times(step.delta @ case.free)
+            correlation = coordinates.correlation(self.backward(r, curvature, request))
         unit = sum_error(case.y.size) + coordinates.free.error
         beyond = case.space.along_recession(rows.depth(self.loss, case.y, scores))
         return Gradient(x, c, totals, step, correlation, unit, curvature, beyond, r)
@@ -146,6 +155,7 @@ class ClientOracle(Oracle):
         side, is_wide = min(self.side, worthwhile), single and m > WIDE * n
         if isinstance(design, HeldDesign):
             is_full = not design.is_sparse or worth_expanding(design.block)
+            is_full |= not self.loss.is_sum_over_rows
             share = sample_share(design.shape, m, request.slack * is_full, IN_MEMORY_SAMPLE)
             # Gathering columns from a matrix that is stored by rows reads all of it.
             if share < 1 and m <= side and design.is_by_rows:
@@ -201,7 +211,7 @@ class ClientOracle(Oracle):
         )
 
     def _rough_products(self, design: HeldDesign, products: _Products) -> RoughProducts:
-        if self.loss.outputs > 1:
+        if self.loss.outputs > 1 or not self.loss.is_sum_over_rows:
             cost = 4 * self.loss.outputs * design.size
             return RoughProducts(lambda which: partial(products.times_on, which), cost)
         calls, projection, weights = (

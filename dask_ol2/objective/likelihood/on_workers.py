@@ -20,7 +20,7 @@ from dask_ol2.design.passes.memory_plan import (
 from dask_ol2.design.passes.stream import Stream
 from dask_ol2.design.summary import Summary
 from dask_ol2.errors import DataError
-from dask_ol2.objective.likelihood.certificate import FreeStep, Gradient, Totals
+from dask_ol2.objective.likelihood.certificate import FreeStep, Gradient
 from dask_ol2.objective.likelihood.coordinates import Coordinates
 from dask_ol2.objective.likelihood.curvature import sample_share
 from dask_ol2.objective.likelihood.models import FLOOR, Model, from_gram, projected
@@ -33,6 +33,7 @@ from dask_ol2.objective.likelihood.row_sums import (
     RowPasses,
     Sums,
 )
+from dask_ol2.objective.losses.base import Totals
 from dask_ol2.objective.problem import Problem
 
 #: The squares of one pass may take this part of a thread's share of a worker's allowance.

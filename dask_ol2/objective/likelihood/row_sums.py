@@ -20,11 +20,10 @@ from dask_ol2.design.free_columns import FreeColumns
 from dask_ol2.design.passes.stream import Codec, Stream, Tile, Tiles
 from dask_ol2.design.passes.survey import Survey
 from dask_ol2.design.triangles import CentredTriangle
-from dask_ol2.objective.likelihood.certificate import Totals
 from dask_ol2.objective.likelihood.coordinates import Entries
 from dask_ol2.objective.likelihood.curvature import add_joint, free_square
 from dask_ol2.objective.likelihood.separation import RuledOut
-from dask_ol2.objective.losses.base import Loss
+from dask_ol2.objective.losses.base import Loss, Totals
 from dask_ol2.objective.problem import Problem
 from dask_ol2.storage.tally import Tally
 

@@ -18,6 +18,7 @@ from dask_ol2.design.free_space import FreeSpace
 from dask_ol2.objective.likelihood.certificate import DEPTH, Gradient
 from dask_ol2.objective.likelihood.oracle import Oracle
 from dask_ol2.objective.losses.base import Curvature, Loss
+from dask_ol2.objective.losses.risk_sets import RiskCurvature
 
 #: A recession has scores of root mean square 1. A smaller margin than this is only its rounding.
 LEAST_MARGIN = 1e-7
@@ -58,7 +59,7 @@ class RuledOut(NamedTuple):
         """`moves` are the recession's scores, if there is one."""
         if moves is None:
             return cls(weights, tests)
-        margins = loss.margins(y, moves)
+        margins = loss.margins(y, moves, weights)
         rates = np.where(margins > LEAST_MARGIN, margins, 0.0)
         left = np.count_nonzero(rates, axis=0) < max(1, loss.outputs - 1)
         if tests is not None:
@@ -72,16 +73,16 @@ class RuledOut(NamedTuple):
         apart = np.tile(self.rates > 0, scores.shape[1] // self.weights.size)
         return np.where(apart, -np.inf, scores)
 
-    def even(self, loss: Loss, y: Vector) -> Curvature:
+    def even(self, loss: Loss, y: Vector) -> Curvature | RiskCurvature:
         """The weighted curvature of scores that are all zero, in the limit."""
         scores = self.applied(np.zeros((loss.outputs, y.size)))
-        return loss.at(y, scores).curvature.weighted(self.weights)
+        return loss.summed(y, scores, self.weights, None).curvature
 
     def depth(self, loss: Loss, y: Vector, scores: Matrix) -> float:
         """The multiple of the recession that takes these scores far enough."""
         if self.rates is None:
             return 0.0
-        lacking = DEPTH - loss.margins(y, scores)[self.trained]
+        lacking = DEPTH - loss.margins(y, scores, self.weights)[self.trained]
         return float((lacking / self.rates[self.trained]).max(initial=-math.inf))
 
 

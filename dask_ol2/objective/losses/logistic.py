@@ -25,7 +25,7 @@ class Logistic(Loss):
         values = np.log1p(odds) + (against - capped)
         return Local(values, (signs * other)[None], odds, Curvature((own * other)[None]))
 
-    def margins(self, y: Vector, scores: Matrix) -> Matrix:
+    def margins(self, y: Vector, scores: Matrix, weights: Vector) -> Matrix:
         return scores * (2 * y - 1)
 
     def link(self, mean: Vector) -> Vector:

@@ -32,7 +32,7 @@ class Multinomial(Loss):
         residual[own] = odds / (1 + odds)
         return Local(np.log1p(odds) + beyond, residual, odds, Curvature(mean, mean))
 
-    def margins(self, y: Vector, scores: Matrix) -> Matrix:
+    def margins(self, y: Vector, scores: Matrix, weights: Vector) -> Matrix:
         return np.asarray(scores[y.astype(np.intp), np.arange(y.size)] - scores)
 
     def link(self, mean: Vector) -> Vector:

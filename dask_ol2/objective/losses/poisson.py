@@ -24,7 +24,7 @@ class Poisson(Loss):
     def usual_curvature(self, mean: Vector) -> float:
         return max(1.0, float(mean.max()))
 
-    def margins(self, y: Vector, scores: Matrix) -> Matrix:
+    def margins(self, y: Vector, scores: Matrix, weights: Vector) -> Matrix:
         return np.where(y == 0, -scores, -np.abs(scores))
 
     def link(self, mean: Vector) -> Vector:
