@@ -93,6 +93,13 @@ class NullFits:
 
     def _settle_separations(self, folds: range) -> None:
         """Warn of the separated rows. A fold with no others is void."""
+        for fold in (
+            f for f in folds if not (self._loss.is_sum_over_rows or f in self._separations)
+        ):
+            if (null := self._fits.get((fold, 0))) and not null.totals.curvature:
+                if not fold:
+                    raise DataError("There is no fit: no event has another row at risk.")
+                self.void.add(fold)
         found = {fold: self._separations[fold] for fold in folds if fold in self._separations}
         for fold, each in found.items():
             if not self._fits[fold, 0].totals.loss:

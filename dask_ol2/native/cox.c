@@ -6,8 +6,10 @@
 
 /* Columns that are scanned side by side, so that none waits for its own last result. */
 enum { LANES = 4 };
+/* Keeps χ² finite. Here it only says when to stop. */
+#define LEAST_CHANCE 1e-30
 
-double evaluate_risks(const Rows *rows, ptrdiff_t n, const double *scores, const Risks *risks,
+double evaluate_risks(const Rows *rows, ptrdiff_t n, const double *scores, Risks *risks,
                       double *r, double *h, double *terms)
 {
     /* S is kept as sum × e^top, where top is the stratum's greatest score so far. */
@@ -33,14 +35,18 @@ double evaluate_risks(const Rows *rows, ptrdiff_t n, const double *scores, const
             ending[k] = events, events = 0;
         }
     }
-    double later = 0;
+    /* `within` is S at this place, over S at the last that ties with it. */
+    double later = 0, within = 1, pearson = 0;
     for (ptrdiff_t k = n; k--;) {
         ptrdiff_t i = rows->order[k];
-        later += ending[k];
+        later += ending[k], within = rows->last[k] == k ? 1 : within;
+        if (r[i] > 0)
+            pearson += r[i] * (1 / fmax(risks->own[k] * within, LEAST_CHANCE) - 1);
         h[i] = risks->own[k] * later, r[i] -= h[i];
         risks->roots[k] = sqrt(h[i] * risks->kept[k]);
-        later *= risks->kept[k];
+        later *= risks->kept[k], within *= risks->kept[k];
     }
+    risks->pearson = pearson;
     return loss;
 }
 

@@ -243,11 +243,13 @@ static inline double weight_of(const Rows *rows, ptrdiff_t i)
 /* By place, as in `RiskCurvature`. */
 typedef struct {
     double *kept, *own, *roots;
+    /* Pearson's χ², which for this loss far exceeds the loss itself. */
+    double pearson;
 } Risks;
 
 /* Sets the risks, the residuals r and the expected events h. Returns Σ w·y·(log S − score), and adds
  * the sizes of its terms to `terms`. */
-double evaluate_risks(const Rows *rows, ptrdiff_t n, const double *scores, const Risks *risks,
+double evaluate_risks(const Rows *rows, ptrdiff_t n, const double *scores, Risks *risks,
                       double *r, double *h, double *terms);
 /* Sets `out` to Lv for each of the problem's features v. `spare` has 4 × width entries. */
 void root_of_risks(const Problem *problem, const Rows *rows, const Risks *risks, double *spare,
@@ -265,6 +267,8 @@ static inline bool suits_blas(enum Loss loss, double rows, double size)
  * after that step, so that Aᵀr is minus the gradient in x. */
 typedef struct {
     double *r, loss, chi;
+    /* Of the Cox loss, and otherwise zero. */
+    double pearson;
 } Gradient;
 
 /* The penalty's value and the gap. The gap times `share` is that of the loss's quadratic model. */

@@ -215,7 +215,7 @@ static double take_step(Newton *s, double *x, double *c, double rise, double dis
 int assess(const Problem *p, enum Loss loss, Gradient gradient, Point *point, Assessment *now)
 {
     point->squares = loss == SQUARED ? 2 * gradient.loss - gradient.chi
-                                     : 2 * tuning.HEADROOM * gradient.loss;
+                                     : 2 * fmax(tuning.HEADROOM * gradient.loss, gradient.pearson);
     if (measure(p, point, &now->penalty, &now->gap) < 0)
         return NO_MEMORY;
     double objective = gradient.loss + now->penalty;
@@ -235,7 +235,7 @@ WIDE_REGISTERS static int run(Newton *s, double *x, double *c, Effort *effort, d
         if (!(is_cox ? project_risks(s, !step) : project(s)))
             break;
         double chi = dot(s->free_correlation, s->free_correlation, p->n_free);
-        Gradient gradient = {s->r, s->loss, chi};
+        Gradient gradient = {s->r, s->loss, chi, s->risks.pearson};
         Point point = {memcpy(s->z, x, p->size * sizeof *x), s->model_correlation};
         Assessment now;
         if (assess(p, s->rows->loss, gradient, &point, &now) < 0)

@@ -41,6 +41,9 @@ class Expansion(NamedTuple):
     pearson: float
     #: The best c beside these values of the entries, to first order.
     best_c: Callable[[Vector], Vector]
+    #: Whether the dispersion is 1 for each unit of weight. Cox's χ² is no sum over the rows from
+    #: which a step could take a share, and `pearson` is then the rows' weight.
+    has_known_noise: bool = False
 
     @property
     def norms(self) -> Vector:
@@ -89,8 +92,9 @@ class _AtTheNull(ABC, Generic[Found]):
             return coordinates.carried(null.far_c - model.follow(values).reshape(null.c.shape))
 
         hessian, scale = _square(model.quadratic), coordinates.diagonal(entries, curvature)
-        pearson = oracle.loss.noise(null.totals, coordinates.weight)
-        parts = hessian, scale, null.correlation[entries], pearson, best_c
+        is_known = not oracle.loss.is_sum_over_rows
+        pearson = coordinates.weight if is_known else null.totals.pearson
+        parts = hessian, scale, null.correlation[entries], pearson, best_c, is_known
         return self._of(Expansion(*parts), tied)
 
 
@@ -164,6 +168,8 @@ class ScoreTests(_AtTheNull[Tests]):
         whitened, freedom = root @ expansion.correlation[tested], sample.freedom - tested.size
         left = max(1 - whitened @ whitened / expansion.pearson, LEAST_NOISE)
         dispersion = left * max(expansion.pearson, sample.least_pearson) / freedom
+        if expansion.has_known_noise:
+            dispersion = expansion.pearson / sample.freedom
         step, errors = whitened @ root, np.sqrt(dispersion * np.einsum("ij,ij->j", root, root))
         p_values = stdtr(freedom, -np.sign(fit.values[tested]) * step / errors)
         if not self.moves_below:

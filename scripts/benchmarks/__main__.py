@@ -23,6 +23,7 @@ NAMES = (
     "logistic",
     "logistic_streaming",
     "log_loss",
+    "survival",
     "genotypes",
     "growth",
     "convert",

@@ -89,3 +89,18 @@ def conjugate_point(y, l1, l2, ordered):
     z = cp.Variable(y.size)
     _minimise(_penalty(z, l1, l2, ordered) - y @ z)
     return z.value
+
+
+@STORE.remembering
+def cox(A, at_risk, events, w, penalised, positive, l1, l2):
+    """Row i of `at_risk` marks the risk set of row i. The penalty is ordered."""
+    import cvxpy as cp
+
+    z = cp.Variable(A.shape[1])
+    scores, x, total = A @ z, z[penalised], 0
+    for i in np.flatnonzero(events * w):
+        rows = np.flatnonzero(at_risk[i] * w)
+        total += w[i] * (cp.log_sum_exp(scores[rows] + np.log(w[rows])) - scores[i])
+    problem = cp.Problem(cp.Minimize(total + _penalty(x, l1, l2, True)), [x >= 0] * positive)
+    problem.solve(solver=cp.CLARABEL, max_step_fraction=0.9)
+    return z.value

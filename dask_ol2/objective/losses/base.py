@@ -147,10 +147,6 @@ class Loss(ABC):
         """The trace of a row's H, where it is predicted by the mean."""
         return float(self.at(np.zeros(1), self.link(mean)[:, None]).curvature.traces()[0])
 
-    def noise(self, totals: Totals, weight: float) -> float:
-        """The sum of squares from which a test takes its dispersion."""
-        return totals.pearson
-
     @abstractmethod
     def link(self, mean: Vector) -> Vector:
         """The scores that predict this mean, of shape (K,)."""

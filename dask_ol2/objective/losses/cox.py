@@ -84,9 +84,6 @@ class Cox(Loss):
     def null_curvature(self, mean: Vector) -> float:
         return float(mean[0])
 
-    def noise(self, totals: Totals, weight: float) -> float:
-        return weight
-
     def margins(self, y: Vector, scores: Matrix, weights: Vector) -> Matrix:
         """For a censored row, how far it lies below every event at which it is at risk."""
         sets, own = self.sets, scores[0, self.sets.order]

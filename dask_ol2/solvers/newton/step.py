@@ -177,7 +177,9 @@ class NewtonSteps:
         entries, quadratic = model.entries, model.quadratic
         start, correlation = here.x[entries], here.correlation[entries]
         part = penalty.restricted(entries)
-        height = HEADROOM * here.totals.loss + part.value(start)
+        # The certificate rests on χ², which for the Cox loss is far above the loss.
+        pearson = 0.0 if self._oracle.loss.is_sum_over_rows else here.totals.pearson
+        height = max(HEADROOM * here.totals.loss, pearson) + part.value(start)
         quadratic.anchor(start, Residual(2 * height, correlation))
         control = replace(control, tol=min(0.1, max(goal / (height or 1.0), 1e-14)))
         with self._threads_for(entries.size**2):
