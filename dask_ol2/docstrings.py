@@ -210,12 +210,18 @@ $standardize
 $unpenalized
     `sequence` has a weight for each of the others.
 $positive
+$penalty_factor
 $options
 """,
     "unpenalized": """
 unpenalized : list of int or str, default=None
     Columns whose coefficients are free of the penalty, such as age or sex: by position or,
     in a data frame, by name.
+""",
+    "penalty_factor": """
+penalty_factor : array-like of shape (n_features,) or dict, default=None
+    The penalty sees each coefficient times its column's factor, after any standardising. 0 frees
+    a column of the penalty, and infinity leaves it out. A dict names some, and the rest get 1.
 """,
     "shape_of_q": """
     Above 0 and at most 1. It shapes the sequences "bh", "gaussian" and "adjusted": a
@@ -333,6 +339,7 @@ $automatic_search
     "automatic_form": """
 $unpenalized
 $positive
+$penalty_factor
 $accuracy
 $where_to_run
 """,

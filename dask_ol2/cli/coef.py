@@ -122,12 +122,12 @@ def _labels(model: Any) -> list[Any]:
 def _records(model: Any, top: int | None, with_zeros: bool) -> Iterator[Record]:
     import numpy as np
 
-    from dask_ol2.estimators.ranking import as_penalised, covariate_mask, ranked_apart
+    from dask_ol2.estimators.ranking import as_penalised, covariate_mask, ranked_apart, standardized
 
     names, coefs = summaries.feature_names(model), np.atleast_2d(model.coef_)
     is_covariate = covariate_mask(model, coefs.shape[1])
     for label, coef in zip(_labels(model), coefs, strict=True):
-        scaled = as_penalised(model, coef)[0]
+        scaled, in_deviations = as_penalised(model, coef)[0], standardized(model, coef)
         order, cluster = ranked_apart(scaled, is_covariate)
         ranks = cluster.searchsorted(cluster) + 1
         if with_zeros:
@@ -138,7 +138,7 @@ def _records(model: Any, top: int | None, with_zeros: bool) -> Iterator[Record]:
                 "class": label,
                 "feature": str(names[j]),
                 "coefficient": float(coef[j]) + 0.0,  # which turns −0.0 into 0.0
-                "standardized": float(scaled[j]) + 0.0,
+                "standardized": float(in_deviations[j]) + 0.0,
                 "rank": rank,
                 "role": "covariate" if is_covariate[j] else "feature",
             }

@@ -46,7 +46,7 @@ def command(
     if not output and len(paths) != 2:
         raise click.UsageError("Name the new dataset once: after one DATA, or with -o.")
     reading, placement = flags.take_read_options(given), take_placement(given)
-    inputs = [*data, *reading.files]
+    inputs = [*data, *reading.inputs]
     outputs.check_present(inputs, storage_options)
     place = outputs.free_store(store, force, inputs, storage_options)
     from dask_ol2.formats.conversion import convert

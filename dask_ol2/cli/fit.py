@@ -49,6 +49,7 @@ _search = flags.in_section("The search, without --alpha")
     metavar="SHARE",
     help="How far to undo the shrinking. List several, with commas, to search them. Default: 0.",
 )
+@_model("--penalty-factors", **flags.FACTORS)
 @_model("--positive", is_flag=True, help="Hold the penalised coefficients at or above zero.")
 @_model(
     "--class-weight",

@@ -36,6 +36,10 @@ CASE: dict[str, Any] = {
     "help": "Of two classes, the one that a positive weight favours. Default: the later in order. "
     "For --loss cox, the value of --event that is an event.",
 }
+FACTORS: dict[str, Any] = {
+    "metavar": "FILE",
+    "help": "A table of names and penalty factors: 0 frees a feature, and inf leaves it out.",
+}
 SEED: dict[str, Any] = {
     "type": click.IntRange(0, 2**32 - 1),
     "metavar": "N",
@@ -232,7 +236,7 @@ marks = together(
     ),
 )
 
-_read = in_section("Reading DATA")
+_read, _filter = in_section("Reading DATA"), in_section("Filters of genotypes, as in PLINK")
 _LIST: dict[str, Any] = {"metavar": "COLUMNS", "multiple": True}
 reading = together(
     _read("--target", metavar="COLUMN", help="The column to predict."),
@@ -272,6 +276,14 @@ reading = together(
     _read("--skip-rows", type=click.IntRange(0), metavar="N", help="Lines above the table."),
     _read("--index-base", type=click.IntRange(0, 1), metavar="0|1", help="LIBSVM's first index."),
     _read("--n-features", type=click.IntRange(1), metavar="N", help="A LIBSVM file's width."),
+    _filter("--keep", metavar="FILE", help="Only the samples that it lists, by FID and IID."),
+    _filter("--remove", metavar="FILE", help="All but those."),
+    _filter("--extract", metavar="FILE", help="Only the variants whose ids it lists."),
+    _filter("--exclude", metavar="FILE", help="All but those."),
+    _filter("--maf", type=Number(0, 0.5), help="The least frequency of a variant's minor allele."),
+    _filter(
+        "--geno", type=Number(0, 1), help="The largest share of a variant's calls to be missing."
+    ),
 )
 
 

@@ -53,8 +53,8 @@ def command(
         facts = summaries.model_facts(model)
         console.report({"kind": "model", **facts}, summaries.model_rows(model, facts), as_json)
         return
-    outputs.check_outside({"--scratch": scratch}, [*paths, *reading.files], storage_options)
-    outputs.check_present([*paths, *reading.files], storage_options)
+    outputs.check_outside({"--scratch": scratch}, [*paths, *reading.inputs], storage_options)
+    outputs.check_present([*paths, *reading.inputs], storage_options)
     from dask_ol2.formats.conversion import opened
 
     access: dict[str, Any] = {"storage_options": storage_options, "progress": console.progress()}

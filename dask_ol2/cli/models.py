@@ -107,7 +107,10 @@ def fit(request: Request, opened: Opened) -> tuple[Any, float]:
     dataset, load, has_checkpoint = opened.dataset, opened.load, bool(opened.running["checkpoint"])
     given = arguments_of(dataset, request.loss, request.case, load)
     _check(request, given)
-    parameters = opened.running | {"unpenalized": given.unpenalized}
+    parameters = opened.running | {
+        "unpenalized": given.unpenalized,
+        "penalty_factor": opened.factors,
+    }
     parameters |= {k: value for k in _SHARED if (value := getattr(request, k)) is not None}
     # One alpha with a split is a search of that alpha alone, which scores it.
     searches, scale = request.alpha is None or given.marks.parts is not None, _scale(request, given)

@@ -29,6 +29,8 @@ class Opened(NamedTuple):
     #: An estimator's parameters for where to run, and that place in words.
     running: dict[str, Any]
     where: str
+    #: Each feature's penalty factor, if a file gives some.
+    factors: Any = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Input:
     checkpoint: str | None
     replaces_checkpoint: bool
     storage_options: dict[str, Any] | None
+    factors: str | None
 
     @classmethod
     def taken(cls, given: dict[str, Any]) -> Self:
@@ -61,7 +64,10 @@ class Input:
         reading = replace(reading, counts=loss in ("poisson", "cox"))
         if given["replace_checkpoint"] and not given["checkpoint"]:
             raise click.UsageError("--replace-checkpoint has no effect without --checkpoint.")
-        rest = map(given.pop, ("scratch", "checkpoint", "replace_checkpoint", "storage_options"))
+        rest = map(
+            given.pop,
+            ("scratch", "checkpoint", "replace_checkpoint", "storage_options", "penalty_factors"),
+        )
         return cls(given.pop("data"), reading, placement, *rest)
 
     def with_means(self) -> Self:
@@ -72,7 +78,8 @@ class Input:
 
     def places(self, force: bool, *names: str | None) -> list[Location | None]:
         """Those of the outputs. It checks every path of the command, before the work starts."""
-        inputs, options = [*self.data, *self.reading.files], self.storage_options
+        inputs, options = [*self.data, *self.reading.inputs], self.storage_options
+        inputs += [self.factors] if self.factors else []
         folders = {"--checkpoint": self.checkpoint, "--scratch": self.scratch}
         outputs.check_outside(folders, inputs, options)
         found = [n if n is None else outputs.free_file(n, force, inputs, options) for n in names]
@@ -81,12 +88,15 @@ class Input:
 
     @contextmanager
     def opened(self) -> Iterator[Opened]:
+        from dask_ol2.cli.training import factors_of
         from dask_ol2.cluster.capacity import address_space
         from dask_ol2.formats.conversion import opened
+        from dask_ol2.formats.factors import read_factors
 
         reading = replace(self.reading, most_features=address_space() // FEATURE_BYTES)
         running: dict[str, Any] = {"storage_options": self.storage_options}
         running["progress"] = console.progress()
+        listed = None if self.factors is None else read_factors(self.factors, self.storage_options)
         with ExitStack() as stack:
             sites = Sites(self.placement, stack)
             workers = sites.for_converting(self.scratch)
@@ -95,6 +105,7 @@ class Input:
             if dataset.y is None:
                 raise DataError(_no_target(dataset))
             repeats.warn_if_target_is_a_feature(dataset)
+            factors = None if listed is None else factors_of(listed, dataset, str(self.factors))
             small = is_small(dataset.X)
             # A checkpoint would not know the next run's copy, and remote workers may not see it.
             unshared = bool(self.checkpoint or (self.placement.scheduler and not self.scratch))
@@ -105,7 +116,7 @@ class Input:
             running |= {"client": site.client, "memory_limit": self.placement.memory_limit}
             running["checkpoint"] = self.checkpoint
             load = site.client is None or (small and unshared)
-            yield Opened(dataset, load, running, site.description)
+            yield Opened(dataset, load, running, site.description, factors)
 
     def _check_copy(self) -> None:
         if self.checkpoint and not self.replaces_checkpoint:

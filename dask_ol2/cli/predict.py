@@ -70,7 +70,7 @@ def command(
         raise click.UsageError(
             "The model knows its covariates and its levels: leave those flags out."
         )
-    inputs = [model_path, *data, *reading.files]
+    inputs = [model_path, *data, *reading.inputs]
     outputs.check_outside({"--scratch": scratch}, inputs, storage_options)
     if output is not None:
         claim = outputs.free_store if ending.endswith(".zarr") else outputs.free_file

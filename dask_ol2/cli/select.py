@@ -39,6 +39,7 @@ _selection = flags.in_section("The selection")
     help="poisson is for counts, and cox for times. Default: logistic for text or two values, "
     "else squared.",
 )
+@_selection("--penalty-factors", **flags.FACTORS)
 @_selection("--case", **flags.CASE)
 @_selection(
     "--n-splits", type=click.IntRange(2), metavar="N", help="How many halves, even. Default: 20."
@@ -104,7 +105,7 @@ def _fitted(opened: Opened, loss: str | None, case: str | None, **parameters: An
         )
     given = arguments_of(dataset, loss, case, opened.load)
     parameters = {name: value for name, value in parameters.items() if value is not None}
-    parameters |= opened.running
+    parameters |= opened.running | {"penalty_factor": opened.factors}
     selector = OrderedSelector(loss=given.loss, unpenalized=given.unpenalized, **parameters)
     X = matrix_of(dataset, opened.load)
     selector.fit(X, given.y, given.weights, given.marks.groups, **given.beside)

@@ -1,6 +1,6 @@
 """From a dataset to the arguments of an estimator's `fit`, with the loss and the classes' order."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from dask_ol2.datasets.dataset import Dataset
 from dask_ol2.errors import DataError
 from dask_ol2.estimators.arguments import Described
 from dask_ol2.estimators.labels import Coded
+from dask_ol2.estimators.names import numbered
 from dask_ol2.genotypes.matching import variants_of
 
 
@@ -83,6 +84,18 @@ def matrix_of(dataset: Dataset, load: bool, has_checkpoint: bool = False) -> Des
     if load:
         X = tiers_in_memory(X, MATRIX) if has_checkpoint else in_memory(X, MATRIX, 2)
     return Described(X, dataset.feature_names, variants_of(dataset.X))
+
+
+def factors_of(listed: Mapping[str, tuple[float, str]], dataset: Dataset, file: str) -> Any:
+    """A text column's name stands for those of its indicators that have no line of their own."""
+    names = dataset.feature_names or numbered([None] * dataset.shape[1])
+    owners = dataset._preparation.owners(names)
+    known, values = {*names, *owners}, {name: value for name, (value, _) in listed.items()}
+    if unknown := [name for name in listed if name not in known]:
+        more = f" Nor are {len(unknown) - 1:,} more." * (len(unknown) > 1)
+        raise DataError(f"{file}: {listed[unknown[0]][1]}: {unknown[0]!r} is no feature.{more}")
+    pairs = zip(names, owners, strict=True)
+    return np.array([values.get(name, values.get(owner, 1.0)) for name, owner in pairs])
 
 
 def _check_loss(dataset: Dataset, loss: str) -> None:

@@ -62,6 +62,17 @@ def summed(first: Array, second: Array) -> Array:
     return out
 
 
+def counted(codes: Array, samples: int) -> Array:
+    """Each variant's counted alleles and missing calls, in two rows."""
+    full, found = samples // 4, np.zeros((2, len(codes)), np.int64)
+    for row, of_code in zip(found, (VALUES, np.arange(4) == MISSING), strict=True):
+        table = of_code.astype(np.uint8)[_IN_A_BYTE]
+        row += table.sum(axis=1, dtype=np.uint8)[codes[:, :full]].sum(axis=1, dtype=np.int64)
+        if rest := samples % 4:
+            row += table[codes[:, full], :rest].sum(axis=1, dtype=np.int64)
+    return found
+
+
 def _aligned(count: int, length: int) -> Matrix:
     """Zeros aligned to 32 bytes, so that no group of four crosses a cache line."""
     buffer = np.zeros(count * length + 4)

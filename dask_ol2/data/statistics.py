@@ -1,7 +1,7 @@
 """Weighted means and spreads of columns, and the centring and scaling that they define."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -114,13 +114,19 @@ class Transform:
     standardize: bool
     #: Whether the columns are stored in single precision, or less.
     single: bool = False
+    #: The penalty sees each coefficient times its factor, so its column is divided by that.
+    factors: Vector | None = field(default=None, compare=False)
+
+    def take(self, columns: Indices) -> "Transform":
+        return self if self.factors is None else replace(self, factors=self.factors[columns])
 
     def varying(self, spread: Spread, fold: int) -> Vector:
         """Each column's scatter, or zero where that is only rounding."""
         scatter, share = spread.scatter[fold], SINGLE_RESOLUTION if self.single else RESOLUTION
         return scatter * (scatter > spread.weight[fold] * share**2 * spread.mean[fold] ** 2)
 
-    def scaling(self, spread: Spread, fold: int) -> "Scaling":
+    def scaling(self, spread: Spread, fold: int, left: int | None = 0) -> "Scaling":
+        """Of a run of columns from `left` on. None is for the free ones, which have no factors."""
         weight, mean, scatter = float(spread.weight[fold]), spread.mean[fold], spread.scatter[fold]
         if not weight > 0:
             raise DataError("The rows to be fitted have no weight: sample_weight is zero for all.")
@@ -132,6 +138,8 @@ class Transform:
                 np.sqrt(varying / weight, out=scale, where=varying > 0)
             if self.centre and (blurred := varying < scatter).any():
                 scale[blurred], rescaled = np.inf, True  # centring would leave only the rounding
+        if self.factors is not None and left is not None:
+            scale, rescaled = scale * self.factors[left : left + scale.size], True
         if not self.centre:
             mean, scatter = np.zeros(mean.size), scatter + weight * mean**2
         return Scaling(weight, mean, scale, scatter / (scale * scale), rescaled)

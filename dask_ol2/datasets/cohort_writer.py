@@ -51,9 +51,12 @@ def _write_beside(draft: Draft, beside: Dataset) -> None:
         write_text(draft, "row_labels", read_text(beside.row_labels))
     for mark, labels in beside._marks.items():
         write_text(draft, mark, read_text(labels))
-    for name, values in ("y", beside.y), ("feature_means", beside._means):
+    vectors = {"y": beside.y, "sample_weight": beside.sample_weight, "offset": beside.offset}
+    for name, values in (vectors | {"feature_means": beside._means}).items():
         if values is not None:
             write_vector(draft, name, as_source(values, TARGET, 1))
+    if beside.sample_weight is not None or beside.offset is not None:
+        draft.details["format"] = 3  # a reader of format 2 would not keep them
     facts = {"classes": beside.classes, "target_name": beside.target_name}
     draft.details.update(facts, preparation=beside._preparation.packed())
     draft.details["format"] = max(draft.details["format"], beside._preparation.dataset_version)

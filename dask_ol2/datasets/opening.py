@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from dask_ol2.arrays import Indices
 from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS, Inputs, as_source, load
 from dask_ol2.data.stacking import hstack
 from dask_ol2.datasets.dataset import Dataset, marks_in_memory, read_text, text_array
@@ -97,15 +98,23 @@ def _of_node(group: stores.Node, location: Location) -> Dataset:
     return _of_group(group, location, "X")
 
 
+def stored_beside(cohort: Cohort) -> Dataset | None:
+    """What was joined to it as it was converted."""
+    return None if cohort.group is None else _of_group(cohort.group, Location(cohort.name), BESIDE)
+
+
+def samples_of(beside: Dataset) -> Indices:
+    """The numbers of the samples that take part."""
+    return np.asarray(load(as_source(beside.X, MATRIX), Tally())[:, 0], np.intp)
+
+
 def of_cohort(cohort: Cohort, beside: Dataset | None = None, by_family: bool = False) -> Dataset:
     """A cohort as a dataset. `beside` has the numbers of the samples to keep, then covariates.
 
     `by_family` makes the families of those samples their groups.
     """
     names = list(cohort.names or cohort.variants.names())
-    if beside is None and cohort.group is not None:
-        beside = _of_group(cohort.group, Location(cohort.name), BESIDE)
-    if beside is None:
+    if (beside := beside or stored_beside(cohort)) is None:
         y: Any
         y, cases = as_cases(cohort.phenotypes())
         y, labels = None if np.isnan(y).any() else y, text_array(cohort.samples.labels())
@@ -127,10 +136,16 @@ def of_cohort(cohort: Cohort, beside: Dataset | None = None, by_family: bool = F
         raise DataError(
             f"{cohort.name} is damaged: what was joined to it does not fit its samples."
         )
+    if lost := set(beside._preparation.covariates).difference(
+        beside._preparation.owners(added), names
+    ):
+        raise DataError(f"The filters leave out the variant {min(lost)!r}, which is a covariate.")
     if shared := set(added).intersection(names):
         raise DataError(f"{min(shared)!r} names both a covariate and a variant of {cohort.name}.")
     X = hstack([X, np.asfortranarray(table[:, 1:])]) if added else X
-    y, means = (None if v is None else np.asarray(v[:]) for v in (beside.y, beside._means))
+    vectors = beside.y, beside.sample_weight, beside.offset, beside._means
+    loaded: list[Any] = [None if v is None else np.asarray(v[:]) for v in vectors]
+    y, weights, offset, means = loaded
     marks, facts = marks_in_memory(beside), beside._preparation
     if by_family:
         marks["group"] = text_array(np.array(cohort.samples.families, object)[rows])
@@ -142,6 +157,8 @@ def of_cohort(cohort: Cohort, beside: Dataset | None = None, by_family: bool = F
         row_labels=text_array(np.array(cohort.samples.labels(), object)[rows]),
         X=X,
         y=y,
+        sample_weight=weights,
+        offset=offset,
         shape=X.shape,
         _names=text_array([*names, *added]),
         _means=None if means is None else np.r_[np.full(len(names), np.nan), means[1:]],

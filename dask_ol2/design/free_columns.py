@@ -46,7 +46,7 @@ class FreeColumns(NamedTuple):
     ) -> "FreeColumns":
         """`spread` is that of these columns alone."""
         scaling, mean, scatter = (
-            transform.scaling(spread, fold),
+            transform.scaling(spread, fold, None),
             spread.mean[fold],
             spread.scatter[fold],
         )

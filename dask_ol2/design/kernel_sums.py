@@ -17,7 +17,8 @@ def add_band(
     left_out: Indices, kernel: Matrix, fold: int, tile: Tile, spread: Spread, transform: Transform
 ) -> None:
     block, here = tile.block, left_out - tile.origin[1]
-    scaling = transform.scaling(spread, fold).without(here[(here >= 0) & (here < block.shape[1])])
+    scaling = transform.scaling(spread, fold, tile.origin[1])
+    scaling = scaling.without(here[(here >= 0) & (here < block.shape[1])])
     if sp.issparse(block):
         _add_sparse(kernel, block, scaling, spread.shift() if transform.centre else None)
     else:

@@ -1,6 +1,6 @@
 """What the first pass learns of the columns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -49,6 +49,5 @@ class Summary:
     def take(self, columns: Indices) -> Self:
         """For a matrix of only these columns."""
         free = np.isin(columns, self.free).nonzero()[0]
-        return replace(
-            self, spread=self.spread.take(columns), free=free, cross=self.cross[..., columns]
-        )
+        parts = self.transform.take(columns), self.spread.take(columns)
+        return type(self)(*parts, free, self.cross[..., columns])

@@ -97,6 +97,8 @@ def _trace(problem: Problem) -> float:
     source = problem.inputs.matrix
     assert isinstance(source, MemorySource)
     n, p = source.shape
+    if problem.transform.factors is not None:
+        return np.inf  # which no ridge outweighs
     if problem.transform.standardize:
         return n * p
     with np.errstate(all="ignore"):

@@ -45,6 +45,7 @@ class Model(Estimator):
     standardize: bool = False
     unpenalized: Sequence[int | str] | None = None
     positive: bool = False
+    penalty_factor: ArrayLike | Mapping[str, float] | None = None
     tol: float = 1e-6
     max_iter: int = MAX_ITER
     strategy: str = "auto"

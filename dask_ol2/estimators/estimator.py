@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
@@ -24,6 +25,7 @@ from dask_ol2.estimators.arguments import (
     columns_of,
     header_of,
 )
+from dask_ol2.estimators.factors import factors_of
 from dask_ol2.genotypes.matching import variants_of
 from dask_ol2.genotypes.variants import Placed
 from dask_ol2.objective.form import Form
@@ -67,6 +69,7 @@ class Training(NamedTuple):
 
 class Estimator(BaseEstimator):
     unpenalized: Sequence[int | str] | None
+    penalty_factor: Any
     client: "Client | None"
     storage_options: Mapping[str, Any] | None
 
@@ -107,12 +110,24 @@ class Estimator(BaseEstimator):
 
     def _form(self, target: Target, columns: ColumnNames, variants: Placed | None, p: int) -> Form:
         known: list[Any] = []
-        if self.unpenalized is not None:
+        if self.unpenalized is not None or self.penalty_factor is not None:
             known = names.with_variants(columns.known, variants, p)
         free = checks.free_columns(self.unpenalized, p, known if any(known) else None)
+        factors = None
+        if self.penalty_factor is not None:
+            factors = factors_of(self.penalty_factor, known)
+            if (both := free[factors[free] == np.inf]).size:
+                column = repr(str(known[both[0]])) if known[both[0]] else f"column {both[0]}"
+                raise DataError(
+                    f"{column} is unpenalized, and also left out by its penalty factor."
+                )
+            free = np.union1d(free, (factors == 0).nonzero()[0])
+            factors[free] = 1.0
+            if np.isfinite(factors).sum() == free.size:
+                raise DataError("The penalty factors leave no column for the penalty.")
         called = tuple(known[k] for k in free)
         loss = target.loss or self._loss(target.classes)
-        return Form(loss, free, names=() if None in called else called)
+        return Form(loss, free, names=() if None in called else called, factors=factors)
 
     def _keep_data(self, training: Training) -> None:
         """Record the data's shape and names. Call it last, so a failed fit changes nothing."""
@@ -122,6 +137,9 @@ class Estimator(BaseEstimator):
         self._preparation = PLAIN  # and how it read the file
         self._column_labels, self._variants = training.columns.labels, training.variants
         self._named_columns = training.columns.named
+        self._factors = copy.copy(training.form.factors)
+        if self._factors is not None:
+            self._factors[training.form.free] = 0.0
         self._has_offset = training.inputs.offset is not None
         self._in_memory = training.inputs.matrix.resident
         self.__dict__.pop("feature_names_in_", None)

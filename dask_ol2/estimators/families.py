@@ -9,6 +9,7 @@ from dask_ol2 import checks, sequences
 from dask_ol2.arrays import Vector
 from dask_ol2.fitting.family import Family
 from dask_ol2.fitting.grid import as_array
+from dask_ol2.objective.form import Form
 from dask_ol2.objective.penalties import ordered
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.objective.penalties.positive import Positive
@@ -83,11 +84,12 @@ def family_of(
     weights: Vector,
     l1_ratio: float,
     per_weight: bool,
-    positive: bool,
+    form: Form,
     fold_weights: Sequence[Vector] = (),
 ) -> Family:
     def mixed(values: Vector) -> Regulariser:
+        values = form.padded(values)
         penalty = ordered(l1_ratio * values, (1 - l1_ratio) * values)
-        return Positive.of(penalty) if positive else penalty
+        return Positive.of(penalty) if form.positive else penalty
 
     return Family(mixed(weights), per_weight, tuple(map(mixed, fold_weights)))

@@ -69,7 +69,7 @@ LATER = ("eps", "patience")
 #: A model that sets one of these, has another loss, or has levels or variants, needs format 2.
 FORMS = ("unpenalized", "positive")
 #: A model that sets one of these, is automatic or is Cox's, needs format 3. With their defaults:
-NEWEST = {"relax": 0.0, "scoring": None}
+NEWEST = {"relax": 0.0, "scoring": None, "penalty_factor": None}
 ARRAYS = ("coef", "intercept", "sequence", "feature_std")
 
 
@@ -192,6 +192,11 @@ def _parameter(name: str, value: Any, arrays: dict[str, Any]) -> Any:
     return _plain(name, value)
 
 
+def _as_fitted(model: Any) -> dict[str, Any]:
+    """Factors that were given by name are saved as one for each column."""
+    return {"penalty_factor": getattr(model, "_factors", None)}
+
+
 def _pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays = {name: getattr(model, f"{name}_") for name in ARRAYS}
     arrays |= {f"history/{name}": values for name, values in vars(model.history_).items()}
@@ -207,7 +212,7 @@ def _pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     version = max(version, preparation.version, placed.version if placed else 1)
     parameters = {
         name: _parameter(name, value, arrays)
-        for name, value in model.get_params(deep=False).items()
+        for name, value in (model.get_params(deep=False) | _as_fitted(model)).items()
         if name not in NEVER_SAVED + LATER
     }
     parameters = {k: v for k, v in parameters.items() if k not in NEWEST or v != NEWEST[k]}

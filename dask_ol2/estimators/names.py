@@ -71,6 +71,8 @@ def feature_names(model: Any) -> list[str]:
 
 def covariates(model: Any) -> list[int]:
     """The places of the unpenalised features."""
+    if (factors := getattr(model, "_factors", None)) is not None:
+        return list((factors == 0).nonzero()[0].tolist())
     names: Any = known_names(model) if _lists_names(model.unpenalized) else None
     return list(checks.free_columns(model.unpenalized, model.n_features_in_, names).tolist())
 

@@ -22,7 +22,7 @@ def with_columns(model: Any, columns: Indices) -> Any:
     twin, places = copy.copy(model), {old: new for new, old in enumerate(columns.tolist())}
     twin.coef_, twin.n_features_in_ = np.asarray(model.coef_)[..., columns], columns.size
     twin.unpenalized = [places[k] for k in covariates(model) if k in places]
-    for name in ("feature_names_in_", "_feature_means"):
+    for name in ("feature_names_in_", "_feature_means", "_factors"):
         if getattr(model, name, None) is not None:
             setattr(twin, name, np.asarray(getattr(model, name))[columns])
     if model._column_labels:

@@ -51,10 +51,18 @@ def contrast(fit: Any) -> tuple[str, str] | None:
     return (str(classes[1]), str(classes[0])) if len(classes) == 2 else None
 
 
+def standardized(fit: Any, coef: Matrix) -> Matrix:
+    return np.asarray(coef * np.where(fit.feature_std_ > 0, fit.feature_std_, 1))
+
+
 def as_penalised(fit: Any, coef: Matrix) -> tuple[Matrix, str]:
     """Coefficients of shape (…, p) in the units where the penalty ranks and ties them."""
+    name = "coefficient"
     if getattr(fit, "standardize", False):
-        return coef * np.where(
-            fit.feature_std_ > 0, fit.feature_std_, 1
-        ), "standardized coefficient"
-    return coef, "coefficient"
+        coef, name = standardized(fit, coef), f"standardized {name}"
+    if (factors := getattr(fit, "_factors", None)) is not None:
+        coef, name = (
+            coef * np.where((factors > 0) & (factors < np.inf), factors, 1),
+            f"{name} × factor",
+        )
+    return coef, name

@@ -192,6 +192,10 @@ def unpack(document: dict[str, Any], arrays: Archive) -> Saved:
     model._has_offset = "has_offset" in document and typed(document, "has_offset", bool)
     if "Cox" in kind or parameters.get("loss") == "cox":
         model._baseline = _baseline(document, arrays)
+    if (factors := parameters.get("penalty_factor")) is not None:
+        if np.shape(factors) != (p,) or not (factors >= 0).all():
+            raise ValueError("its penalty factors do not fit its features")
+        model._factors = factors
     _unpack_columns(model, parameters, document)
     if searched:
         _unpack_search(model, errors_name(kind), document, arrays)

@@ -186,10 +186,10 @@ class CrossValidated(Model):
     ) -> tuple[Family, Vector]:
         """With its λ on all the rows."""
         (n, columns), form = plan.training.inputs.matrix.shape, plan.training.form
-        weights = weights_of(sequence, q, n, p := form.size(columns))
+        weights = weights_of(sequence, q, n, p := form.ranks(columns))
         sizes = [int(s.train.sum()) for s in plan.splits if is_among(sequence, families.BY_ROWS)]
         of_folds = [weights_of(sequence, q, size, p) for size in sizes]
-        return family_of(weights, ratio, self._per_weight, form.positive, of_folds), weights
+        return family_of(weights, ratio, self._per_weight, form, of_folds), weights
 
     def _keep_search(self, plan: _Planned, search: Search, sequence: Vector) -> None:
         scores = plan.held_out.on_folds(search), plan.held_out.on_tested_rows(search)

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -72,6 +73,8 @@ class OrderedSelector(SelectorMixin, Estimator):
         `y` is that of `OrderedCoxRegression`.
     $unpenalized
         Every test allows for them, and they are never discoveries.
+    $penalty_factor
+        They change which features are proposed, and so are tested.
     n_splits : int, default=20
         How many halves propose features. It is even, since each cut is used both ways. More make
         the result depend less on `random_state`.
@@ -118,6 +121,7 @@ class OrderedSelector(SelectorMixin, Estimator):
     _: KW_ONLY
     loss: str = "squared"
     unpenalized: Sequence[int | str] | None = None
+    penalty_factor: ArrayLike | Mapping[str, float] | None = None
     n_splits: int = 20
     random_state: int | None = 0
     tol: float = 1e-6

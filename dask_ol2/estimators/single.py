@@ -61,8 +61,8 @@ class SingleFit(Model):
         options, (alpha, q, ratio, relax) = self._options(), self._penalty()
         training = self._training(X, y, sample_weight, offset=offset)
         (n, p), form = training.inputs.matrix.shape, training.form
-        weights = weights_of(self.sequence, q, n, form.size(p))
-        family = family_of(weights, ratio, self._per_weight, form.positive)
+        weights = weights_of(self.sequence, q, n, form.ranks(p))
+        family = family_of(weights, ratio, self._per_weight, form)
         fitted = fit_targets(training.inputs, options.of_form(form), family, alpha, relax)
         self._keep_data(training)
         self._keep_fits(fitted.results, weights, fitted.features)
@@ -82,8 +82,8 @@ class SingleFit(Model):
         (n, p), form = training.inputs.matrix.shape, training.form
         if before is not None:
             self._check_width(training.inputs.matrix)
-        weights = weights_of(self.sequence, q, seen + n, form.size(p))
-        family = family_of(weights, ratio, self._per_weight, form.positive)
+        weights = weights_of(self.sequence, q, seen + n, form.ranks(p))
+        family = family_of(weights, ratio, self._per_weight, form)
         fitted = fit_more_rows(
             training.inputs, options.of_form(form), family, alpha, relax, before, guesses
         )

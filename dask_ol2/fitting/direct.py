@@ -64,7 +64,7 @@ def accepts(inputs: Inputs, options: Options, penalty: Regulariser) -> bool:
     form, matrix = options.form, inputs.matrix
     is_here = options.client is None and options.checkpoint is None and options.strategy == "auto"
     is_known = form.loss.name in LOSSES and form.loss.is_sum_over_rows
-    is_known &= not form.free.size and inputs.targets.shape[1] == 1
+    is_known &= not form.free.size and form.factors is None and inputs.targets.shape[1] == 1
     is_held = all(type(source) is MemorySource for source in inputs.sources)
     if not (is_here and is_known and is_held and matrix.size <= MOST_ENTRIES):
         return False

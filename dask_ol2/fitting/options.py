@@ -73,7 +73,7 @@ class Options:
     def transform(self, matrix: Source) -> Transform:
         single = matrix.dtype.kind == "f" and matrix.dtype.itemsize < 8
         is_centred = bool(self.fit_intercept) or not self.form.loss.has_intercept
-        return Transform(is_centred, bool(self.standardize), single)
+        return Transform(is_centred, bool(self.standardize), single, self.form.factors)
 
     @property
     def control(self) -> Control:

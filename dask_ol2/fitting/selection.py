@@ -105,7 +105,11 @@ class _Selector:
         """For each split. A first fit takes all that the null model leaves to be noise."""
         first, count = self.groups.open(0), len(self.groups.problem.splits)
         objective = first.objective
-        share = objective.outset.squares.max(initial=0.0) / objective.summary.spread.weight[0]
+        squares, form = objective.outset.squares, self.groups.problem.form
+        if form.factors is not None:  # they must not pass for a difference in the noise
+            factors = np.tile(form.factors, form.loss.outputs)[form.penalised(form.factors.size)]
+            squares = squares * np.where(factors < np.inf, factors, 0.0) ** 2
+        share = squares.max(initial=0.0) / objective.summary.spread.weight[0]
         noise = objective.outset.deviation * float(np.sqrt(share))
         if not (noise and objective.variance().all()):
             return []
@@ -194,7 +198,7 @@ def select(
 ) -> Selection:
     """`splits` are as `halves` gives them. A checkpoint holds only fits, so it serves any `fdr`."""
     p = inputs.matrix.shape[1]
-    weights = sequences.bh(options.form.size(p), Q)
+    weights = options.form.padded(sequences.bh(options.form.ranks(p), Q))
     family = Family(ordered(weights, np.zeros(weights.size)), per_weight=True)
     with open_problem(inputs, options, splits) as problem:
         problem = with_checkpoint(problem, options, {"selection": [Q, STRENGTH]})

@@ -12,7 +12,7 @@ from dask_ol2.datasets.dataset import Dataset
 from dask_ol2.docstrings import filled
 from dask_ol2.errors import OutputExistsError
 from dask_ol2.formats import conversion
-from dask_ol2.formats.options import LISTS, NO_FLAGS, ReadOptions
+from dask_ol2.formats.options import BARS, ID_FILES, LISTS, NO_FLAGS, ReadOptions
 from dask_ol2.storage.location import PathLike
 
 if TYPE_CHECKING:
@@ -35,7 +35,10 @@ def _checked(name: str, value: Any) -> Any:
         if isinstance(value, bool) or not isinstance(value, Integral):
             raise TypeError(f"{name} must be an integer, got {value!r}.")
         return int(value)
-    value = os.fspath(value) if name.endswith("_file") and isinstance(value, os.PathLike) else value
+    if name in BARS:
+        return checks.number(name, value, 0, 1, "[]")
+    is_path = name.endswith("_file") or name in ID_FILES
+    value = os.fspath(value) if is_path and isinstance(value, os.PathLike) else value
     is_list = name in LISTS and hasattr(value, "__iter__") and not isinstance(value, str)
     values = tuple(value) if is_list else (value,)
     if not all(isinstance(each, str) for each in values):

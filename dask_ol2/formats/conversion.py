@@ -16,13 +16,21 @@ from dask_ol2.cluster.tasks import OptionalClient
 from dask_ol2.data.sources.zarr_dense import read_ahead
 from dask_ol2.datasets.cohort_writer import write_cohort
 from dask_ol2.datasets.dataset import Dataset
-from dask_ol2.datasets.opening import of_cohort, open_dataset
+from dask_ol2.datasets.opening import of_cohort, open_dataset, samples_of, stored_beside
 from dask_ol2.datasets.piles import check_distinct, members_of, piled
 from dask_ol2.datasets.staging import check_free, drafting
 from dask_ol2.errors import DataError, DataWarning
-from dask_ol2.formats import delimited, parquet, phenotypes, plink_raw, registry, zarr_store
+from dask_ol2.formats import (
+    delimited,
+    filtering,
+    parquet,
+    phenotypes,
+    plink_raw,
+    registry,
+    zarr_store,
+)
 from dask_ol2.formats.beside import with_beside
-from dask_ol2.formats.options import LISTS, MARKS, ReadOptions, flag
+from dask_ol2.formats.options import BARS, ID_FILES, LISTS, MARKS, ReadOptions, flag
 from dask_ol2.formats.tables.assembly import write_table
 from dask_ol2.formats.tables.joining import Second, with_second
 from dask_ol2.formats.tables.several import one_table
@@ -35,8 +43,10 @@ from dask_ol2.storage.location import Location, PathLike
 #: Options for a text table that also hold for a second file, even if the data is one too.
 _SHARED = ("encoding", "decimal", "thousands")
 #: The options that apply to genotypes themselves. Others may apply to their second files.
+_FILTERS = (*ID_FILES, *BARS)
 _OF_COHORTS = {"target", "target_file", "covariate_file", "join", "missing", "id", *LISTS, *MARKS}
-_GENOTYPES = Format("genotypes", (), bool, zarr_store.read)
+_OF_COHORTS |= {"weight", "offset", *_FILTERS}
+_GENOTYPES = Format("genotypes", _FILTERS, bool, zarr_store.read)
 
 #: Inputs that are looked at together.
 AT_ONCE = 16
@@ -91,7 +101,7 @@ class _Job:
         options = registry.checked(options)
         paths: Any = path if isinstance(path, list | tuple) else [path]
         self.locations = [Location.of(each, storage) for each in paths]
-        self.source = Input(self.locations[0], options)
+        self.source, self._storage = Input(self.locations[0], options), storage
         if not paths[1:] and (members := _datasets_in(self.source)):
             self.locations, self.source = members, Input(members[0], options)
         self.cohort: Cohort | None = None
@@ -136,7 +146,7 @@ class _Job:
 
     @property
     def _joins(self) -> bool:
-        return bool(self.source.options.given() or self.source.options.prepared)
+        return bool({*self.source.options.given()} - {*_FILTERS} or self.source.options.prepared)
 
     @contextmanager
     def _beside(self, cohort: Cohort) -> Iterator[Dataset]:
@@ -157,11 +167,17 @@ class _Job:
             yield replace(open_dataset(place.url), _scored=scored)
 
     def with_cohort(self, cohort: Cohort) -> Dataset:
-        options = self.source.options
-        if cohort.group is not None and set(options.given()) <= {*MARKS} and not options.prepared:
+        cohort = filtering.by_lists(self.source, cohort, self._storage)
+        options, own = self.source.options, {*MARKS, *_FILTERS}
+        if cohort.group is not None and set(options.given()) <= own and not options.prepared:
+            cohort = self._frequent(cohort, stored_beside(cohort))
             return phenotypes.as_converted(self.source, cohort)
         with self._beside(cohort) as beside:
-            return of_cohort(cohort, beside)
+            return of_cohort(self._frequent(cohort, beside), beside)
+
+    def _frequent(self, cohort: Cohort, beside: Dataset | None) -> Cohort:
+        rows = None if beside is None else samples_of(beside)
+        return filtering.by_frequencies(self.source, cohort, rows)
 
     @staticmethod
     def _second(second: Input, reader: Format) -> Second:
@@ -178,7 +194,10 @@ class _Job:
             if name != "transpose" and (name in _SHARED or name not in self.reader.options)
         )
         names = (*passed, "id", "join", "missing", "known_target", *MARKS)
+        names += ("weight", "offset") * (self.cohort is not None)
         own: dict[str, Any] = {"features": (), "target": options.target}
+        if self.cohort and options.prepared and options.offset is None:
+            options = replace(options, offset=options.prepared.offset)
         if second.of_covariates:
             names += (*LISTS, "prepared")
             own["features"] = tuple(options.prepared.covariates) if options.prepared else None
@@ -233,8 +252,9 @@ class _Job:
         # The workers stop before a draft that has failed is removed.
         with drafting(destination, overwrite) as draft, ExitStack() as stack:
             if self.cohort:
-                with self._beside(self.cohort) if self._joins else nullcontext() as beside:
-                    write_cohort(draft, self.cohort, beside)
+                cohort = filtering.by_lists(self.source, self.cohort, self._storage)
+                with self._beside(cohort) if self._joins else nullcontext() as beside:
+                    write_cohort(draft, self._frequent(cohort, beside), beside)
             else:
                 source, seconds = self._opened(draft.scratch)
                 table, runner = self._joined(source, self._table(source), seconds), None
@@ -294,7 +314,7 @@ def convert(
     given: Any = source if isinstance(source, list | tuple) else [source]
     for read in (
         *(Location.of(each, storage_options) for each in given),
-        *(second.location for second, _ in job.seconds),
+        *(Location.of(each, storage_options) for each in options.inputs),
     ):
         if place.overlaps(read):
             raise DataError(f"Writing {place} would change the input {read}.")

@@ -43,6 +43,8 @@ NO_FLAGS = (
 LISTS = ("drop", "categorical", "covariate")
 #: Fields that name a mark: a column of labels that goes with the rows, and is no feature.
 MARKS = ("group", "split", "event", "strata")
+#: PLINK's filters: the files that list samples or variants, and the bars for a variant's shares.
+ID_FILES, BARS = ("keep", "remove", "extract", "exclude"), ("maf", "geno")
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class ReadOptions:
         those whose numbers are codes.
     group, split : the columns of each row's group, and of its part: train, val or test.
     event, strata : for the Cox loss, those of each row's event and of its stratum.
+    keep, remove, extract, exclude, maf, geno : filters of genotypes, as in PLINK.
     target_file, covariate_file, join : second files, and what matches their rows to the data's.
     missing : for a missing value: refuse it, drop its row, or put in its column's mean.
     transpose : whether the input's rows are the features.
@@ -106,6 +109,12 @@ class ReadOptions:
     split: str | None = None
     event: str | None = None
     strata: str | None = None
+    keep: str | None = None
+    remove: str | None = None
+    extract: str | None = None
+    exclude: str | None = None
+    maf: float | None = None
+    geno: float | None = None
     target_required: bool = True
     id_required: bool = True
     features: tuple[str, ...] | None = None
@@ -123,6 +132,11 @@ class ReadOptions:
     @property
     def files(self) -> list[str]:
         return [path for path in (self.target_file, self.covariate_file) if path is not None]
+
+    @property
+    def inputs(self) -> list[str]:
+        """All the files that are read beside the data."""
+        return [*self.files, *filter(None, (getattr(self, name) for name in ID_FILES))]
 
     @property
     def marks(self) -> dict[str, str]:

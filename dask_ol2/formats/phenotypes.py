@@ -13,7 +13,7 @@ from dask_ol2.datasets.dataset import Dataset
 from dask_ol2.datasets.opening import of_cohort
 from dask_ol2.datasets.preparation import GAP, PLAIN, Join, Preparation
 from dask_ol2.errors import listed, quoted
-from dask_ol2.formats.tables.columns import folded
+from dask_ol2.formats.tables.columns import folded, ranged
 from dask_ol2.formats.tables.joining import Second
 from dask_ol2.formats.tables.keys import POSITION, Key, Pair, examples
 from dask_ol2.formats.tables.levels import level_of
@@ -95,8 +95,16 @@ def _check(second: Second, rows: Indices, title: str, values: Any) -> None:
         raise second.source.error(f"{second.place(int(bad[0]))}: {title} is infinite.")
 
 
-def _parted(names: Sequence[str]) -> list[str]:
-    return [part.strip() for name in names for part in name.split(",")]
+def _parted(names: Sequence[str], among: Sequence[str]) -> list[str]:
+    parts, known = (
+        (part.strip() for name in names for part in name.split(",")),
+        {*map(folded, among)},
+    )
+    return [
+        name
+        for part in parts
+        for name in (folded(part) not in known and ranged(part, among)) or [part]
+    ]
 
 
 def _categories(cells: Iterable[str | None]) -> Any:
@@ -133,14 +141,15 @@ def _target(source: Input, cohort: Cohort, second: Second | None) -> tuple[Any, 
 
 def _covariates(
     source: Input, cohort: Cohort, second: Second | None
-) -> tuple[dict[str, Any], list[Join]]:
-    """The covariates by name, as numbers or as text, and the joins that gave them."""
+) -> tuple[dict[str, Any], list[Join], list[str]]:
+    """The covariates by name, as numbers or as text; their joins; and those that are variants."""
     options, columns, joins = source.options, {}, []
     if second is not None:
         rows, join, pairs = _rows(source, cohort, second)
         second.leave_out_keys(pairs)
         gone = {*map(folded, (*second.table.preparation.dropped, *PEDIGREE))}
-        if unknown := [name for name in _parted(options.drop) if folded(name) not in gone]:
+        dropped = _parted(options.drop, second.table.preparation.dropped)
+        if unknown := [name for name in dropped if folded(name) not in gone]:
             raise second.source.error(f"--drop {listed(unknown)} is none of its columns.")
         numbers, texts, joins = iter(second.X.T), iter(second.texts), [join]
         for k, name in enumerate(second.table.names or ()):
@@ -150,9 +159,14 @@ def _covariates(
                 values = next(numbers)
             _check(second, rows, f"column {quoted(name)}", values)
             columns[name] = _spread(values, rows)
-    given = _parted(options.covariate)
+    given = _parted(options.covariate, list(columns))
     wanted = list(options.features[options.variants :]) if options.features else given
     have = set(map(folded, columns))
+    variants = [name for name in given if folded(name) not in {*have, folded(SEX)}]
+    variants = (
+        [*{*variants}.intersection(cohort.names or cohort.variants.names())] if variants else []
+    )
+    wanted = [name for name in wanted if name not in variants]
     if any(folded(name) == folded(SEX) for name in wanted) and folded(SEX) not in have:
         codes = {"1": 1.0, "2": 2.0, "M": 1.0, "F": 2.0}
         columns[SEX] = np.array([codes.get(cell.upper(), np.nan) for cell in cohort.samples.sexes])
@@ -168,10 +182,14 @@ def _covariates(
                 f"it lacks {whose} {listed(lacking)}, which --covariate-file can supply."
             )
         raise second.source.error(f"it lacks {whose} {listed(lacking)}.")
-    categorical = _parted(options.categorical)
+    categorical = _parted(options.categorical, list(columns))
     if lacking := [name for name in categorical if folded(name) not in have]:
         raise source.error(f"--categorical {listed(lacking)} is none of its covariates.")
-    return {name: columns[name] for name in wanted} if options.features else columns, joins
+    return (
+        {name: columns[name] for name in wanted} if options.features else columns,
+        joins,
+        sorted(variants),
+    )
 
 
 def _is_family(cohort: Cohort, mark: str, name: str) -> bool:
@@ -206,6 +224,25 @@ def _marks(
     return marks, titles
 
 
+def _vectors(
+    source: Input, cohort: Cohort, seconds: Sequence[Second]
+) -> tuple[dict[str, Any], str | None]:
+    """Each sample's weight and offset, with NaN for a gap, and the name of the offset's column."""
+    found, title = {}, None
+    for role in "weight", "offset":
+        if (second := next((each for each in seconds if role in each.vectors), None)) is not None:
+            rows = _rows(source, cohort, second)[0]
+            _check(second, rows, f"the {role}", second.vectors[role])
+            found[role] = _spread(second.vectors[role], rows)
+            title = second.table.preparation.offset if role == "offset" else None
+        elif (name := getattr(source.options, role)) is not None:
+            raise source.error(
+                f"there is no column {quoted(name)} for --{role}. Name a column of --target-file "
+                "or --covariate-file."
+            )
+    return found, title
+
+
 def as_converted(source: Input, cohort: Cohort) -> Dataset:
     """A cohort with what was joined to it as it was converted. Only its families can be added."""
     asked = source.options.marks
@@ -224,7 +261,7 @@ def beside(source: Input, cohort: Cohort, seconds: Sequence[Second]) -> Beside:
     options, ids = source.options, cohort.samples.labels()
     of_covariates = {second.source.of_covariates: second for second in seconds}
     target, target_name, joins = _target(source, cohort, of_covariates.get(False))
-    columns, more = _covariates(source, cohort, of_covariates.get(True))
+    columns, more, variants = _covariates(source, cohort, of_covariates.get(True))
     cases, known = None, (options.prepared or PLAIN).cases
     may_be_cases = known if options.prepared else not options.counts
     if target is not None and target.dtype != object and may_be_cases:
@@ -243,6 +280,8 @@ def beside(source: Input, cohort: Cohort, seconds: Sequence[Second]) -> Beside:
     if target is not None and options.prepared is None:
         gaps = {"target": absent(target), **gaps}
     marks, titles = _marks(source, cohort, seconds)
+    vectors, offset = _vectors(source, cohort, seconds)
+    gaps |= {role: absent(values) for role, values in vectors.items()}
     for mark in (mark for mark in marks if mark in NEEDED and options.prepared is None):
         gaps[NEEDED[mark]] = absent(as_groups(marks[mark]))
     for what, lacks in gaps.items():
@@ -271,9 +310,13 @@ def beside(source: Input, cohort: Cohort, seconds: Sequence[Second]) -> Beside:
         labels=np.array(ids, object)[rows],
         texts=[pa.array(columns[name][rows], pa.string()) for name in are_text],
         marks={mark: as_labels(values[rows]) for mark, values in marks.items()},
+        **{role: values[rows] for role, values in vectors.items()},
     )
-    names, facts = [ROW_NUMBER, *columns], Preparation(covariates=list(columns), joins=joins + more)
-    facts = replace(facts, cohort_size=len(ids), cases=cases, marks=titles)
+    names, facts = (
+        [ROW_NUMBER, *columns],
+        Preparation(covariates=[*columns, *variants], joins=joins + more),
+    )
+    facts = replace(facts, cohort_size=len(ids), cases=cases, marks=titles, offset=offset)
     facts = replace(facts, n_cases=int(np.sum(target)) if cases and target is not None else 0)
     texts, name = list(map(names.index, are_text)), None if target is None else target_name
     table = Table(iter([batch]), names, name, rows.size, texts, are_text, preparation=facts)

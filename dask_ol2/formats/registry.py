@@ -56,6 +56,8 @@ def checked(options: ReadOptions) -> ReadOptions:
         ("thousands", options.thousands in (*".,' _",), "one of . , ' _ or a space"),
         ("thousands", options.thousands != options.decimal, "other than --decimal"),
         ("index_base", options.index_base in (0, 1), "0 or 1"),
+        ("maf", 0 <= (options.maf or 0) <= 0.5, "from 0 to 0.5"),
+        ("geno", 0 <= (options.geno or 0) <= 1, "from 0 to 1"),
         ("skip_rows", (options.skip_rows or 0) >= 0, "at least 0"),
         ("n_features", 0 < (options.n_features or 0) <= MAX_FEATURES, f"1 to {MAX_FEATURES:,}"),
         ("encoding", _is_encoding(options.encoding or ""), "the name of a text encoding"),

@@ -35,6 +35,11 @@ def _lines(place: Location) -> Iterator[_Line]:
             yield _Line(number, cells)
 
 
+def read_lines(place: Location) -> list[list[str]]:
+    """The cells of each line that has any."""
+    return [line.cells for line in _lines(place)]
+
+
 def _start(place: Location) -> tuple[list[str], _Line, Iterator[_Line]]:
     """The words of the last comment above the rows, the first row, and all the rows."""
     lines = _lines(place)

@@ -220,7 +220,7 @@ def test_one_store_serves_every_trait(run, model):
         ("fit c.bed --covariate-file odd.txt --drop rs4", "--drop 'rs4' is none of its columns"),
         ("fit c.bed --covariate-file odd.txt --id who", "--id 'who' is none of its columns"),
         ("fit c.bed --transpose", "--transpose does not apply to genotypes"),
-        ("fit c.bed --weight w", "--weight does not apply to genotypes"),
+        ("fit c.bed --weight w", "no column 'w' for --weight"),
         ("fit c.bed --covariate age", "lacks --covariate 'age'"),
         ("fit c.bed -o c.fam --force", "would change the input"),
         ("fit c.bed strangers.txt", "neither a PLINK"),

@@ -96,7 +96,8 @@ def _survey_piece(
             for kernel, fold in zip(kernels, wanted.folds, strict=True):
                 wanted.add(kernel, fold, tile, part.spread, transform)
         if quota:
-            scores = np.abs(part.cross).max(axis=0) / transform.scaling(part.spread, 0).scale
+            scale = transform.scaling(part.spread, 0, part.left).scale
+            scores = np.abs(part.cross).max(axis=0) / scale
             # A free column is never wanted, and beside packed ones would have them all decoded.
             scores[np.isin(part.left + np.arange(scores.size), free)] = 0.0
             picker.offer(tile, scores)

@@ -39,6 +39,16 @@ def numbered(count: int) -> list[str]:
     return [f"x{k}" for k in range(1, count + 1)]
 
 
+def ranged(text: str, names: Sequence[str]) -> list[str]:
+    """The names from one to a later one, if the text is those two with a hyphen between."""
+    keys = list(map(folded, names)) if "-" in text else []
+    for k in (k for k, letter in enumerate(text) if letter == "-"):
+        first, last = folded(text[:k]), folded(text[k + 1 :])
+        if first in keys and last in keys[keys.index(first) :]:
+            return list(names[keys.index(first) : keys.index(last, keys.index(first)) + 1])
+    return []
+
+
 class Names:
     def __init__(self, source: Input, names: Sequence[str], unit: str = "column") -> None:
         self._source, self._names, self._unit = source, names, unit
@@ -88,11 +98,19 @@ class Names:
         return places[0]
 
     def parted(self, names: Iterable[str]) -> list[str]:
-        """A name with commas is a list, unless it is a name as it stands."""
-        others, found = set(map(folded, self._source.elsewhere)), []
+        """A name with commas is a list, and PC1-PC10 a range, unless it is a name as it stands."""
+        elsewhere, found = self._source.elsewhere, []
+        others = set(map(folded, elsewhere))
+
+        def is_name(name: str) -> bool:
+            return bool(self.all(name) or folded(name) in others)
+
         for name in names:
-            whole = "," not in name or self.all(name) or folded(name) in others
-            found += [name] if whole else [part for part in map(str.strip, name.split(",")) if part]
+            whole = "," not in name or is_name(name)
+            for part in [name] if whole else filter(None, map(str.strip, name.split(","))):
+                may_be_range = "-" in part and not is_name(part)
+                within = may_be_range and (ranged(part, self._names) or ranged(part, elsewhere))
+                found += within or [part]
         return found
 
     def each(self, names: Iterable[str], flag: str) -> Iterator[int]:
@@ -185,6 +203,13 @@ class _Header:
             for mark, name in options.marks.items()
             if (is_alone and options.needs_mark(mark)) or self.lookup.all(name)
         }
+
+    @cached_property
+    def vectors(self) -> dict[str, int]:
+        """Those of a cohort's second file, either of which may have its weight or its offset."""
+        names = {role: getattr(self.source.options, role) for role in ("weight", "offset")}
+        here = {role: name for role, name in names.items() if name and self.lookup.all(name)}
+        return {role: self.lookup.one(name, f"--{role}") for role, name in here.items()}
 
     def title(self, place: int) -> str:
         unnamed = place in self.index and self.names[place] == f"x{place + 1}"
@@ -379,7 +404,9 @@ def _target_alone(header: _Header) -> Selection:
     source, options = header.source, header.source.options
     ids = header.places(options.id)
     keys = ids + header.places(options.join, *PLINK_IDS * source.of_cohort)
-    others = [k for k in header.free if k not in (*keys, *header.marks.values())]
+    others = [
+        k for k in header.free if k not in (*keys, *header.marks.values(), *header.vectors.values())
+    ]
     name = options.target or (header.places(options.known_target) and options.known_target)
     if name:
         target = header.lookup.one(name, "--target")
@@ -390,7 +417,9 @@ def _target_alone(header: _Header) -> Selection:
     for mark in (mark for mark, place in header.marks.items() if place == target):
         raise source.error(f"{quoted(header.names[target])} is given to --{mark} and to --target.")
     labels = next((k for k in (*ids, *header.index) if k != target), None)
-    found = header.described(Selection([], [], target, None, labels), [*header.index, *header.free])
+    weight, offset = map(header.vectors.get, ("weight", "offset"))
+    chosen = Selection([], [], target, weight, labels, offset)
+    found = header.described(chosen, [*header.index, *header.free])
     return found if header.named else replace(found, target_name=None)
 
 
@@ -400,6 +429,7 @@ def _covariates_alone(header: _Header) -> Selection:
     ids, dropped = header.places(options.id), list(header.lookup.each(options.drop, "--drop"))
     others = {*ids, *dropped, *header.places(options.join, options.target, "FID", "#FID")}
     others.update(header.places(*PLINK_IDS * source.of_cohort), header.marks.values())
+    others.update(header.vectors.values())
     features = list(dict.fromkeys(header.lookup.each(options.covariate, "--covariate")))
     features = features or [k for k in header.free if k not in others]
     kept = [names[k] for k in features]
@@ -411,7 +441,10 @@ def _covariates_alone(header: _Header) -> Selection:
                 f"it has none of the model's covariates: {listed(options.features)}."
             )
     _check_distinct(source, kept, features)
-    chosen = Selection(features, kept, labels=next(iter([*ids, *header.index]), None))
+    weight, offset = map(header.vectors.get, ("weight", "offset"))
+    chosen = Selection(
+        features, kept, None, weight, next(iter([*ids, *header.index]), None), offset
+    )
     spare = [*header.index, *header.free]
     return header.described(chosen, spare, dropped=[names[k] for k in dropped])
 

@@ -53,6 +53,11 @@ class Second:
         self._places, self.size = [batch.place for batch in batches], int(self._tops[-1])
         self.X = np.vstack([blocks.dense(batch.X) for batch in batches])
         self.target = None if batches[0].target is None else joined([b.target for b in batches])
+        self.vectors = {
+            role: joined([getattr(batch, role) for batch in batches])
+            for role in ("weight", "offset")
+            if getattr(batches[0], role) is not None
+        }
         self.marks = {mark: joined([b.marks[mark] for b in batches]) for mark in batches[0].marks}
         self.texts = [
             pa.concat_arrays([part.cast(pa.string()) for part in parts])

@@ -1,0 +1,131 @@
+"""A cohort with some of its samples and variants, as PLINK's filters choose them, in place."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from dask_ol2 import progress
+from dask_ol2.arrays import Array, Indices, Mask, Vector
+from dask_ol2.data import tiling
+from dask_ol2.data.packed import Calls, counted, width_of
+from dask_ol2.data.sources.base import BLOCK_BYTES, whole
+from dask_ol2.genotypes.call_files import CallFile
+from dask_ol2.genotypes.cohort import Cohort, Samples
+from dask_ol2.genotypes.matrix import REMOTE_GAP_BYTES, Genotypes
+from dask_ol2.genotypes.plink_text import read_lines
+from dask_ol2.genotypes.variants import Variants
+from dask_ol2.storage.location import Location
+from dask_ol2.storage.tally import Tally
+
+#: PLINK's allowance for rounding, when a share is set beside its bar.
+SLACK = 2.0**-44
+
+
+@dataclass(frozen=True, repr=False)
+class ChosenCalls(CallFile):
+    """Some samples and variants of a file. The choice is kept as bits: it goes in each task."""
+
+    file: CallFile
+    of_samples: Array | None
+    of_variants: Array
+
+    @property
+    def is_separable(self) -> bool:  # type: ignore[override]
+        return self.file.is_separable
+
+    @property
+    def step(self) -> int:
+        return max(1, self.file.step * self.count // self.file.count)
+
+    @property
+    def chunk_bytes(self) -> int:
+        return self.file.chunk_bytes
+
+    @property
+    def location(self) -> Location | None:
+        return self.file.location
+
+    def read(self, start: int, stop: int, tally: Tally) -> Array:
+        return self.pick(np.arange(start, stop), np.zeros(stop - start, np.intp), tally)
+
+    def pick(self, wanted: Indices, alleles: Indices, tally: Tally) -> Array:
+        """Short gaps are read through, in runs of a bounded size."""
+        file, rows = self.file, np.unpackbits(self.of_variants).nonzero()[0][wanted]
+        width, out = width_of(file.samples), np.empty((rows.size, width_of(self.samples)), np.uint8)
+        bands = rows // (file.step * max(1, BLOCK_BYTES // (file.step * width)))
+        is_apart = np.diff(rows) > max(file.step, REMOTE_GAP_BYTES // width)
+        for run in np.split(
+            np.arange(rows.size), (is_apart | (np.diff(bands) > 0)).nonzero()[0] + 1
+        ):
+            codes = file.pick(rows[run], alleles[run], tally)
+            if self.of_samples is not None:
+                kept = np.unpackbits(self.of_samples, count=file.samples).view(bool)
+                codes = Calls(codes, file.samples, np.zeros(run.size)).of_samples(kept).codes
+            out[run] = codes
+        return out
+
+    def undoubled(self) -> CallFile:
+        return replace(self, file=self.file.undoubled())
+
+    def fingerprint(self) -> str:
+        samples = b"" if self.of_samples is None else self.of_samples.tobytes()
+        digest = hashlib.sha256(self.of_variants.tobytes() + samples).hexdigest()
+        return f"{self.file.fingerprint()} {digest}"
+
+    def check_unchanged(self) -> None:
+        self.file.check_unchanged()
+
+
+def _some(values: Sequence[Any], kept: Mask) -> list[Any]:
+    return list(compress(values, kept.tolist()))
+
+
+def chosen(cohort: Cohort, samples: Mask, variants: Mask) -> Cohort:
+    """Neither mask may be empty. The variants keep the names that they have in the whole."""
+    if samples.all() and variants.all():
+        return cohort
+    bits, files = None if samples.all() else np.packbits(samples), []
+    ends = np.cumsum([file.count for file in cohort.X.files])
+    for file, own in zip(cohort.X.files, np.split(variants, ends[:-1]), strict=True):
+        if own.any():
+            sizes = int(samples.sum()), int(own.sum())
+            files.append(ChosenCalls(*sizes, file, bits, np.packbits(own)))
+    lists = {name: _some(values, variants) for name, values in cohort.variants.lists().items()}
+    X = Genotypes(files, Variants(**lists, haploids=cohort.variants.haploids))
+    people = Samples(*(_some(values, samples) for values in cohort.samples))
+    names = _some(cohort.names or cohort.variants.names(), variants)
+    return Cohort(cohort.name, X, people, names, cohort.group if bits is None else None)
+
+
+def listed_samples(place: Location, samples: Samples) -> Mask:
+    """Those that a file lists, by FID and IID. As in PLINK 2, a lone IID has the family 0."""
+    lines = [[cell.strip('"') for cell in cells] for cells in read_lines(place)]
+    first = [cell.upper() for cell in lines[0][:2]] if lines else []
+    width = 1 if first[:1] in (["#IID"], ["IID"]) else 2
+    wanted = {("0", *cells[:width])[-2:] for cells in lines if not cells[0].startswith("#")}
+    pairs = zip(samples.families, samples.ids, strict=True)
+    return np.array([(family or "0", own) in wanted for family, own in pairs])
+
+
+def listed_variants(place: Location, variants: Variants) -> Mask:
+    """Those whose ids are among the words of a file."""
+    wanted = {cell.strip('"') for cells in read_lines(place) for cell in cells}
+    return np.array([(own or ".") in wanted for own in variants.ids])
+
+
+def frequencies(X: Genotypes) -> tuple[Vector, Vector]:
+    """Each variant's minor allele frequency, and its share of missing calls. It takes a pass."""
+    spans, parts = tiling.bands(X, 1, max(BLOCK_BYTES, X.band_bytes(1))).spans(), []
+    progress.stage("Counting alleles", X.shape[1], "variant")
+    for block in X.readers([whole(X)])[0].blocks(spans, Tally(), 1):
+        parts.append(counted(block.codes, block.samples))
+        progress.advance(block.shape[1])
+    alleles, gaps = np.hstack(parts)
+    called = 2 * (X.shape[0] - gaps)
+    # PLINK gives a variant with no call a frequency of one half.
+    rare = np.minimum(alleles, called - alleles)
+    return np.divide(rare, called, out=np.full(gaps.size, 0.5), where=called > 0), gaps / X.shape[0]
