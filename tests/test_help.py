@@ -101,7 +101,11 @@ def test_the_documented_attributes_are_those_that_a_fit_leaves(public):
     model = public(**{"alpha": {"alpha": 0.1}, "alphas": {"alphas": [0.1]}}.get(first, {}))
     if first == "fdr":
         model.set_params(loss="logistic")  # the one that leaves classes_
-    model.fit(X, 1 * (X["a"] > 0))
+    y = 1 * (X["a"] > 0)
+    if "Cox" in public.__name__:
+        model.fit(X, np.c_[np.arange(30), y], strata=np.arange(30) % 2)
+    else:
+        model.fit(X, y)
     assert documented_attributes(public) == visible(vars(model).keys() - model.get_params().keys())
 
 

@@ -45,7 +45,10 @@ def check_distinct(locations: Sequence[Location]) -> None:
 
 def members_of(folder: Location) -> list[Location]:
     """The datasets in a folder that has nothing else, in the order of their names."""
-    names = [name for name in folder.names() if not name.startswith((".", "_"))]
+    try:
+        names = [name for name in folder.names() if not name.startswith((".", "_"))]
+    except PermissionError:  # a store may be read where it may not be listed
+        return []
     return [folder / name for name in names] * all(n.lower().endswith(".zarr") for n in names)
 
 

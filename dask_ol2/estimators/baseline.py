@@ -1,14 +1,16 @@
-"""What a Cox model keeps for its survival curves. It needs none of scikit-learn."""
+"""What a Cox model keeps for its survival curves. Reading it needs only NumPy."""
 
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from dask_ol2.arrays import Indices, Matrix, Vector
-from dask_ol2.data.survival import Survival
-from dask_ol2.objective.losses.cox import Cox
+
+if TYPE_CHECKING:
+    from dask_ol2.data.survival import Survival
+    from dask_ol2.objective.losses.cox import Cox
 
 
 class Baseline(NamedTuple):
@@ -23,7 +25,7 @@ class Baseline(NamedTuple):
     labels: list[Any] | None
 
     @classmethod
-    def of(cls, loss: Cox, target: Survival, scores: Matrix, weights: Vector) -> Self:
+    def of(cls, loss: "Cox", target: "Survival", scores: Matrix, weights: Vector) -> Self:
         rows, logs = loss.log_hazards(target.events, scores, weights)
         strata = np.zeros(rows.size, np.intp) if target.strata is None else target.strata[rows]
         labels = None if target.labels is None else target.labels.tolist()

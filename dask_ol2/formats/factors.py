@@ -37,8 +37,11 @@ def _table(location: Location) -> tuple[Input, Table]:
             raise
     if is_data and may_lack_header:
         table = read(header=(header := False))
-    names = table.names or ()
-    if len(names) == 2:
+    names, numeric = table.names or (), table.numeric_names or ()
+    texts = [name for name in names if name not in numeric]
+    if len(numeric) == 1 and texts:  # in either order, and perhaps with remarks after the names
+        table = read(header=header, id=texts[0], drop=tuple(texts[1:]))
+    elif len(names) == 2:
         table = read(header=header, id=names[0])
     elif len(names) != 1 or not (table.label_name or table.preparation.has_index):
         raise source.error(f"it needs two columns, of names and of factors, not {listed(names)}.")
@@ -58,6 +61,8 @@ def read_factors(
             zip(batch.labels, blocks.dense(batch.X)[:, 0], strict=True)
         ):
             name, place = label.strip(), batch.place(row)
+            if not name:
+                raise source.error(f"{place} has no name.")
             if name in found:
                 raise source.error(f"{found[name][1]} and {place} both name {quoted(name)}.")
             if not value >= 0:

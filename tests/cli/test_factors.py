@@ -13,6 +13,7 @@ from dask_ol2 import OrderedElasticNet, load_model
     [
         "name,factor\na,0\nc,inf\nd,2.5\n",
         "a,0\r\nc,Inf\r\nd,2.5\r\n",
+        "factor,name,why\n0,a,known\ninf,c,bad probe\n2.5,d,\n",
         "a 0\nc inf\nd 2.5\n",
         ",factor\na,0\nc,inf\nd,2.5\n",
         "name;factor\na;0\nc;inf\nd;2,5\n",
@@ -45,6 +46,7 @@ def test_a_text_columns_name_stands_for_its_indicators(run, table):
         ("name,f\na,1\nb,\n", "line 3: the factor of 'b' is missing"),
         ("name,f\na,1\nz,2\n", "line 3: 'z' is no feature"),
         ("name,f\na,1\na,2\n", "line 2 and line 3 both name 'a'"),
+        ("name,f\na,1\n,2\n", "line 3 has no name"),
         ("name,f,g\na,1,2\n", "it needs two columns"),
         ("name,f\na,low\n", "its second column, 'f', must hold numbers"),
     ],

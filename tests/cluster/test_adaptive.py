@@ -103,6 +103,6 @@ def test_tasks_are_unpinned_when_a_worker_resumes_and_not_while_nothing_changes(
 
 def test_a_workers_control_group_counts_though_it_reports_more(monkeypatch):
     with own_cluster(1, **{**LIGHT, "memory_limit": "1TiB"}) as client:
-        monkeypatch.setattr("dask_ol2.cluster.capacity.machine_memory", lambda: 2**29)
+        monkeypatch.setattr("dask_ol2.cluster.health.machine_memory", lambda: 2**29)
         with closing(Remote(client, None)) as runner:
             assert runner.capacity.limit == 2**29

@@ -41,7 +41,10 @@ def validator(kind):
     schema["properties"] |= {
         "apiVersion": {"enum": [f"{definition['group']}/{version['name']}"]},
         "kind": {"enum": [definition["names"]["kind"]]},
-        "metadata": {"properties": {"name": {"type": "string"}}, "required": ["name"]},
+        "metadata": {
+            "properties": {"name": {"type": "string"}, "labels": {"type": "object"}},
+            "required": ["name"],
+        },
     }
     return jsonschema.Draft4Validator(closed(schema))
 
@@ -73,10 +76,11 @@ def every_pod():
 
 @pytest.mark.slow
 def test_the_kustomization_lists_every_manifest_and_each_is_valid():
-    listed = {*read("kustomization.yaml")["resources"], "kustomization.yaml"}
+    # The claim is applied on its own, so that deleting the rest cannot delete the data.
+    listed = {*read("kustomization.yaml")["resources"], "kustomization.yaml", "volume.yaml"}
     assert listed == {file.name for file in FOLDER.glob("*.yaml")}
     assert set(CUSTOM) < resources().keys()
-    for document in resources().values():
+    for document in *resources().values(), read("volume.yaml"):
         validate(document)
 
 
@@ -172,13 +176,10 @@ def test_the_script_and_the_manifests_tune_workers_as_the_package_does():
     assert settings().items() >= WORKER_ENVIRONMENT.items()
 
 
-@pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("kubectl"), reason="needs kubectl, for kustomize")
-@pytest.mark.parametrize("components", [[], ["bucket", "tls"]], ids=["plain", "options"])
-def test_kustomize_builds_valid_manifests(tmp_path, components):
-    folder = shutil.copytree(FOLDER, tmp_path / "kubernetes")
-    top = {**read("kustomization.yaml"), "components": components}
-    (folder / "kustomization.yaml").write_text(yaml.safe_dump(top))
+needs_kubectl = pytest.mark.skipif(not shutil.which("kubectl"), reason="needs kubectl, to build")
+
+
+def kustomized(folder, tmp_path):
     # Some builds of kubectl ask the current cluster for its version, so there must be none.
     nowhere = {
         "clusters": [{"name": "none", "cluster": {"server": f"http://127.0.0.1:{free_port()}"}}],
@@ -194,7 +195,31 @@ def test_kustomize_builds_valid_manifests(tmp_path, components):
     built = {document["kind"]: document for document in yaml.safe_load_all(build.stdout)}
     for document in built.values():
         validate(document)
+    assert "PersistentVolumeClaim" not in built
+    return built, build.stdout
+
+
+@pytest.mark.slow
+@needs_kubectl
+@pytest.mark.parametrize("components", [[], ["bucket", "tls"]], ids=["plain", "options"])
+def test_kustomize_builds_valid_manifests(tmp_path, components):
+    folder = shutil.copytree(FOLDER, tmp_path / "kubernetes")
+    top = {**read("kustomization.yaml"), "components": components}
+    (folder / "kustomization.yaml").write_text(yaml.safe_dump(top))
+    built, text = kustomized(folder, tmp_path)
     assert built["ConfigMap"]["data"] == settings(*components)
-    assert build.stdout.count(f"image: dask-ol2:{dask_ol2.__version__}") == 5
-    assert ("PersistentVolumeClaim" in built) == (not components)
-    assert build.stdout.count("claimName") == (0 if components else 5)
+    assert text.count(f"image: dask-ol2:{dask_ol2.__version__}") == 5
+    assert text.count("claimName") == (0 if components else 5)
+
+
+@pytest.mark.slow
+@needs_kubectl
+@pytest.mark.parametrize("job", ["convert", "fit", "predict", "refit"])
+def test_a_job_builds_with_its_own_arguments_and_this_version(tmp_path, job):
+    folder = ROOT / "deploy" / "jobs" / job
+    built, text = kustomized(folder, tmp_path)
+    assert ("CronJob" if job == "refit" else "Job") in built
+    assert (folder / "arguments.txt").read_text() in [
+        each["data"].get("ARGUMENTS") for each in yaml.safe_load_all(text) if "data" in each
+    ]
+    assert set(re.findall(r"image: (.*)", text)) == {f"dask-ol2:{dask_ol2.__version__}"}

@@ -126,6 +126,8 @@ def drawn_fit(draw, rng, study):
     if "Poisson" in kind or options.get("loss") == "poisson":
         y = rng.poisson(np.exp(signal / 3))
         offset = {"offset": rng.normal(size=N) / 4} if draw(st.booleans()) else {}
+    elif "Cox" in kind:
+        y = np.c_[rng.exponential(np.exp(-signal / 3)), rng.random(N) < 0.8]
     elif "Classifier" in kind or "Logistic" in kind:
         classes = draw(st.sampled_from(LABELS))[: draw(st.integers(2, 3))]
         y = classes[(signal + 2 * rng.normal(size=N)).argsort().argsort() * classes.size // N]
@@ -143,7 +145,9 @@ def drawn_fit(draw, rng, study):
         options["cv"] = np.int64(2)
     else:
         options |= drawn_penalty(draw, outputs * (p - len(free)), kind.endswith("CV"))
-    if y.dtype.kind in "fiO" and draw(st.booleans()):
+    if "Cox" in kind:
+        del options["fit_intercept"]
+    elif y.dtype.kind in "fiO" and draw(st.booleans()):
         y = pd.Series(y, name="outcome")
     sample_weight = rng.uniform(0.5, 2, N) if draw(st.booleans()) else None
     model = ESTIMATORS[kind](**options).fit(study.X, y, sample_weight=sample_weight, **offset)

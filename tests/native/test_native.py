@@ -73,7 +73,7 @@ def test_the_active_set_needs_no_square_of_weighted_columns(shape, kind):
     b, w, scales = A[:, :9].sum(axis=1), rng.integers(0, 4, n) / 2, rng.uniform(0.9, 1.1, p)
     free, penalty = np.vander(rng.random(n), 2).T.copy(), OrderedPenalty(n * sequences.bh(p))
     x, aim = np.ones(p), (penalty.l1, penalty.l2, True, 1e-10)
-    problem = stored(kind(A)), np.arange(p), None, scales, (0, b, w, None, free), aim
+    problem = stored(kind(A)), np.arange(p), None, scales, (0, b, w, None, free, None), aim
     # So few steps would take descent nowhere.
     native.routines.fit_set(*problem, x, np.zeros(2), np.empty(n), (60, 1e12, 0))
     basis = np.linalg.qr((np.sqrt(w) * free).T)[0]
@@ -117,7 +117,7 @@ def test_the_active_set_method_alone_takes_the_steps_from_one_large_tie():
 @pytest.mark.parametrize("loss", [0, 1, 2], ids=["squared", "logistic", "poisson"])
 def test_newton_steps_are_counted_for_every_loss_but_least_squares(loss):
     (n, p), (A, b) = (80, 6), regression(80, 6)
-    rows = loss, 1.0 * (b > np.median(b)), None, None, np.ones((1, n))
+    rows = loss, 1.0 * (b > np.median(b)), None, None, np.ones((1, n)), None
     aim, limits = (np.ones(p), np.zeros(p), False, 1e-8), (1000, 1e12, 0)
     problem = stored(A), np.arange(p), None, np.ones(p), rows, aim
     effort = Effort(
