@@ -29,11 +29,12 @@ def _resolved(path: str, storage_options: Mapping[str, Any] | None) -> Location:
 
 def _with_companions(inputs: Iterable[str | None]) -> Iterator[str]:
     """A PLINK set is three files, and may be named by any of them or by their prefix."""
+    endings = "bed", "bim", "fam", "pgen", "pvar", "pvar.zst", "psam"
     for given in filter(None, inputs):
         yield given
-        prefix, count = re.subn(r"(?i)\.(bed|bim|fam)$", "", given)
-        if count or os.path.isfile(f"{prefix}.bed"):
-            yield from (f"{prefix}.{e}" for e in ("bed", "bim", "fam", "BED", "BIM", "FAM"))
+        prefix, count = re.subn(rf"(?i)\.({'|'.join(endings)})$", "", given)
+        if count or os.path.isfile(f"{prefix}.bed") or os.path.isfile(f"{prefix}.pgen"):
+            yield from (f"{prefix}.{e}" for e in (*endings, *map(str.upper, endings)))
 
 
 def _claim(

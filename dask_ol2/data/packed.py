@@ -62,6 +62,12 @@ def summed(first: Array, second: Array) -> Array:
     return out
 
 
+def as_dosages(codes: Array, samples: int) -> Matrix:
+    """Each variant's counts in a row, with NaN for a missing call."""
+    table = np.where(_IN_A_BYTE == MISSING, np.nan, VALUES[_IN_A_BYTE])
+    return np.asarray(table[codes].reshape(len(codes), -1)[:, :samples])
+
+
 def counted(codes: Array, samples: int) -> Array:
     """Each variant's counted alleles and missing calls, in two rows."""
     full, found = samples // 4, np.zeros((2, len(codes)), np.int64)

@@ -10,6 +10,7 @@ from dask_ol2.data.sources.base import BLOCK_BYTES, whole
 from dask_ol2.datasets.dataset import Dataset, read_text
 from dask_ol2.datasets.staging import Draft
 from dask_ol2.datasets.writer import VECTOR_CHUNK, Appender, write_text, write_vector
+from dask_ol2.errors import DataError
 from dask_ol2.genotypes.cohort import Cohort
 from dask_ol2.genotypes.matrix import CHUNK_BYTES
 from dask_ol2.genotypes.zarr_cohorts import BESIDE
@@ -19,6 +20,11 @@ from dask_ol2.storage.tally import Tally
 def write_cohort(draft: Draft, cohort: Cohort, beside: Dataset | None) -> None:
     """Write all the cohort's samples. `beside` has the target and covariates joined to some."""
     source, (n, p), tally = cohort.X, cohort.X.shape, Tally()
+    if not source.packed:
+        raise DataError(
+            f"{cohort.name} has dosages, and a stored cohort holds only hard calls. Use the set as "
+            "it is, or round them: plink2 --pfile PREFIX --make-pgen erase-dosage --out NEW."
+        )
     draft.subgroup("X", {"encoding-type": ENCODING, "shape": [n, p]})
     chunks = min(p, max(1, CHUNK_BYTES // width_of(n))), width_of(n)
     calls = Appender(draft.array("X/calls", (p, width_of(n)), chunks, np.uint8))

@@ -38,8 +38,8 @@ def open_dataset(
 
     A dataset is a zarr group: a folder of arrays that are stored in chunks. This opens what
     `write_dataset` or ``dask-ol2 convert`` wrote, or any group that holds `X` and, optionally, `y`.
-    It also opens genotypes: a PLINK 1 set, by its .bed file, or VCF Zarr. Their `y` is the .fam's
-    phenotype if every sample has one; `convert` joins others.
+    It also opens genotypes: a PLINK set, by its .bed or .pgen file, or VCF Zarr. Their `y` is the
+    set's own phenotype if every sample has one; `convert` joins others.
 
     Parameters
     ----------

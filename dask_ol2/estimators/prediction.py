@@ -20,6 +20,7 @@ from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.data.sources.piled import PiledSource
 from dask_ol2.data.tiling import Cuts, Tiling
 from dask_ol2.errors import DataError
+from dask_ol2.genotypes.matrix import Genotypes
 from dask_ol2.storage.tally import Tally
 
 #: The largest tile, unless a chunk is larger, and the most of a worker's budget that it takes.
@@ -197,7 +198,7 @@ def _pieces(source: Source, limit: int | None) -> Sequence[Tiling]:
 
 def _witness(source: Source) -> Any:
     """An array of the store, by which a task can tell that a dataset was since replaced."""
-    if source.computed or source.resident or source.packed:
+    if source.computed or source.resident or isinstance(source, Genotypes):
         return None
     from dask_ol2.storage import stores
 

@@ -11,7 +11,9 @@ _KINDS = {
     rb"(\xef\xbb\xbf)?##fileformat=VCF": f"a VCF. {_PLINK.format('vcf FILE')}",
     rb"BCF\x02": f"a BCF, which is a binary VCF. {_PLINK.format('bcf FILE')}",
     rb"\x6c\x1b[\0\x01]": "a PLINK .bed file. Name it NAME.bed, beside NAME.bim and NAME.fam",
-    rb"\x6c\x1b[\x02-\x04\x10\x11\x20\x21]": f"a PGEN file. {_PLINK.format('pfile PREFIX')}",
+    rb"\x6c\x1b[\x02-\x04\x10\x11\x20\x21]": (
+        "a PGEN file. Name it NAME.pgen, beside NAME.pvar and NAME.psam"
+    ),
     rb".{7}\0.{8}bgen": f"a BGEN file. {_PLINK.format('bgen FILE ref-first --sample SAMPLES')}",
     rb"\$FL[23]@": f"an SPSS file. {_AS_CSV} from SPSS. {_PANDAS.format('spss')}",
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01[\0 ]": (

@@ -1,4 +1,4 @@
-"""The kinds of storage for genotype calls. Each reads a run of variants, packed."""
+"""The kinds of storage for genotype calls. Each reads a run of variants, in its coding."""
 
 import hashlib
 import os
@@ -11,13 +11,17 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dask_ol2.arrays import Array, Indices
-from dask_ol2.data.packed import CODES, MISSING, pack, width_of
+from dask_ol2.data.packed import CODES, MISSING, as_dosages, pack, width_of
+from dask_ol2.data.sources.base import BLOCK_BYTES
 from dask_ol2.errors import DataError
+from dask_ol2.genotypes.codings import DOSAGES, PACKED, Coding
 from dask_ol2.storage import stores
 from dask_ol2.storage.location import Location, changed, stamp
 from dask_ol2.storage.tally import Tally
 
 BED_HEADER_BYTES = 3
+#: Over a network, reading through a gap of this size costs less than another request.
+REMOTE_GAP_BYTES = 2**18
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,8 +40,28 @@ class CallFile(ABC):
         return 1
 
     @property
+    def coding(self) -> Coding:
+        return PACKED
+
+    @property
+    def row_bytes(self) -> int:
+        return self.coding.row_bytes(self.samples)
+
+    @property
     def chunk_bytes(self) -> int:
-        return self.step * width_of(self.samples)
+        return self.step * self.row_bytes
+
+    @property
+    def gap(self) -> int:
+        """How many steps that are not wanted may lie within one run."""
+        return self.is_remote * (REMOTE_GAP_BYTES // (self.step * self.row_bytes))
+
+    def runs(self, wanted: Indices, gap: int = 0) -> list[Indices]:
+        """The places among `wanted`, which is in order, that are read together."""
+        chunks = wanted // self.step
+        bands = chunks // max(1, BLOCK_BYTES // (self.step * self.row_bytes))
+        ends = ((np.diff(chunks) > 1 + max(gap, self.gap)) | (np.diff(bands) > 0)).nonzero()[0] + 1
+        return np.split(np.arange(wanted.size), ends) if wanted.size else []
 
     @property
     def location(self) -> Location | None:
@@ -78,17 +102,90 @@ class HeldCalls(CallFile):
 
 
 @dataclass(frozen=True, repr=False)
-class BedFile(CallFile):
+class WrappedCalls(CallFile):
+    """Another file's calls, changed as they are read."""
+
+    file: CallFile
+
+    @property
+    def is_separable(self) -> bool:  # type: ignore[override]
+        return self.file.is_separable
+
+    @property
+    def step(self) -> int:
+        return max(1, self.file.step * self.count // self.file.count)
+
+    @property
+    def gap(self) -> int:
+        return self.file.gap
+
+    @property
+    def location(self) -> Location | None:
+        return self.file.location
+
+    def read(self, start: int, stop: int, tally: Tally) -> Array:
+        return self.pick(np.arange(start, stop), np.zeros(stop - start, np.intp), tally)
+
+    def undoubled(self) -> CallFile:
+        return replace(self, file=self.file.undoubled())
+
+    def fingerprint(self) -> str:
+        return self.file.fingerprint()
+
+    def check_unchanged(self) -> None:
+        self.file.check_unchanged()
+
+
+@dataclass(frozen=True, repr=False)
+class AsDosages(WrappedCalls):
+    """Hard calls that stand beside a file of dosages."""
+
+    @property
+    def coding(self) -> Coding:
+        return DOSAGES
+
+    def pick(self, wanted: Indices, alleles: Indices, tally: Tally) -> Array:
+        return as_dosages(self.file.pick(wanted, alleles, tally), self.samples)
+
+
+@dataclass(frozen=True, repr=False)
+class PlinkFile(CallFile):
     place: Location
     #: What its storage said of its version, when it was opened.
     version: Any
-    #: The sorted rows of the .bed that are left out, since their position is negative.
+    #: The sorted rows of the file that are left out, since their position is negative.
     skipped: tuple[int, ...] = ()
 
     @property
     def location(self) -> Location:
         return self.place
 
+    def rows(self, wanted: Indices) -> Indices:
+        kept_before = self.skipped - np.arange(len(self.skipped))
+        return wanted + kept_before.searchsorted(wanted, "right")
+
+    def check_seen(self) -> None:
+        if not os.path.exists(self.place.url):
+            raise FileNotFoundError(
+                f"{self.place} cannot be seen from {socket.gethostname()}. Every worker needs it "
+                "at that path: use a shared file system or object storage."
+            )
+
+    def fingerprint(self) -> str:
+        if self.version is None:
+            raise DataError(
+                f"A checkpoint cannot tell whether {self.place} changes, since it has no date. "
+                "Copy it with `dask-ol2 convert`."
+            )
+        return f"{self.samples} {self.count} {self.version}"
+
+    def check_unchanged(self) -> None:
+        if stamp(self.place.info()) != self.version:
+            raise changed(str(self.place))
+
+
+@dataclass(frozen=True, repr=False)
+class BedFile(PlinkFile):
     @property
     def size(self) -> int:
         return BED_HEADER_BYTES + (self.count + len(self.skipped)) * width_of(self.samples)
@@ -96,8 +193,7 @@ class BedFile(CallFile):
     def read(self, start: int, stop: int, tally: Tally) -> Array:
         if not self.skipped:
             return self._rows(start, stop)
-        rows, kept_before = np.arange(start, stop), self.skipped - np.arange(len(self.skipped))
-        rows += kept_before.searchsorted(rows, "right")
+        rows = self.rows(np.arange(start, stop))
         return self._rows(int(rows[0]), int(rows[-1]) + 1)[rows - rows[0]]
 
     def _rows(self, start: int, stop: int) -> Array:
@@ -112,29 +208,13 @@ class BedFile(CallFile):
         return found.reshape(stop - start, width)
 
     def _read_here(self, first: int, last: int) -> Array:
-        if not os.path.exists(self.place.url):
-            raise FileNotFoundError(
-                f"{self.place} cannot be seen from {socket.gethostname()}. Every worker needs it "
-                "at that path: use a shared file system or object storage."
-            )
+        self.check_seen()
         with self.place.reporting("read"), open(self.place.url, "rb") as file:
             if os.fstat(file.fileno()).st_size != self.size:
                 raise changed(str(self.place))
             found = np.empty(last - first, np.uint8)
             file.seek(first)
             return found[: file.readinto(found.data)]
-
-    def fingerprint(self) -> str:
-        if self.version is None:
-            raise DataError(
-                f"A checkpoint cannot tell whether {self.place} changes, since it has no date. "
-                "Copy it with `dask-ol2 convert`."
-            )
-        return f"{self.samples} {self.count} {self.version}"
-
-    def check_unchanged(self) -> None:
-        if stamp(self.place.info()) != self.version:
-            raise changed(str(self.place))
 
 
 @dataclass(frozen=True, repr=False)

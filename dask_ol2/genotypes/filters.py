@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
@@ -10,12 +10,10 @@ import numpy as np
 
 from dask_ol2 import progress
 from dask_ol2.arrays import Array, Indices, Mask, Vector
-from dask_ol2.data import tiling
-from dask_ol2.data.packed import Calls, counted, width_of
-from dask_ol2.data.sources.base import BLOCK_BYTES, whole
-from dask_ol2.genotypes.call_files import CallFile
+from dask_ol2.genotypes.call_files import REMOTE_GAP_BYTES, WrappedCalls
+from dask_ol2.genotypes.codings import Coding
 from dask_ol2.genotypes.cohort import Cohort, Samples
-from dask_ol2.genotypes.matrix import REMOTE_GAP_BYTES, Genotypes
+from dask_ol2.genotypes.matrix import Genotypes
 from dask_ol2.genotypes.plink_text import read_lines
 from dask_ol2.genotypes.variants import Variants
 from dask_ol2.storage.location import Location
@@ -26,58 +24,37 @@ SLACK = 2.0**-44
 
 
 @dataclass(frozen=True, repr=False)
-class ChosenCalls(CallFile):
+class ChosenCalls(WrappedCalls):
     """Some samples and variants of a file. The choice is kept as bits: it goes in each task."""
 
-    file: CallFile
     of_samples: Array | None
     of_variants: Array
 
     @property
-    def is_separable(self) -> bool:  # type: ignore[override]
-        return self.file.is_separable
-
-    @property
-    def step(self) -> int:
-        return max(1, self.file.step * self.count // self.file.count)
+    def coding(self) -> Coding:
+        return self.file.coding
 
     @property
     def chunk_bytes(self) -> int:
         return self.file.chunk_bytes
 
-    @property
-    def location(self) -> Location | None:
-        return self.file.location
-
-    def read(self, start: int, stop: int, tally: Tally) -> Array:
-        return self.pick(np.arange(start, stop), np.zeros(stop - start, np.intp), tally)
-
     def pick(self, wanted: Indices, alleles: Indices, tally: Tally) -> Array:
-        """Short gaps are read through, in runs of a bounded size."""
         file, rows = self.file, np.unpackbits(self.of_variants).nonzero()[0][wanted]
-        width, out = width_of(file.samples), np.empty((rows.size, width_of(self.samples)), np.uint8)
-        bands = rows // (file.step * max(1, BLOCK_BYTES // (file.step * width)))
-        is_apart = np.diff(rows) > max(file.step, REMOTE_GAP_BYTES // width)
-        for run in np.split(
-            np.arange(rows.size), (is_apart | (np.diff(bands) > 0)).nonzero()[0] + 1
-        ):
+        out = self.coding.blank(rows.size, self.samples)
+        # A filter leaves many short gaps, which are best read through on a disk too.
+        for run in file.runs(rows, REMOTE_GAP_BYTES // file.chunk_bytes):
             codes = file.pick(rows[run], alleles[run], tally)
             if self.of_samples is not None:
                 kept = np.unpackbits(self.of_samples, count=file.samples).view(bool)
-                codes = Calls(codes, file.samples, np.zeros(run.size)).of_samples(kept).codes
+                calls = self.coding.kind(codes, file.samples, np.zeros(run.size))
+                codes = calls.of_samples(kept).codes
             out[run] = codes
         return out
-
-    def undoubled(self) -> CallFile:
-        return replace(self, file=self.file.undoubled())
 
     def fingerprint(self) -> str:
         samples = b"" if self.of_samples is None else self.of_samples.tobytes()
         digest = hashlib.sha256(self.of_variants.tobytes() + samples).hexdigest()
         return f"{self.file.fingerprint()} {digest}"
-
-    def check_unchanged(self) -> None:
-        self.file.check_unchanged()
 
 
 def _some(values: Sequence[Any], kept: Mask) -> list[Any]:
@@ -119,11 +96,11 @@ def listed_variants(place: Location, variants: Variants) -> Mask:
 
 def frequencies(X: Genotypes) -> tuple[Vector, Vector]:
     """Each variant's minor allele frequency, and its share of missing calls. It takes a pass."""
-    spans, parts = tiling.bands(X, 1, max(BLOCK_BYTES, X.band_bytes(1))).spans(), []
+    parts = []
     progress.stage("Counting alleles", X.shape[1], "variant")
-    for block in X.readers([whole(X)])[0].blocks(spans, Tally(), 1):
-        parts.append(counted(block.codes, block.samples))
-        progress.advance(block.shape[1])
+    for part in X.counts():
+        parts.append(part)
+        progress.advance(part.shape[1])
     alleles, gaps = np.hstack(parts)
     called = 2 * (X.shape[0] - gaps)
     # PLINK gives a variant with no call a frequency of one half.

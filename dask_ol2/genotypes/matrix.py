@@ -3,16 +3,19 @@
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_ol2.arrays import Array, Block, Indices, Mask, Vector
-from dask_ol2.data.packed import Calls, summed, swapped, width_of
+from dask_ol2.data import tiling
+from dask_ol2.data.packed import Calls
 from dask_ol2.data.sources.base import BLOCK_BYTES, Source, Span, regular_edges
 from dask_ol2.data.sources.zarr_dense import read_ahead
-from dask_ol2.genotypes.call_files import CallFile
+from dask_ol2.genotypes.call_files import AsDosages, CallFile
+from dask_ol2.genotypes.codings import PACKED, Dosages
 from dask_ol2.genotypes.finding import Term
 from dask_ol2.genotypes.variants import Haploids, Variants
 from dask_ol2.storage.location import Location
@@ -20,10 +23,6 @@ from dask_ol2.storage.tally import Tally
 
 #: A file that can be cut anywhere is taken to have chunks of this size.
 CHUNK_BYTES = BLOCK_BYTES // 8
-#: Over a network, reading through a gap of this size costs less than another request.
-REMOTE_GAP_BYTES = 2**18
-#: A byte of four missing calls.
-ALL_MISSING = 0b01010101
 
 
 class Picks(NamedTuple):
@@ -55,15 +54,6 @@ class Picks(NamedTuple):
         )
 
 
-def _runs(file: CallFile, wanted: Indices) -> list[Indices]:
-    """The places among `wanted`, which is in order, that are read together."""
-    width, chunks = width_of(file.samples), wanted // file.step
-    gap = 1 + file.is_remote * (REMOTE_GAP_BYTES // (file.step * width))
-    bands = chunks // max(1, BLOCK_BYTES // (file.step * width))
-    ends = ((np.diff(chunks) > gap) | (np.diff(bands) > 0)).nonzero()[0] + 1
-    return np.split(np.arange(wanted.size), ends) if wanted.size else []
-
-
 @dataclass(frozen=True, repr=False)
 class GenotypeReader:
     files: Sequence[CallFile]
@@ -77,55 +67,56 @@ class GenotypeReader:
     is_wary: bool = False
 
     def _codes(self, columns: Indices, alleles: Indices, tally: Tally) -> Array:
-        width, left, out = width_of(self.files[0].samples), 0, None
+        blank = partial(self.files[0].coding.blank, columns.size, self.files[0].samples)
+        left, out = 0, None
         for file in self.files:
             places = ((columns >= left) & (columns < left + file.count)).nonzero()[0]
             places = places[columns[places].argsort(kind="stable")]
             wanted, left = columns[places] - left, left + file.count
             if places.size == columns.size and (np.diff(columns) == 1).all() and not alleles.any():
                 return file.read(int(wanted[0]), int(wanted[-1]) + 1, tally)
-            for run in _runs(file, wanted):
-                out = np.full((columns.size, width), ALL_MISSING, np.uint8) if out is None else out
+            for run in file.runs(wanted):
+                out = blank() if out is None else out
                 out[places[run]] = file.pick(wanted[run], alleles[places[run]], tally)
-        return np.full((columns.size, width), ALL_MISSING, np.uint8) if out is None else out
+        return blank() if out is None else out
 
     def _picked(self, picks: Picks, tally: Tally) -> Array:
         """The picked variants' codes. All terms are read at once, as they mostly share chunks."""
         is_read = picks.columns >= 0
         is_read[:, 0] = True
         codes = np.array(self._codes(picks.columns[is_read], picks.alleles[is_read], tally))
-        turned = picks.swapped[is_read]
-        codes[turned] = swapped(codes[turned])
+        turned, coding = picks.swapped[is_read], self.files[0].coding
+        codes[turned] = coding.swapped(codes[turned])
         rows, ranks = is_read.nonzero()
         total = np.ascontiguousarray(codes[ranks == 0])
         for rank in range(1, is_read.shape[1]):
             own = ranks == rank
-            total[rows[own]] = summed(total[rows[own]], codes[own])
+            total[rows[own]] = coding.summed(total[rows[own]], codes[own])
         return total
 
-    def calls(self, columns: Indices, tally: Tally) -> Calls:
-        samples = self.files[0].samples
+    def calls(self, columns: Indices, tally: Tally) -> Calls | Dosages:
+        samples, kind = self.files[0].samples, self.files[0].coding.kind
         if self.picks is None:
-            calls = Calls.with_means(self._codes(columns, np.zeros_like(columns), tally), samples)
+            calls = kind.with_means(self._codes(columns, np.zeros_like(columns), tally), samples)
         else:
             picks = self.picks.take(columns - self.left)
-            calls = Calls(self._picked(picks, tally), samples, picks.fills)
+            calls = kind(self._picked(picks, tally), samples, picks.fills)
         if self.kept is None:
             return calls
         return calls.of_samples(np.unpackbits(self.kept, count=samples).view(bool))
 
     def blocks(self, spans: Sequence[Span], tally: Tally, ahead: int = 0) -> Iterator[Block]:
-        def read(span: Span) -> tuple[Calls, int]:
+        def read(span: Span) -> tuple[Block, int]:
             (rows, columns), parts = span, []
             # Even for a band of rows, whole variants are read, since their means fill the gaps.
             step = max(file.step for file in self.files)
-            step *= max(1, 2 * BLOCK_BYTES // (step * width_of(self.files[0].samples)))
+            step *= max(1, 2 * BLOCK_BYTES // (step * self.files[0].row_bytes))
             for left in range(columns.start, columns.stop, step):
                 calls = self.calls(np.arange(left, min(left + step, columns.stop)), tally)
                 parts.append(calls[rows])
             for file in self.files if self.is_wary else ():
                 file.check_unchanged()
-            whole = Calls.joined(parts) if parts[1:] else parts[0]
+            whole = self.files[0].coding.joined(parts) if parts[1:] else parts[0]
             return whole, calls.samples * whole.shape[1]
 
         for block, elements in read_ahead(read, spans, ahead):
@@ -137,7 +128,6 @@ class Genotypes(Source):
     """The matrix of a dataset of genotypes. A column counts one allele of a variant."""
 
     dtype = np.dtype(np.float64)
-    packed = True
 
     def __init__(
         self,
@@ -149,6 +139,9 @@ class Genotypes(Source):
     ) -> None:
         if variants is not None and variants.haploids is Haploids.BY_FORMAT:
             files = [file.undoubled() for file in files]
+        self.packed = all(file.coding is PACKED for file in files)
+        if not self.packed:
+            files = [AsDosages(f.samples, f.count, f) if f.coding is PACKED else f for f in files]
         self.files, self.variants, self._kept, self.picks = files, variants, kept, picks
         n = files[0].samples if kept is None else int(kept.sum())
         p = sum(file.count for file in files) if picks is None else picks.fills.size
@@ -178,9 +171,15 @@ class Genotypes(Source):
     def fills(self, columns: Indices) -> Vector:
         """What a missing call of each of these variants counts as."""
         reader = replace(self._reader, kept=None, picks=self.picks)
-        step = max(1, BLOCK_BYTES // width_of(self.files[0].samples))
+        step = max(1, BLOCK_BYTES // self.files[0].row_bytes)
         parts = np.split(columns, range(step, columns.size, step))
         return np.concatenate([reader.calls(part, Tally()).fills for part in parts])
+
+    def counts(self) -> Iterator[Array]:
+        """For runs of variants: their counted alleles and their missing calls, in two rows."""
+        for band in tiling.bands(self, 1, max(BLOCK_BYTES, self.band_bytes(1))).spans():
+            calls = self._reader.calls(np.arange(band[1].start, band[1].stop), Tally())
+            yield self.files[0].coding.counted(calls.codes, calls.samples)
 
     def of_samples(self, rows: Indices) -> "Genotypes":
         """The genotypes of some samples. `rows` are sorted positions among the files' samples."""
@@ -202,11 +201,11 @@ class Genotypes(Source):
         if self.remote or self.picks is not None or any(file.step > 1 for file in self.files):
             return None
         tally.elements += self.shape[0] * columns.size
-        return self._reader.calls(columns, tally).T
+        return self._reader.calls(columns, tally)[:].T
 
     @property
     def nbytes(self) -> int:
-        return self.shape[1] * (width_of(self.shape[0]) + 8)
+        return self.shape[1] * (self.files[0].coding.row_bytes(self.shape[0]) + 8)
 
     def _step(self, file: CallFile) -> int:
         return file.step if file.step > 1 else max(1, CHUNK_BYTES // (file.chunk_bytes + 8))
@@ -222,7 +221,7 @@ class Genotypes(Source):
 
     @property
     def chunk_bytes(self) -> int:
-        sizes = (max(f.chunk_bytes, self._step(f) * width_of(f.samples)) for f in self.files)
+        sizes = (max(f.chunk_bytes, self._step(f) * f.row_bytes) for f in self.files)
         return min(max(sizes), max(self.nbytes, *(file.chunk_bytes for file in self.files)))
 
     def readers(self, spans: Sequence[Span]) -> list[Any]:

@@ -20,8 +20,7 @@ def _one(location: Location) -> Cohort:
     if is_store and (cohort := cohort_in(stores.open_node(root or location), location)):
         return cohort
     raise DataError(
-        f"{location} is neither a PLINK .bed file nor a zarr store of genotypes, as the first "
-        "file is."
+        f"{location} is neither a PLINK set nor a zarr store of genotypes, as the first file is."
     )
 
 

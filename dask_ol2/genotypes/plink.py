@@ -1,47 +1,60 @@
-"""A PLINK 1 set: the calls in a .bed file, the variants in a .bim, and the samples in a .fam."""
+"""A PLINK set: its calls in a .bed or a .pgen file, with its variants and samples beside it."""
 
 import os
 import re
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
+
 from dask_ol2.data.packed import width_of
 from dask_ol2.errors import DataError, DataWarning, warn
 from dask_ol2.genotypes.call_files import BED_HEADER_BYTES, BedFile
 from dask_ol2.genotypes.cohort import Cohort
 from dask_ol2.genotypes.matrix import Genotypes
+from dask_ol2.genotypes.pgen import PgenFile, read_header
 from dask_ol2.genotypes.plink_text import read_samples, read_variants
+from dask_ol2.genotypes.variants import Variants
 from dask_ol2.storage.files import read_start
 from dask_ol2.storage.location import Location, stamp
+from dask_ol2.storage.tally import Tally
 
 MAGIC = b"\x6c\x1b"
-_ENDING = re.compile(r"\.(bed|bim|fam)(?=$|\?)", re.I)
+#: The endings of a set's three files. A PLINK 2 set has the first of each that exists.
+_SETS = (
+    (("bed",), ("bim",), ("fam",)),
+    (("pgen",), ("pvar", "pvar.zst", "bim"), ("psam", "fam")),
+)
+_ENDINGS = tuple(
+    re.compile(rf"\.({endings})(?=$|\?)", re.I)
+    for endings in ("bed|bim|fam", r"pgen|pvar|pvar\.zst|psam")
+)
 _Found = TypeVar("_Found")
 
 
 def members(location: Location) -> list[Location]:
-    """The .bed, .bim and .fam of a set that is named by one of them or, here, by its prefix."""
+    """The three files of a set that is named by one of them or, here, by its prefix."""
     url = location.url
-    if location.is_local and not os.path.lexists(url) and os.path.isfile(f"{url}.bed"):
-        url += ".bed"
-    if (found := _ENDING.search(url)) is None:
-        return []
-    endings = (name.upper() if found[1].isupper() else name for name in ("bed", "bim", "fam"))
-    return [Location(_ENDING.sub(f".{name}", url, 1), location.options) for name in endings]
+    if location.is_local and not os.path.lexists(url):
+        url = next(filter(os.path.isfile, (f"{url}.bed", f"{url}.pgen")), url)
+    for pattern, parts in zip(_ENDINGS, _SETS, strict=True):
+        if found := pattern.search(url):
+            case = str.upper if found[1].isupper() else str.lower
+            choices = ([pattern.sub(f".{case(each)}", url, 1) for each in own] for own in parts)
+            urls = (next(filter(os.path.isfile, own), own[0]) for own in choices)
+            return [Location(each, location.options) for each in urls]
+    return []
 
 
-def _beside(bed: Location, place: Location, read: Callable[[Location], _Found]) -> _Found:
+def _beside(main: Location, place: Location, read: Callable[[Location], _Found]) -> _Found:
     try:
         return read(place)
     except FileNotFoundError:
-        raise FileNotFoundError(f"{bed} needs {place} beside it, which does not exist.") from None
+        raise FileNotFoundError(f"{main} needs {place} beside it, which does not exist.") from None
 
 
-def open_set(location: Location) -> Cohort:
-    bed, bim, fam = members(location)
-    if not bed.exists():
-        raise FileNotFoundError(f"{bed} does not exist.")
-    header, info = read_start(bed, BED_HEADER_BYTES), bed.info()
+def _check_start(bed: Location) -> None:
+    header = read_start(bed, BED_HEADER_BYTES)
     if header == MAGIC + b"\0":
         raise DataError(
             f"{bed}: it is a .bed file of the old, sample-major kind. Rewrite it: plink --bfile "
@@ -49,18 +62,50 @@ def open_set(location: Location) -> Cohort:
         )
     if header != MAGIC + b"\1":
         raise DataError(f"{bed}: it does not begin as PLINK's .bed files do, with 6c 1b 01.")
-    (variants, skipped), samples = _beside(bed, bim, read_variants), _beside(bed, fam, read_samples)
-    file = BedFile(len(samples.ids), len(variants), bed, stamp(info), tuple(skipped))
+
+
+def _bed(bed: Location, samples: int, variants: Variants, skipped: tuple[int, ...]) -> BedFile:
+    info = bed.info()
+    file = BedFile(samples, len(variants), bed, stamp(info), skipped)
     if info.get("size") not in (None, file.size):
         raise DataError(
             f"{bed}: it has {info['size']:,} bytes, but the {file.count + len(skipped):,} variants "
             f"of its .bim and the {file.samples:,} samples of its .fam need {file.size:,}, at "
             f"{width_of(file.samples):,} a variant. One is truncated, or from another set."
         )
+    return file
+
+
+def _pgen(pgen: Location, samples: int, variants: Variants, skipped: tuple[int, ...]) -> PgenFile:
+    *held, has_dosages = read_header(pgen)
+    if held != (listed := [len(variants) + len(skipped), samples]):
+        raise DataError(
+            f"{pgen}: it has {held[0]:,} variants and {held[1]:,} samples, but the files beside it "
+            f"list {listed[0]:,} and {listed[1]:,}. One is truncated, or from another set."
+        )
+    rows = np.delete(np.arange(held[0]), skipped).tolist()
+    more = zip(rows, (alleles.count(",") for alleles in variants.counted), strict=True)
+    multiallelic = tuple((row, count) for row, count in more if count)
+    version = stamp(pgen.info())
+    file = PgenFile(samples, len(rows), pgen, version, skipped, has_dosages, multiallelic)
+    file.read(file.count - 1, file.count, Tally())  # so that one cut short is refused at once
+    return file
+
+
+def open_set(location: Location) -> Cohort:
+    main, bim, fam = members(location)
+    if not main.exists():
+        raise FileNotFoundError(f"{main} does not exist.")
+    is_bed = bool(_ENDINGS[0].search(main.url))
+    # A file of another kind is named as such, before anything is sought beside it.
+    (_check_start if is_bed else read_header)(main)
+    variants, skipped = _beside(main, bim, read_variants)
+    samples = _beside(main, fam, read_samples)
+    file = (_bed if is_bed else _pgen)(main, len(samples.ids), variants, tuple(skipped))
     if skipped:
         warn(
             f"{bim}: left out {len(skipped):,} variant(s) with a negative position, as PLINK does. "
             "To keep one, make its position 0.",
             DataWarning,
         )
-    return Cohort(str(bed), Genotypes([file], variants), samples)
+    return Cohort(str(main), Genotypes([file], variants), samples)

@@ -1,4 +1,6 @@
-"""The text of a PLINK set, as PLINK reads it: the variants of a .bim, and the samples of a .fam."""
+"""The text of a PLINK set, as PLINK reads it: the variants of a .bim or a .pvar, and the
+samples of a .fam or a .psam.
+"""
 
 import codecs
 import re
@@ -26,6 +28,13 @@ class _Line(NamedTuple):
 
 def _lines(place: Location) -> Iterator[_Line]:
     data = place.read_bytes()
+    if data.startswith(b"\x28\xb5\x2f\xfd"):
+        import pyarrow as pa
+
+        try:
+            data = pa.input_stream(pa.py_buffer(data), compression="zstd").read()
+        except OSError as error:
+            raise DataError(f"{place}: it is truncated or damaged ({error}).") from None
     is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("latin-1")
     with suppress(UnicodeDecodeError):
@@ -122,7 +131,7 @@ def read_variants(bim: Location) -> tuple[Variants, list[int]]:
 def _fam_places(names: Sequence[str]) -> list[int | None]:
     """The columns of family, id, sex and phenotype. PLINK 2 allows a header: #FID or #IID."""
     is_header = names[:1] == ["IID"] or names[:2] == ["FID", "IID"]
-    if not is_header or (len(names) >= len(PEDIGREE) and names[4] == SEX):
+    if not is_header or (len(names) >= len(PEDIGREE) and names[4] == SEX and "SID" not in names):
         return [0, 1, 4, 5]
     traits = (k for k, name in enumerate(names) if name not in (*PEDIGREE[:5], "SID"))
     named = (names.index(name) if name in names else None for name in ("FID", "IID", SEX))

@@ -141,6 +141,19 @@ def _default_search(bed: Path, peer: float | None) -> None:
     row("the same, with 10 covariates", more["n_nonzero"], f"{seconds:.1f}", "", "", "", target)
 
 
+def _from_pgen(bed: Path) -> None:
+    copy, data = bed.with_name("calls.pgen"), open_dataset(bed)
+    line = "plink2", "--bfile", bed.with_suffix(""), "--make-pgen", "--out", copy.with_suffix("")
+    subprocess.run(line, check=True, capture_output=True)
+    net = OrderedPenalty(0.5 * data.y.size * sequences.bh(data.shape[1]))
+    top = solve_path(data.X, data.y, net, alphas=1, fit_intercept=True, progress=False).alphas[0]
+    heading("The command, from .bed and from .pgen", "work", ".bed, s", ".pgen, s", "target")
+    for label, flags in ("a fit at α_max/4", ("--alpha", top / 4)), ("the default search", ()):
+        (old, _), (new, facts) = _command(bed, *flags), _command(copy, *flags)
+        met = verdict(new <= 1.5 * old and facts["converged"])
+        row(label, f"{old:.1f}", f"{new:.1f}", f"{new / old:.2f}×, ≤ 1.5: {met}")
+
+
 def _tall(run: Run) -> None:
     data = open_dataset(cohort(run, run.scaled(200_000), 1500))
     heading(
@@ -189,6 +202,8 @@ def main(run: Run) -> None:
             _path(_Contest(run, bed))
         if run.wants("default"):
             _default_search(bed, peer)
+    if run.wants("pgen"):
+        _from_pgen(cohort(run, 5000, run.scaled(100_000)))
     if run.wants("tall"):
         _tall(run)
     if run.wants("large"):

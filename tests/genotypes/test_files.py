@@ -161,7 +161,7 @@ def test_files_side_by_side_need_the_same_samples_and_to_be_genotypes():
             "1 is 'f0 s1' here, and 'f0 s0'",
         ),
         ("a.bim", "a.bed is given twice"),
-        ("plain.zarr", "neither a PLINK .bed file nor"),
+        ("plain.zarr", "neither a PLINK set nor"),
     ):
         with pytest.raises(DataError, match=message):
             open_dataset(["a.bed", other])
