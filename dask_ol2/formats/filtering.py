@@ -34,10 +34,10 @@ def by_lists(source: Input, cohort: Cohort, storage: Mapping[str, Any] | None) -
             continue
         place, people = Location.of(path, storage), cohort.samples
         if unit == "samples":
-            found = filters.listed_samples(place, people)
+            found = filters.listed(place, people)
             example = f"{people.families[0]} {people.ids[0]}".strip()
         else:
-            found, example = filters.listed_variants(place, cohort.variants), cohort.variants.ids[0]
+            found, example = filters.listed(place, cohort.variants), cohort.variants.ids[0]
         if not found.any():
             cause = f"{place} names none of them. Each needs a line such as {example!r}."
             if is_wanted:

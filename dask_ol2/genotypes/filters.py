@@ -1,6 +1,7 @@
 """A cohort with some of its samples and variants, as PLINK's filters choose them, in place."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -78,9 +79,18 @@ def chosen(cohort: Cohort, samples: Mask, variants: Mask) -> Cohort:
     return Cohort(cohort.name, X, people, names, cohort.group if bits is None else None)
 
 
-def listed_samples(place: Location, samples: Samples) -> Mask:
-    """Those that a file lists, by FID and IID. As in PLINK 2, a lone IID has the family 0."""
+def listed(place: Location, among: Samples | Variants) -> Mask:
+    """Those that a file lists. If PLINK would find none, commas and semicolons part cells too."""
+    find: Any = _samples if isinstance(among, Samples) else _variants
     lines = [[cell.strip('"') for cell in cells] for cells in read_lines(place)]
+    if (found := find(lines, among)).any():
+        return found
+    parted = (re.findall(r'[^,;" ]+', " ".join(cells)) for cells in lines)
+    return find(list(filter(None, parted)), among)
+
+
+def _samples(lines: Sequence[Sequence[str]], samples: Samples) -> Mask:
+    """By FID and IID. As in PLINK 2, a lone IID has the family 0."""
     first = [cell.upper() for cell in lines[0][:2]] if lines else []
     width = 1 if first[:1] in (["#IID"], ["IID"]) else 2
     wanted = {("0", *cells[:width])[-2:] for cells in lines if not cells[0].startswith("#")}
@@ -88,9 +98,8 @@ def listed_samples(place: Location, samples: Samples) -> Mask:
     return np.array([(family or "0", own) in wanted for family, own in pairs])
 
 
-def listed_variants(place: Location, variants: Variants) -> Mask:
-    """Those whose ids are among the words of a file."""
-    wanted = {cell.strip('"') for cells in read_lines(place) for cell in cells}
+def _variants(lines: Sequence[Sequence[str]], variants: Variants) -> Mask:
+    wanted = {cell for cells in lines for cell in cells}
     return np.array([(own or ".") in wanted for own in variants.ids])
 
 

@@ -57,6 +57,13 @@ def test_a_fit_is_that_of_a_copy_with_just_those(cohort):
     assert_allclose(pd.read_csv("p.csv").prediction, X @ model.coef_ + model.intercept_)
 
 
+def test_lists_may_be_saved_as_csv(cohort):
+    Path("keep.csv").write_text('"FID","IID"\n"f0","s1"\n,\n"f2","s4"\n')
+    Path("extract.csv").write_text("rs5;0.01\nrs9;0.02\n")
+    cohort("convert c.bed few.zarr --keep keep.csv --extract extract.csv")
+    assert_allclose(np.asarray(open_dataset("few.zarr").X), imputed(COUNTS[np.ix_([1, 4], [5, 9])]))
+
+
 @pytest.mark.slow
 def test_workers_read_them_in_place_from_several_files(cohort):
     bed("a.bed", COUNTS[:, :2], pheno=Y), bed("b.bed", COUNTS[:, 2:], 2, pheno=Y)
