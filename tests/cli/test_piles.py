@@ -67,6 +67,7 @@ def test_classes_are_matched_by_name(run, days):
 
 @pytest.mark.parametrize("flags", [RIDGE, "--cv 3"])
 @pytest.mark.parametrize("where", ["", pytest.param("--workers 1", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_refit_with_a_checkpoint_reads_only_the_new_dataset(run, days, flags, where):
     flags = f"{flags} --strategy gram {where} -o m --force"
     run(f"fit 0.zarr 1.zarr 2.zarr {flags} --checkpoint fresh")

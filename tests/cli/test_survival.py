@@ -41,6 +41,7 @@ def test_the_event_may_be_written_in_the_usual_ways(run, words, more):
     assert run.json("predict m t.csv")["score"] == pytest.approx(score)
 
 
+@pytest.mark.slow
 def test_a_dataset_keeps_them_and_every_command_takes_the_model(run):
     saved().assign(part=np.resize(["train", "train", "test"], 90)).to_csv("t.csv", index=False)
     run("convert t.csv d.zarr --target days --event status --strata site --split part")

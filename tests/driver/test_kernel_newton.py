@@ -26,6 +26,7 @@ def classes_of(y, count):
 
 
 @pytest.mark.parametrize("count", [2, 3, None])
+@pytest.mark.slow
 def test_a_plain_ridge_is_scikit_learns_and_takes_five_passes(wide, count):
     X, y, matrix = wide
     weights = np.random.default_rng(0).uniform(0.5, 1.5, 60)

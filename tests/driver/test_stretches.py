@@ -48,6 +48,7 @@ def test_a_shelf_gives_the_columns_that_it_was_given():
     assert_array_equal(shelf.joined(), values[shelf.columns])
 
 
+@pytest.mark.slow
 def test_a_plain_lasso_search_has_scikit_learns_errors(wide, calls):
     X, y, matrix = wide
     found = ol2.OrderedLassoCV(8, sequence="constant", cv=3, eps=0.1, tol=1e-10).fit(matrix, y)

@@ -161,6 +161,7 @@ def test_a_dask_array_is_tiled_too(stored):
 
 
 @pytest.mark.parametrize("more", [{}, {"unpenalized": [0, 9]}, {"fit_intercept": False}])
+@pytest.mark.slow
 def test_a_logistic_ridge_has_its_hessian_in_tiles(tmp_path, more):
     X, y = regression(1500, 300)
     y, given = y > np.median(y), {"l1_ratio": 0, "standardize": True, **more}
