@@ -27,8 +27,8 @@ def planned(
     """
     if given.offset is not None and loss_name(model) != "poisson":
         raise DataError("--offset has no effect on a model that is not Poisson.")
-    for name in (name for name in given.marks if loss_name(model) != "cox"):
-        raise DataError(f"--{name} has no effect on a model that is not Cox's.")
+    if given.marks and loss_name(model) != "cox":
+        raise DataError(f"--{next(iter(given.marks))} has no effect on a model that is not Cox's.")
     reading, placed = _with_roles(given, model), getattr(model, "_variants", None)
     if hasattr(model, "feature_names_in_"):
         return model, _by_name(reading, model, naming.covariates(model))

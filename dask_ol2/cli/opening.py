@@ -57,10 +57,9 @@ class Input:
         if reading.offset is not None and loss != "poisson":
             cause = "without --loss poisson" if loss is None else f"with --loss {loss}"
             raise click.UsageError(f"--offset has no effect {cause}.")
-        for name in (
-            name for name in ("event", "strata") if name in reading.marks and loss != "cox"
-        ):
-            raise click.UsageError(f"--{name} has no effect without --loss cox.")
+        for name in "event", "strata":
+            if name in reading.marks and loss != "cox":
+                raise click.UsageError(f"--{name} has no effect without --loss cox.")
         reading = replace(reading, counts=loss in ("poisson", "cox"))
         if given["replace_checkpoint"] and not given["checkpoint"]:
             raise click.UsageError("--replace-checkpoint has no effect without --checkpoint.")

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dask_ol2.cli import console
-from dask_ol2.formats.options import LISTS, ReadOptions, flag
+from dask_ol2.formats.options import LISTS, MARKS, ReadOptions, flag
 
 if TYPE_CHECKING:
     from dask_ol2.datasets.dataset import Dataset
 
 #: Flags that take one column out of the features.
-_ROLES = ("target", "id", "weight", "offset", "group", "split", "event", "strata")
+_ROLES = ("target", "id", "weight", "offset", *MARKS)
 #: Pairs of flags that may well name the same column.
 _COMPATIBLE = [{"covariate", "categorical"}, {"id", "join"}, {"drop", "join"}, {"split", "drop"}]
 _COMPATIBLE += [{"group", other} for other in ("id", "join", "drop")]

@@ -71,13 +71,9 @@ def _datasets_in(source: Input) -> list[Location]:
     return members_of(source.location) if is_plain else []
 
 
-def _each(source: Input) -> list[Input]:
-    return list(map(source.sibling, (source.location, *source.others)))
-
-
 def _check_several(source: Input, reader: Format) -> None:
     check_distinct([source.location, *source.others])
-    first, *others = _each(source)
+    first, *others = source.each()
     if reader not in (parquet.FORMAT, delimited.FORMAT, zarr_store.FORMAT):
         raise first.error(
             f"it is {reader.title}. Only text tables, Parquet, zarr stores and genotypes can be "
@@ -245,7 +241,7 @@ class _Job:
 
     def _table(self, source: Input) -> Table:
         if source.others and self.reader is not parquet.FORMAT:
-            return one_table(self.reader, _each(source))
+            return one_table(self.reader, source.each())
         return self.reader.read(source)
 
     def write(self, destination: Location, overwrite: bool, workers: Workers | None) -> Dataset:
@@ -288,7 +284,7 @@ class _Job:
 
 def _piled_in_place(source: Input) -> Dataset | None:
     found = {}
-    for each in _each(source):
+    for each in source.each():
         if (own := zarr_store.in_place(each)) is None:
             return None
         found[str(each.location)] = own.dataset

@@ -87,7 +87,7 @@ def listing(source: Input) -> Listing:
     """With several inputs, a file's name begins with its input's."""
     if not source.others:
         return _of_one(source)
-    sources = list(map(source.sibling, (source.location, *source.others)))
+    sources = source.each()
     found, files, infos = list(read_ahead(_of_one, sources, LISTED_AT_ONCE)), {}, {}
     for own, each in zip(sources, found, strict=True):
         for name, location in each.files.items():

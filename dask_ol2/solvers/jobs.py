@@ -155,3 +155,7 @@ def by_fold(jobs: Sequence[Job]) -> list[tuple[int, list[int]]]:
     for k, job in enumerate(jobs):
         places.setdefault(job.fold, []).append(k)
     return sorted(places.items())
+
+
+def within_memory(fits: list[Outcome]) -> list[Outcome]:
+    return [fit for fit in fits if fit.stop_reason != OUTGROWN]

@@ -16,7 +16,7 @@ from dask_ol2.driver import working_set as rules
 from dask_ol2.driver.loop import Answer, Check, Path, Rounds, drive
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.settings import Control
-from dask_ol2.solvers.jobs import OUTGROWN, Job, Outcome
+from dask_ol2.solvers.jobs import Job, Outcome, within_memory
 from dask_ol2.solvers.refits import Found, Refitter, Tied
 from dask_ol2.solvers.saved_fits import SavedFits
 
@@ -238,7 +238,7 @@ class BatchedRounds(Rounds[list[tuple[Path, Trial]]]):
             room -= rests[k].alphas.size
         tried = []
         for path, job, fits in zip(paths, rests, self._set.solve(rests), strict=True):
-            fits = [fit for fit in fits if fit.stop_reason != OUTGROWN]
+            fits = within_memory(fits)
             if not fits:
                 path.give_up(path.start, path.start_c)
             tried += [(path, Trial(job, step, fit)) for step, fit in enumerate(fits)]

@@ -22,7 +22,7 @@ from dask_ol2.objective.least_squares.held import sparse_scores
 from dask_ol2.objective.least_squares.residuals import LeastSquares, Targets
 from dask_ol2.objective.likelihood.on_client import ClientOracle
 from dask_ol2.settings import Control
-from dask_ol2.solvers.jobs import OUTGROWN, Job, Outcome
+from dask_ol2.solvers.jobs import Job, Outcome, within_memory
 from dask_ol2.solvers.saved_fits import SavedFits
 
 #: A pool is converted to float64 if it then takes no more than one over this of the memory.
@@ -61,10 +61,6 @@ class Rows(ABC):
         """What solves a job, of which so many run side by side."""
 
 
-def _within_memory(fits: list[Outcome]) -> list[Outcome]:
-    return [fit for fit in fits if fit.stop_reason != OUTGROWN]
-
-
 @dataclass(frozen=True, repr=False)
 class SquaresRows(Rows):
     targets: Targets
@@ -76,7 +72,7 @@ class SquaresRows(Rows):
 
         def solve(job: Job, threads: int) -> Stretch:
             where = limits.control, SavedFits(), limits.budget, most_work
-            fits = _within_memory(held_path(loss, *where, job, threads))
+            fits = within_memory(held_path(loss, *where, job, threads))
             return _with_residuals(loss, job, fits) if fits else []
 
         return solve
@@ -107,7 +103,7 @@ class NewtonRows(Rows):
             null = part.nulls.gradients(range(job.fold, job.fold + 1))[job.fold, job.target]
             rounds = NewtonRounds(oracle, blas.threads_for, null)
             fits = fit_path(rounds, job, limits.control, SavedFits(), most_work)
-            return [_with_gradient(oracle, fit) for fit in _within_memory(fits)]
+            return [_with_gradient(oracle, fit) for fit in within_memory(fits)]
 
         return solve
 

@@ -137,6 +137,10 @@ class Input:
         known = self._known if location is self.location else {"told": told}
         return replace(self, location=location, others=(), part="", _known=known)
 
+    def each(self) -> list["Input"]:
+        """This one and its `others`, each on its own."""
+        return list(map(self.sibling, (self.location, *self.others)))
+
     def for_workers(self) -> "Input":
         """With nothing that is only this process's."""
         return replace(self, scratch=None, has_ids=None, others=(), _known={})
