@@ -99,6 +99,7 @@ $containers
     "y": """
 y : vector of shape (n_samples,)
     The target: numbers for a regressor, and labels of one sortable type for a classifier.
+    Least squares also takes a column for each of several targets, with NaN where a row lacks one.
 $rows
 """,
     "survival": """
@@ -468,6 +469,12 @@ $about_coef
 intercept_ : float
 $about_intercept
 $fitted
+""",
+    "several": """
+estimators_ : list of estimator
+    Present if `y` had several columns: each target's own fitted estimator, with all these
+    attributes. The whole then has `coef_`, `intercept_` and what a search chose, with a first axis
+    for the targets, and the worst `gap_`. Paths and histories are in this list alone.
 """,
     "cox_attributes": """
 coef_ : ndarray of shape (n_features,)

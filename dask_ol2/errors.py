@@ -3,9 +3,12 @@
 import inspect
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__)
+_heading = ContextVar("heading", default="")
 
 
 class DataError(ValueError):
@@ -132,7 +135,20 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_heading.get() + message, category, stacklevel=level)
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """The block's warnings, and its errors about the data, begin by naming the subject."""
+    token = _heading.set(f"{subject}: ")
+    try:
+        yield
+    except DataError as error:
+        error.args = (f"{subject}: {error}",)
+        raise
+    finally:
+        _heading.reset(token)
 
 
 def quoted(text: str) -> str:

@@ -470,6 +470,8 @@ def _entries(labels: Sequence[Any], shown: Indices, is_covariate: Mask) -> list[
 
 
 def _fitted(estimator: Any, attribute: str, others: str | None, needs_cv: bool = False) -> Any:
+    if hasattr(estimator, "n_passes_") and hasattr(estimator, "estimators_"):
+        raise ValueError("This model has several targets. Draw one of its estimators_.")
     if hasattr(estimator, attribute):
         return getattr(estimator, attribute)
     kind = "a fitted …CV estimator" if needs_cv else "a fitted estimator"

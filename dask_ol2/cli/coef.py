@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import click
 
-from dask_ol2.cli import console, flags, outputs, summaries
+from dask_ol2.cli import console, flags, outputs, several, summaries
 from dask_ol2.storage.location import Location
 from dask_ol2.storage.spreadsheets import as_text
 
@@ -24,6 +24,7 @@ BUILDS = ("GRCh37", "GRCh38", "NCBI36", "NR")
 @click.option("-o", "--output", metavar="FILE", help="Write the CSV here, and not to the screen.")
 @click.option("--top", type=click.IntRange(1), metavar="N", help="Only the N largest.")
 @click.option("--all", "with_zeros", is_flag=True, help="List the zero coefficients too.")
+@click.option("--target", metavar="NAME", help="Only this one of several targets.")
 @click.option("--intercept", "with_intercept", is_flag=True, help="List the intercept too.")
 @click.option(
     "--scores", is_flag=True, help="For genotypes: a scoring file, as for plink2 --score."
@@ -43,6 +44,7 @@ def command(
     output: str | None,
     top: int | None,
     with_zeros: bool,
+    target: str | None,
     with_intercept: bool,
     scores: bool,
     build: str | None,
@@ -70,10 +72,13 @@ def command(
     if build is not None and not scores:
         raise click.UsageError("--pgs-header has no effect without --scores.")
     place = outputs.free_file(output, force, [model_path], storage_options) if output else None
+    import numpy as np
+
     from dask_ol2.estimators.saved import outline
 
     source = Location.of(model_path, storage_options)
     model = outline(source)
+    model = several.one_of(model, target) if scores or target is not None else model
     facts: summaries.Facts = {"positive_class": summaries.positive_class(model)}
     if scores:
         from dask_ol2.cli.scoring_file import write_scores
@@ -84,7 +89,8 @@ def command(
     else:
         columns, records = _columns(model, with_intercept), _records(model, top, with_zeros)
         records = chain(records, _intercepts(model) if with_intercept else ())
-        facts = {"intercept": summaries.model_facts(model)["intercept"], **facts}
+        intercepts = model.intercept_ * np.ones(1)
+        facts = {"intercept": intercepts[0] if intercepts.size == 1 else intercepts, **facts}
         if as_json and place is None:
             listed = [{key: record[key] for key in columns} for record in records]
             console.report(facts | {"coefficients": listed}, [], as_json)
@@ -101,6 +107,8 @@ def _columns(model: Any, with_intercept: bool) -> list[str]:
     columns = ["feature", "coefficient", *["standardized"] * bool(model.standardize), "rank"]
     if len(getattr(model, "classes_", ())) > 2:
         columns.insert(0, "class")
+    if hasattr(model, "estimators_"):
+        columns.insert(0, "target")
     if with_intercept or summaries.covariates(model):
         columns.append("role")
     return columns
@@ -115,8 +123,12 @@ def _write_csv(place: Location | None, columns: list[str], records: Iterator[Rec
 
 
 def _labels(model: Any) -> list[Any]:
-    """The class of each row of coefficients, where there are several."""
-    return list(model.classes_.tolist()) if len(getattr(model, "classes_", ())) > 2 else [None]
+    """The class or the target of each row of coefficients, where there are several."""
+    from dask_ol2.estimators.gathering import target_names
+
+    if len(getattr(model, "classes_", ())) > 2:
+        return list(model.classes_.tolist())
+    return [*target_names(model)] or [None]
 
 
 def _records(model: Any, top: int | None, with_zeros: bool) -> Iterator[Record]:
@@ -126,8 +138,9 @@ def _records(model: Any, top: int | None, with_zeros: bool) -> Iterator[Record]:
 
     names, coefs = summaries.feature_names(model), np.atleast_2d(model.coef_)
     is_covariate = covariate_mask(model, coefs.shape[1])
-    for label, coef in zip(_labels(model), coefs, strict=True):
-        scaled, in_deviations = as_penalised(model, coef)[0], standardized(model, coef)
+    owners = getattr(model, "estimators_", [model] * len(coefs))
+    for label, coef, own in zip(_labels(model), coefs, owners, strict=True):
+        scaled, in_deviations = as_penalised(own, coef)[0], standardized(own, coef)
         order, cluster = ranked_apart(scaled, is_covariate)
         ranks = cluster.searchsorted(cluster) + 1
         if with_zeros:
@@ -135,7 +148,7 @@ def _records(model: Any, top: int | None, with_zeros: bool) -> Iterator[Record]:
             order, ranks = np.r_[order, zeros], np.r_[ranks, np.full(zeros.size, order.size + 1)]
         for j, rank in zip(order[:top].tolist(), ranks[:top].tolist(), strict=True):
             yield {
-                "class": label,
+                **dict.fromkeys(("class", "target"), label),
                 "feature": str(names[j]),
                 "coefficient": float(coef[j]) + 0.0,  # which turns −0.0 into 0.0
                 "standardized": float(in_deviations[j]) + 0.0,
@@ -149,7 +162,7 @@ def _intercepts(model: Any) -> Iterator[Record]:
 
     for label, intercept in zip(_labels(model), np.ravel(model.intercept_), strict=True):
         yield {
-            "class": label,
+            **dict.fromkeys(("class", "target"), label),
             "feature": INTERCEPT,
             "coefficient": float(intercept) + 0.0,
             "standardized": None,

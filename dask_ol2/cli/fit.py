@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from dask_ol2.cli import console, flags, models, summaries
+from dask_ol2.cli import console, flags, models, several, summaries
 from dask_ol2.cli.opening import Input
 
 #: Columns whose standard deviations differ by more than this get a hint to standardize.
@@ -100,6 +100,7 @@ def command(output: str | None, force: bool, as_json: bool, **given: Any) -> Non
     Examples:
       dask-ol2 fit train.csv --target y --auto -o y.model
       dask-ol2 fit cases.csv --target ill --auto --covariate age --group family
+      dask-ol2 fit genes.csv --target hour0-hour8 --auto
       dask-ol2 fit chr*.bed --target-file pheno.txt --target height --covariate-file covar.txt
       dask-ol2 fit train.zarr --penalty ridge --alpha 10 --workers 4 --memory-limit 2GiB
       dask-ol2 fit s3://bucket/train.zarr --scheduler tcp://scheduler:8786 --json
@@ -113,27 +114,36 @@ def command(output: str | None, force: bool, as_json: bool, **given: Any) -> Non
         raise models.no_effect("--group", "--alpha")
     (place,) = source.places(force, output)
     from dask_ol2 import save_model
+    from dask_ol2.estimators.gathering import members
 
     with source.opened() as opened:
-        model, alpha = source.resuming(partial(models.fit, request, opened))
-        model.id_name_ = reading.id or opened.dataset._preparation.id
+        model, scale = source.resuming(partial(models.fit, request, opened))
+        for own in model, *members(model):
+            own.id_name_ = reading.id or opened.dataset._preparation.id
         # Saved before the cluster stops, in case it does not stop cleanly.
         if place is not None:
             save_model(model, place.url, overwrite=force, storage_options=source.storage_options)
-    facts = summaries.model_facts(model) | {"alpha": alpha}
-    facts["penalty"] = request.penalty or facts["penalty"]
-    rows = summaries.model_rows(model, facts, opened.where)
+    each = list(map(summaries.model_facts, members(model)))
+    for own in each:
+        own["alpha"], own["penalty"] = (
+            request.alpha or own["alpha"] * scale,
+            request.penalty or own["penalty"],
+        )
+    facts, rows = several.described(model, each, opened.where)
     if request.alpha is None:
         better = "`fit --auto` often predicts better, with fewer features; " * (not request.auto)
         rows.append(("See also", f"{better}`select` says which features matter"))
     if place is not None:
         rows.append(("Wrote", place))
     console.report(facts | {"output": place and str(place)}, rows, as_json)
-    _advise(model, request, facts)
+    _advise_of_scales(members(model)[0], each[0])
+    for own in each:
+        if advice := _advice(request, own):
+            console.note(f"{own['target']}: {advice}" if each[1:] else advice)
     console.exit_unless(model.converged_)
 
 
-def _advise(model: Any, request: models.Request, facts: summaries.Facts) -> None:
+def _advise_of_scales(model: Any, facts: summaries.Facts) -> None:
     spreads = model.feature_std_.copy()
     spreads[summaries.covariates(model)] = 0.0
     varying = spreads.nonzero()[0]
@@ -146,22 +156,21 @@ def _advise(model: Any, request: models.Request, facts: summaries.Facts) -> None
                 f"{spreads[high]:.3g} ({names[high]}), so the penalty favours the wide ones. "
                 "--standardize treats them alike."
             )
+
+
+def _advice(request: models.Request, facts: summaries.Facts) -> str | None:
     if facts["constant_target"]:
-        console.note("The target is the same in every row, so there is nothing to predict.")
-    elif not facts["converged"]:
-        return  # a warning has said what to do, and the coefficients prove nothing
-    elif request.alpha is not None and not facts["n_nonzero"]:
+        return "The target is the same in every row, so there is nothing to predict."
+    if not facts["converged"]:
+        return None  # a warning has said what to do, and the coefficients prove nothing
+    if request.alpha is not None and not facts["n_nonzero"]:
         each = "penalised coefficient" if facts["covariates"] else "coefficient"
         held = " With --positive, it may be that none can rise above zero." * request.positive
-        console.note(
-            f"Every {each} is zero. Lower --alpha, or leave it out to have it chosen.{held}"
-        )
-    elif not facts["n_nonzero"]:
-        console.note("The model is empty: no feature helped enough to predict held-out rows.")
-    elif (
-        facts["loss"] != "logistic"
-        and facts["cv_score"] is not None
-        and facts["cv_score"] <= facts["trivial_score"]
-    ):
+        return f"Every {each} is zero. Lower --alpha, or leave it out to have it chosen.{held}"
+    if not facts["n_nonzero"]:
+        return "The model is empty: no feature helped enough to predict held-out rows."
+    score = None if facts["loss"] == "logistic" else facts["cv_score"]
+    if score is not None and score <= facts["trivial_score"]:
         rival = "the covariates alone" if facts["covariates"] else "one with no features"
-        console.note(f"On held-out rows, the model did no better than {rival}.")
+        return f"On held-out rows, the model did no better than {rival}."
+    return None

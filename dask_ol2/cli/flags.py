@@ -239,7 +239,11 @@ marks = together(
 _read, _filter = in_section("Reading DATA"), in_section("Filters of genotypes, as in PLINK")
 _LIST: dict[str, Any] = {"metavar": "COLUMNS", "multiple": True}
 reading = together(
-    _read("--target", metavar="COLUMN", help="The column to predict."),
+    _read(
+        "--target",
+        metavar="COLUMN",
+        help="The column to predict. Least squares takes several, as a,b,c or as a range.",
+    ),
     _read("--target-file", metavar="FILE", help="A second file, which holds the target."),
     _read("--covariate-file", metavar="FILE", help="A second file, whose columns are covariates."),
     _read(

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from dask_ol2.cli import console, flags, outputs, repeats, summaries
+from dask_ol2.cli import console, flags, outputs, repeats, several, summaries
 from dask_ol2.cli.placement import Placement, in_memory, is_small, take_placement
 from dask_ol2.storage.files import read_start
 from dask_ol2.storage.location import Location
@@ -47,11 +47,12 @@ def command(
     if not more and _is_model(Location.of(path, storage_options)):
         if reading.given() or placement.is_chosen or scratch or penalty != flags.PENALTY["default"]:
             raise click.UsageError("That is a model, and those flags apply only to data.")
+        from dask_ol2.estimators.gathering import members
         from dask_ol2.estimators.saved import outline
 
         model = outline(Location.of(path, storage_options))
-        facts = summaries.model_facts(model)
-        console.report({"kind": "model", **facts}, summaries.model_rows(model, facts), as_json)
+        facts, rows = several.described(model, list(map(summaries.model_facts, members(model))))
+        console.report({"kind": "model", **facts}, rows, as_json)
         return
     outputs.check_outside({"--scratch": scratch}, [*paths, *reading.inputs], storage_options)
     outputs.check_present([*paths, *reading.inputs], storage_options)
@@ -86,7 +87,8 @@ def _plan(dataset: Any, penalty: str, placement: Placement) -> tuple[dict[str, A
 
     classes = len(dataset.classes or ())
     # Only the targets' shape bears on the plan.
-    targets = np.broadcast_to(np.int8(0), (dataset.shape[0], classes if classes > 2 else 1))
+    width = classes if classes > 2 else len(dataset.target_names or ()) or 1
+    targets = np.broadcast_to(np.int8(0), (dataset.shape[0], width))
     with placement.site(stay_here=is_small(dataset.X)) as site:
         matrix = as_source(in_memory(dataset.X, MATRIX, 2) if site.client is None else dataset.X)
         inputs = Inputs(matrix, MemorySource(targets, TARGET), None)

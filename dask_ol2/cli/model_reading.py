@@ -12,6 +12,7 @@ from dask_ol2.datasets.dataset import Dataset
 from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.errors import DataError
 from dask_ol2.estimators import names as naming
+from dask_ol2.estimators.gathering import target_names
 from dask_ol2.estimators.narrowing import beside_variants, used_features, with_columns
 from dask_ol2.estimators.saved import loss_name
 from dask_ol2.formats.conversion import holds_genotypes
@@ -45,11 +46,14 @@ def _with_roles(reading: ReadOptions, model: Any) -> ReadOptions:
     facts, placed = getattr(model, "_preparation", PLAIN), getattr(model, "_variants", None)
     named = reading.target is not None or reading.target_file is not None
     dropped = {part.strip() for name in reading.drop for part in (name, *name.split(","))}
+    several = tuple(name for name in target_names(model) if name not in dropped)
+    known = ",".join(several) or model.target_name_
     return replace(
         reading,
-        target=reading.target if named or model.target_name_ in dropped else model.target_name_,
+        target=reading.target if named or known in dropped else known,
         target_required=named,
-        known_target=model.target_name_,
+        known_target=known,
+        known_targets=several,
         id=reading.id or (None if model.id_name_ in dropped else model.id_name_),
         id_required=reading.id is not None,
         missing="mean" if facts.fills_means and not reading.has_policy else reading.missing,

@@ -1,8 +1,7 @@
 """From the flags of `fit` to a fitted estimator."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -98,8 +97,8 @@ def no_effect(name: str, cause: str) -> click.UsageError:
 
 
 def fit(request: Request, opened: Opened) -> tuple[Any, float]:
-    """The model, and its alpha on the scale of the penalty's regressor."""
-    from dask_ol2.cli.training import arguments_of, matrix_of
+    """The model, and what brings its alpha to the scale of the penalty's regressor."""
+    from dask_ol2.cli.training import arguments_of, matrix_of, remember
     from dask_ol2.data.sources.piled import PiledSource
     from dask_ol2.estimators.estimator import Stratified
     from dask_ol2.estimators.held_out import Report
@@ -133,10 +132,11 @@ def fit(request: Request, opened: Opened) -> tuple[Any, float]:
             model._fit(X, y, given.weights, None, {}, given.offset, Report(given.tested))
         else:
             model.fit(X, given.y, given.weights, **given.beside)
-    if load:
-        _keep_fills(model, dataset, given.weights is not None or request.class_weight is not None)
-    _remember(model, dataset, given.marks.counts() if searches else {}, given.events)
-    return model, request.alpha or model.alpha_ * scale
+    _keep_fills(model, dataset, given.weights is not None or request.class_weight is not None, load)
+    remember(
+        model, dataset, mark_counts=given.marks.counts() if searches else {}, events=given.events
+    )
+    return model, scale
 
 
 def _check(request: Request, given: "Arguments") -> None:
@@ -191,20 +191,17 @@ def _automatic(request: Request, given: "Arguments", parameters: dict[str, Any])
     return model
 
 
-def _keep_fills(model: Any, dataset: "Dataset", is_weighted: bool) -> None:
-    """A fit in memory saw numbers, and not which of them were missing calls."""
-    from dask_ol2.genotypes.matching import with_fills
-
-    model._variants = with_fills(model.coef_, dataset.X, is_weighted)
-
-
-def _remember(
-    model: Any, dataset: "Dataset", mark_counts: dict[str, int], events: Sequence[str]
-) -> None:
+def _keep_fills(model: Any, dataset: "Dataset", is_weighted: bool, load: bool) -> None:
+    """What stood in the data's gaps. A fit in memory saw numbers, and not which those were."""
     import numpy as np
 
-    model.target_name_ = dataset.target_name
-    model._preparation = replace(dataset._preparation, mark_counts=mark_counts, events=events)
-    if dataset._means is not None:  # with weights, the fit's own means differ from these
-        used = np.asarray(dataset._means[:])
-        model._feature_means = np.where(np.isnan(used), model._feature_means, used)
+    from dask_ol2.estimators.gathering import members
+    from dask_ol2.genotypes.matching import with_fills
+
+    is_weighted |= any(own.n_samples_seen_ < dataset.shape[0] for own in members(model))
+    variants = with_fills(model.coef_, dataset.X, is_weighted) if load else model._variants
+    for own in {model, *members(model)}:
+        own._variants = variants
+        if dataset._means is not None:  # with weights, the fit's own means differ from these
+            used = np.asarray(dataset._means[:])
+            own._feature_means = np.where(np.isnan(used), own._feature_means, used)

@@ -1,5 +1,6 @@
 """`dask-ol2 plot`: a picture of a model."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,7 +8,7 @@ from typing import Any
 
 import click
 
-from dask_ol2.cli import console, flags, outputs, summaries
+from dask_ol2.cli import console, flags, outputs, several, summaries
 from dask_ol2.storage.location import Location
 
 #: Each kind's function in `dask_ol2.plots`.
@@ -30,6 +31,7 @@ BARS, DPI, HEIGHT = 20, 120, 4.2
 @click.option("--kind", type=click.Choice(list(KINDS)), default="coefficients", show_default=True)
 @click.option("--top", type=click.IntRange(1, 250), metavar="N", help="How many features to name.")
 @click.option("--class", "label", metavar="LABEL", help="Which of three or more classes to draw.")
+@click.option("--target", metavar="NAME", help="Which of several targets to draw.")
 @flags.force
 @flags.storage
 @flags.reporting
@@ -39,6 +41,7 @@ def command(
     kind: str,
     top: int | None,
     label: str | None,
+    target: str | None,
     force: bool,
     storage_options: dict[str, Any] | None,
     as_json: bool,
@@ -58,14 +61,14 @@ def command(
     from dask_ol2 import load_model, plots
 
     plots.require_matplotlib()
-    model = load_model(model_path, storage_options=storage_options)
+    model = several.one_of(load_model(model_path, storage_options=storage_options), target)
     if kind in BY_ALPHA and not hasattr(model, "alphas_"):
         raise ValueError(f"--kind {kind} needs a cross-validated model. Fit one without --alpha.")
     chosen: dict[str, Any] = {} if top is None else {"top": top}
     if label is not None:
         chosen["class_label"] = _class_named(model, label)
     height = max(HEIGHT, 1.2 + 0.2 * (top or BARS)) if kind == "coefficients" else HEIGHT
-    with drawing(place, image_format, height) as ax:
+    with drawing(place, image_format, height) as (ax,):
         getattr(plots, KINDS[kind])(model, ax=ax, **chosen)
     console.report({"kind": kind, "output": str(place)}, [("Wrote", place)], as_json)
 
@@ -78,12 +81,16 @@ def image_format_of(name: str, flag: str) -> str:
 
 
 @contextmanager
-def drawing(place: Location, image_format: str, height: float = HEIGHT) -> Iterator[Any]:
-    """Axes whose figure is written when the block ends."""
+def drawing(
+    place: Location, image_format: str, height: float = HEIGHT, count: int = 1
+) -> Iterator[Any]:
+    """So many axes, in a grid, whose figure is written when the block ends."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(8, height), layout="constrained")
-    yield figure.subplots()
+    across = math.ceil((count / 4) ** 0.5)
+    down = math.ceil(count / across)
+    figure = Figure(figsize=(8 * across, height * down), layout="constrained")
+    yield [figure.add_subplot(down, across, k + 1) for k in range(count)]
     with place.writing() as file:
         figure.savefig(file, format=image_format, dpi=DPI)
 

@@ -78,6 +78,7 @@ def command(
     outputs.check_present(inputs, storage_options)
     from dask_ol2 import load_model, progress
     from dask_ol2.cli import model_reading, predictions
+    from dask_ol2.estimators.gathering import target_names
     from dask_ol2.estimators.saved import printable
     from dask_ol2.formats.conversion import opened
 
@@ -101,12 +102,13 @@ def command(
         alone = copy.deepcopy(score) if has_baseline else None
         compute = stack.enter_context(predictions.computing(site.client))
         found = predictions.batches(model, dataset, compute, score, parts, alone)
+        labels = classes or target_names(model)
         if place is not None and ending.endswith(".zarr"):
-            predictions.write_zarr(place, force, found, classes, dataset.shape[0])
+            predictions.write_zarr(place, force, found, labels, dataset.shape[0])
         elif place is not None and ending.endswith(".parquet"):
-            predictions.write_parquet(place, found, classes)
+            predictions.write_parquet(place, found, labels)
         elif place is not None or not as_json:
-            predictions.write_csv(place, found, classes)
+            predictions.write_csv(place, found, labels)
         elif score is not None:
             deque(found, maxlen=0)
         else:
@@ -148,7 +150,7 @@ def command(
 
 
 def _score(model: Any, dataset: "Dataset") -> Any:
-    from dask_ol2.cli.scores import Accuracy, Concordance, DSquared, RSquared
+    from dask_ol2.cli.scores import Accuracy, Concordance, DSquared, EachTarget, RSquared
     from dask_ol2.estimators.names import has_offset
 
     if dataset.offset is None and has_offset(model):
@@ -161,6 +163,8 @@ def _score(model: Any, dataset: "Dataset") -> Any:
         return None
     if dataset.y is None:
         return None
+    if (hasattr(model, "estimators_") or dataset.target_names) and dataset.classes is None:
+        return EachTarget.of(model, dataset)
     if hasattr(model, "classes_"):
         return Accuracy(model.classes_.tolist(), dataset.classes, hasattr(model, "predict_proba"))
     if dataset.classes is not None:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import cache
 from operator import methodcaller
 from typing import Any, NamedTuple
 
@@ -34,14 +35,13 @@ PARTS = ("from_features", "from_covariates")
 
 class Batch(NamedTuple):
     row_labels: list[str] | None
-    #: Numbers, or a classifier's labels as text.
-    predictions: Any
-    #: Any of a classifier's decision function, its probabilities and `PARTS`. Each is (rows, t).
-    scores: dict[str, Matrix]
+    #: The predictions, which for a classifier are labels as text. Then any of its decision
+    #: function, its probabilities and `PARTS`. Each has a column, or one for each class or target.
+    members: dict[str, Matrix]
 
 
-def _column_names(kind: str, classes: list[Any]) -> list[str]:
-    return [kind] if len(classes) <= 2 else [f"{kind}_{label}" for label in classes]
+def _column_names(kind: str, values: Matrix, labels: list[Any]) -> list[str]:
+    return [kind] if values.shape[1] == 1 else [f"{kind}_{label}" for label in labels]
 
 
 def _with_parts(model: Any) -> Any:
@@ -97,8 +97,7 @@ def batches(
             if total is not None and (known := _known(dataset, rows, scores, offsets)).truth.size:
                 total.add(known)
         labels = None if dataset.row_labels is None else read_text(dataset.row_labels, rows)
-        predicted, columns = _predictions(model, both[0])
-        yield Batch(labels, predicted, columns | dict(zip(PARTS, parts, strict=False)))
+        yield Batch(labels, _predictions(model, both[0]) | dict(zip(PARTS, parts, strict=False)))
         progress.advance(len(linear))
 
 
@@ -106,19 +105,20 @@ def _known(dataset: Dataset, rows: slice, scores: Matrix, offsets: Vector) -> Kn
     weights = np.ones(len(scores))
     if dataset.sample_weight is not None:
         weights = blocks.checked_weights(_part(dataset.sample_weight, WEIGHTS, rows), rows.start)
-    truth = _part(dataset.y, TARGET, rows)[:, 0]
+    y: Any = dataset.y
+    truth = np.asarray(y[rows]) if dataset.target_names else _part(y, TARGET, rows)[:, 0]
     known = slice(None) if dataset._scored is None else dataset._scored[rows]
     return Known(scores[known], truth[known], weights[known], offsets[known], rows.start)
 
 
-def _predictions(model: Any, scores: Matrix) -> tuple[Any, dict[str, Matrix]]:
+def _predictions(model: Any, scores: Matrix) -> dict[str, Matrix]:
     if not hasattr(model, "classes_"):
-        return scores[:, 0], {}
+        return {"prediction": scores}
     names = np.array([str(label) for label in model.classes_], dtype=object)
-    found = {"decision": scores}
+    found = {"prediction": names[positions(scores)][:, None], "decision": scores}
     if hasattr(model, "predict_proba"):
         found["probability"] = probabilities(scores)[:, -scores.shape[1] :]
-    return names[positions(scores)], found
+    return found
 
 
 def _computed(lazy: Any, compute: Callable[[Any], Matrix]) -> Iterator[tuple[slice, Matrix]]:
@@ -140,58 +140,50 @@ def _part(vector: Any, name: str, rows: slice) -> Matrix:
     return np.asarray(block)
 
 
-def _columns(batch: Batch, classes: list[Any]) -> dict[str, Any]:
-    """Those of a table of predictions, by name."""
-    found = {} if batch.row_labels is None else {"row": batch.row_labels}
-    found["prediction"] = batch.predictions
-    for kind, scores in batch.scores.items():
-        found.update(zip(_column_names(kind, classes), scores.T, strict=True))
+def _columns(batch: Batch, labels: list[Any]) -> dict[str, Any]:
+    """Those of a table of predictions, by name. `labels` are the classes, or several targets."""
+    found = {} if batch.row_labels is None else {"row": np.array(batch.row_labels, dtype=object)}
+    for kind, values in batch.members.items():
+        found.update(zip(_column_names(kind, values, labels), values.T, strict=True))
     return found
 
 
-def write_parquet(place: Location, found: Iterable[Batch], classes: list[Any]) -> None:
+def write_parquet(place: Location, found: Iterable[Batch], labels: list[Any]) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     with place.writing() as file, ExitStack() as stack:
         writer = None
-        for table in (pa.table(_columns(batch, classes)) for batch in found):
+        for table in (pa.table(_columns(batch, labels)) for batch in found):
             writer = writer or stack.enter_context(pq.ParquetWriter(file, table.schema))
             writer.write_table(table)
 
 
-def write_csv(place: Location | None, found: Iterable[Batch], classes: list[Any]) -> None:
+def write_csv(place: Location | None, found: Iterable[Batch], labels: list[Any]) -> None:
     with outputs.csv_writer(place) as writer:
         for k, batch in enumerate(found):
-            columns = _columns(batch, classes)
+            columns, text = _columns(batch, labels), cache(as_text)
             if k == 0:
                 writer.writerow(columns)
-            cells = [
-                map(as_text, own) if name == "row" else own.tolist()
-                for name, own in columns.items()
-            ]
-            if classes:
-                texts = {label: as_text(label) for label in set(batch.predictions)}
-                cells[batch.row_labels is not None] = map(texts.get, batch.predictions)
+            cells = (map(text, v) if v.dtype == object else v.tolist() for v in columns.values())
             writer.writerows(zip(*cells, strict=True))
 
 
 def write_zarr(
-    place: Location, force: bool, found: Iterable[Batch], classes: list[Any], n: int
+    place: Location, force: bool, found: Iterable[Batch], labels: list[Any], n: int
 ) -> None:
     with drafting(place, force) as draft:
         appenders: dict[str, Appender] = {}
-        for labels, predictions, scores in found:
-            members = {"prediction": predictions}
-            members |= {kind: s[:, 0] if len(classes) <= 2 else s for kind, s in scores.items()}
-            if labels is not None:
-                members["row_labels"] = np.array(labels, dtype=object)
+        for batch in found:
+            members = {k: v[:, 0] if v.shape[1] == 1 else v for k, v in batch.members.items()}
+            if batch.row_labels is not None:
+                members["row_labels"] = np.array(batch.row_labels, dtype=object)
             for name, values in members.items():
                 if name not in appenders:
                     rest, kind = values.shape[1:], str if values.dtype == object else values.dtype
                     array = draft.array(name, (n, *rest), (min(n, VECTOR_CHUNK), *rest), kind)
                     if rest:
-                        array.attrs["columns"] = _column_names(name, classes)
+                        array.attrs["columns"] = _column_names(name, values, labels)
                     appenders[name] = Appender(array)
                 appenders[name].append(values)
         for appender in appenders.values():

@@ -70,6 +70,7 @@ def warn_of_shared_columns(reading: ReadOptions) -> None:
     for role in (*_ROLES, "join", *LISTS):
         given = getattr(reading, role)
         names = [part for each in given for part in each.split(",")] if role in LISTS else [given]
+        names = reading.target_words if role == "target" else names
         for name in filter(None, names):
             roles[name.strip().casefold()][role] = name.strip()
     # The data's own copy of a target that comes from another file has to be dropped.
@@ -84,8 +85,9 @@ def warn_of_shared_columns(reading: ReadOptions) -> None:
 
 def warn_if_target_is_a_feature(dataset: "Dataset") -> None:
     """Warn if the target is also a feature, as it can be if they come from different files."""
-    target = dataset.target_name
-    if target is not None and target in dataset._preparation.columns(dataset.feature_names or ()):
+    targets = dataset.target_names or [dataset.target_name or ""]
+    features = dataset._preparation.columns(dataset.feature_names or ()) if any(targets) else ()
+    for target in (target for target in targets if target in features):
         console.warning(
             f"{target!r} is the target, and also the name of a feature or covariate. If they are "
             "one column, the model will predict the target from itself."

@@ -13,8 +13,10 @@ from dask_ol2.data.survival import Survival
 from dask_ol2.datasets.dataset import Dataset
 from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.estimators.concordance import concordance
+from dask_ol2.estimators.gathering import target_names
 from dask_ol2.estimators.null_deviance import NullModel, total_deviance
 from dask_ol2.estimators.prediction import log_probabilities, positions
+from dask_ol2.formats.tables.columns import folded
 from dask_ol2.objective.losses.poisson import Poisson
 from dask_ol2.objective.losses.risk_sets import RiskSets
 
@@ -53,6 +55,57 @@ class RSquared:
         shown = f"{r2:.4f}" if scatter else "undefined for a constant target"
         facts = {"metric": "r2", "score": r2, "mse": mse}
         return facts, [("Score", f"R² {shown}, mean squared error {mse:.6g}")]
+
+
+class EachTarget:
+    """R² of those of a model's several targets that the data has, each on its own rows."""
+
+    def __init__(self, places: dict[str, tuple[int, int]]) -> None:
+        #: By name: the target's column among the scores, and among the data's targets.
+        self._places = places
+        self._scores = {name: RSquared() for name in places}
+        self._rows = dict.fromkeys(places, 0)
+
+    @classmethod
+    def of(cls, model: Any, dataset: Dataset) -> Self | None:
+        """They are matched by name or, if none is and they are as many, in order."""
+        wanted, given = target_names(model), dataset.target_names or [dataset.target_name or ""]
+        known = {folded(name): k for k, name in enumerate(given)}
+        places = {n: (k, known[folded(n)]) for k, n in enumerate(wanted) if folded(n) in known}
+        if not places and len(wanted) == len(given):
+            places = {name: (k, k) for k, name in enumerate(wanted)}
+        if not places:
+            own = summaries.listed(wanted) or "one target"
+            console.note(
+                f"There is no score: the model has {own}, and the data {summaries.listed(given)}."
+            )
+        return cls(places) if places else None
+
+    def add(self, rows: Known) -> None:
+        truth = rows.truth.reshape(len(rows.scores), -1)
+        for name, (own, given) in self._places.items():
+            if (has := ~np.isnan(truth[:, given])).any():
+                scores, weights = rows.scores[has, own, None], rows.weights[has]
+                self._scores[name].add(
+                    rows._replace(scores=scores, truth=truth[has, given], weights=weights)
+                )
+                self._rows[name] += int(has.sum())
+
+    def result(self) -> tuple[summaries.Facts, summaries.Rows]:
+        each, lines = [], list[tuple[str, Any]]()
+        for name, rows in self._rows.items():
+            facts, ((label, line),) = self._scores[name].result()
+            each.append({"target": name, "n_scored": rows, **facts})
+            lines.append(
+                (
+                    label,
+                    f"{name}: {line}, on {console.counted(rows, 'row')}"
+                    if rows
+                    else f"{name}: no row has it",
+                )
+            )
+        scores = [own["score"] for own in each if own["n_scored"]]
+        return {"metric": "r2", "score": np.mean(scores or np.nan), "targets": each}, lines
 
 
 class DSquared:
@@ -211,7 +264,7 @@ class Concordance:
         ]
 
 
-Score: TypeAlias = RSquared | DSquared | Accuracy | Concordance
+Score: TypeAlias = RSquared | EachTarget | DSquared | Accuracy | Concordance
 
 
 def _class_line(facts: summaries.Facts) -> str:

@@ -1,7 +1,6 @@
 """`dask-ol2 select`: which features matter."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -72,18 +71,22 @@ def command(
     if table is not None and image is not None and table.overlaps(image):
         raise click.UsageError("-o and --plot name one file.")
     from dask_ol2 import plots
+    from dask_ol2.estimators.gathering import members
 
     if image is not None:
         plots.require_matplotlib()
     with source.opened() as opened:
         selector = source.resuming(partial(_fitted, opened, **given))
     found = _discoveries(selector)
-    facts: summaries.Facts = _facts(selector) | {"discoveries": found}
+    facts: summaries.Facts = _facts(selector, len(found)) | {"discoveries": found}
     if table is not None:
         _write_csv(table, selector, found)
     if image is not None:
-        with plot.drawing(image, str(image_format)) as ax:
-            plots.frequencies(selector, ax=ax)
+        with plot.drawing(image, str(image_format), count=len(members(selector))) as axes:
+            for own, ax in zip(members(selector), axes, strict=True):
+                plots.frequencies(own, ax=ax)
+                if len(axes) > 1:
+                    ax.set_title(own.target_name_, loc="left", parse_math=False)
     rows = _rows(selector, facts, opened.where) + [("Wrote", at) for at in (table, image) if at]
     console.report(
         facts | {"output": table and str(table), "plot": image and str(image)}, rows, as_json
@@ -95,7 +98,7 @@ def command(
 
 def _fitted(opened: Opened, loss: str | None, case: str | None, **parameters: Any) -> Any:
     from dask_ol2 import OrderedSelector
-    from dask_ol2.cli.training import arguments_of, matrix_of
+    from dask_ol2.cli.training import arguments_of, matrix_of, remember
 
     dataset = opened.dataset
     if loss == "squared" and dataset.classes is not None:
@@ -109,13 +112,15 @@ def _fitted(opened: Opened, loss: str | None, case: str | None, **parameters: An
     selector = OrderedSelector(loss=given.loss, unpenalized=given.unpenalized, **parameters)
     X = matrix_of(dataset, opened.load)
     selector.fit(X, given.y, given.weights, given.marks.groups, **given.beside)
-    selector.target_name_ = dataset.target_name
-    found: dict[str, Any] = {"mark_counts": given.marks.counts(), "events": given.events}
-    selector._preparation = replace(dataset._preparation, **found)
+    remember(selector, dataset, mark_counts=given.marks.counts(), events=given.events)
     return selector
 
 
 def _discoveries(selector: Any) -> list[summaries.Facts]:
+    if several := getattr(selector, "estimators_", ()):
+        return [
+            {"target": own.target_name_} | each for own in several for each in _discoveries(own)
+        ]
     names, placed, found = summaries.feature_names(selector), selector._variants, []
     for each in selector.discoveries_:
         facts = {"leader": names[each.leader], "frequency": each.frequency, "effect": each.effect}
@@ -132,14 +137,14 @@ def _discoveries(selector: Any) -> list[summaries.Facts]:
 _SITE = ("chromosome", "position", "effect_allele")
 
 
-def _facts(selector: Any) -> summaries.Facts:
+def _facts(selector: Any, count: int) -> summaries.Facts:
     return {
         **summaries.data_facts(selector),
         "loss": selector.loss,
         "fdr": selector.fdr,
         "n_splits": selector.n_splits,
         "seed": selector.random_state,
-        "n_discoveries": len(selector.discoveries_),
+        "n_discoveries": count,
         "gap": selector.gap_,
         "converged": selector.gap_ <= selector.tol,
         "strategy": selector.plan_.strategy,
@@ -153,6 +158,8 @@ def _rows(selector: Any, facts: summaries.Facts, where: str) -> summaries.Rows:
     result = f"{console.counted(count, 'discovery', 'discoveries')}, at {rate}"
     if not count:
         result = f"nothing, at {rate}. Any effects are too weak for these rows to show."
+    elif "target_names" in facts:
+        result += " for each target"
     return [
         *summaries.data_rows(facts),
         ("Found", result),
@@ -166,10 +173,11 @@ def _effects(facts: summaries.Facts) -> Sequence[float]:
 
 
 def _on_screen(found: list[summaries.Facts], most: int) -> str:
-    lines = [("Leader", "Frequency", "Effect", "Also in its group")]
+    target = ["target"] * ("target" in found[0])
+    lines = [(*map(str.title, target), "Leader", "Frequency", "Effect", "Also in its group")]
     for each in found[:most]:
         effects = ", ".join(f"{effect:.3g}" for effect in _effects(each))
-        cells = each["leader"], f"{each['frequency']:.2f}", effects
+        cells = *(each[key] for key in target), each["leader"], f"{each['frequency']:.2f}", effects
         lines.append((*cells, summaries.listed(each["members"][1:])))
     return console.tabled(lines) + f"\nand {len(found) - most:,} more" * (len(found) > most)
 
@@ -177,9 +185,10 @@ def _on_screen(found: list[summaries.Facts], most: int) -> str:
 def _write_csv(place: Location, selector: Any, found: list[summaries.Facts]) -> None:
     classes, site = getattr(selector, "classes_", ()), _SITE * (selector._variants is not None)
     effects = [f"effect_{label}" for label in classes] if len(classes) > 2 else ["effect"]
+    keys = *["target"] * hasattr(selector, "estimators_"), "leader", *site, "frequency"
     with outputs.csv_writer(place) as writer:
-        writer.writerow(["leader", *site, "frequency", *effects, "n_members", "members"])
+        writer.writerow([*keys, *effects, "n_members", "members"])
         for each in found:
-            cells = [*(each[key] for key in ("leader", *site, "frequency")), *_effects(each)]
+            cells = [*(each[key] for key in keys), *_effects(each)]
             cells += [len(each["members"]), "; ".join(each["members"])]
             writer.writerow(as_text(cell) if isinstance(cell, str) else cell for cell in cells)

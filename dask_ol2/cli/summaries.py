@@ -143,8 +143,11 @@ def _prepared_rows(facts: Mapping[str, Any]) -> Rows:
 
 def data_facts(fitted: Any) -> Facts:
     """What a model or a selector knows of the data that it was fitted to."""
+    from dask_ol2.estimators.gathering import target_names
+
     names, preparation = feature_names(fitted), getattr(fitted, "_preparation", PLAIN)
     return {
+        **({"target_names": several} if (several := target_names(fitted)) else {}),
         "covariates": [names[j] for j in covariates(fitted)],
         **_prepared(preparation),
         "n_samples": fitted.n_samples_seen_,
@@ -216,6 +219,8 @@ def _size(facts: Mapping[str, Any]) -> str:
 
 def _target(facts: Mapping[str, Any]) -> str:
     name, classes = facts["target"] or "(no name)", facts["classes"]
+    if several := facts.get("target_names"):
+        return f"{len(several):,}: {listed(several)}"
     if classes is None:
         return f"{name}, which is constant" if facts.get("constant_target") else str(name)
     return f"{name}, with {counted(len(classes), 'class', 'classes')}: {listed(list(classes))}"
@@ -225,7 +230,7 @@ def data_rows(facts: Mapping[str, Any]) -> Rows:
     rows: Rows = [
         ("Data", _size(facts) + (", standardized" if facts.get("standardize") else "")),
         *_prepared_rows(facts),
-        ("Target", _target(facts)),
+        ("Targets" if "target_names" in facts else "Target", _target(facts)),
         *[("Loss", facts["loss"])] * (facts["loss"] != "squared"),
         *[("Covariates", listed(facts["covariates"]))] * bool(facts["covariates"]),
     ]
@@ -262,8 +267,7 @@ def _selected(facts: Mapping[str, Any]) -> Rows:
     return [("Selected", count), ("Largest", ", ".join(map(shown.format_map, facts["largest"])))]
 
 
-def model_rows(model: Any, facts: Mapping[str, Any], where: str | None = None) -> Rows:
-    solvers = ", ".join(f"{name} ({count:,})" for name, count in facts["solvers"].items())
+def penalty_line(facts: Mapping[str, Any]) -> str:
     penalty = [f"ordered {facts['penalty'].replace('-', ' ')}"]
     if facts["penalty"] == "elastic-net":
         penalty.append(f"l1 ratio {facts['l1_ratio']:g}")
@@ -274,12 +278,17 @@ def model_rows(model: Any, facts: Mapping[str, Any], where: str | None = None) -
         penalty.append("no negative coefficient")
     if facts["relax"]:
         penalty.append(f"relaxed by {facts['relax']:g}")
+    return ", ".join(penalty)
+
+
+def model_rows(model: Any, facts: Mapping[str, Any], where: str | None = None) -> Rows:
+    solvers = ", ".join(f"{name} ({count:,})" for name, count in facts["solvers"].items())
     intercepts = facts["intercept"] if facts["intercept"].ndim else [facts["intercept"]]
     has_one_alpha = bool(facts["split"]) and model.alphas_.shape[-1] == 1
     return [
         *data_rows(facts),
         *search_summary.candidate_rows(facts),
-        ("Penalty", ", ".join(penalty)),
+        ("Penalty", penalty_line(facts)),
         *search_summary.alpha_row(facts, was_given=has_one_alpha),
         *search_summary.score_rows(facts),
         *_selected(facts),
@@ -308,6 +317,7 @@ def dataset_facts(dataset: "Dataset") -> Facts:
         "chunks": [int(np.diff(matrix.edges(axis)).max()) for axis in (0, 1)],
         "has_target": dataset.y is not None,
         "target": dataset.target_name,
+        **({"target_names": dataset.target_names} if dataset.target_names else {}),
         "classes": dataset.classes,
         "has_weights": dataset.sample_weight is not None,
         "has_row_labels": dataset.row_labels is not None,
@@ -326,7 +336,10 @@ def dataset_rows(facts: Mapping[str, Any]) -> Rows:
         ("Data", f"{_size(facts)}, {kind}, {format_bytes(facts['n_bytes'])}"),
         ("Chunks", "{:,} × {:,}".format(*facts["chunks"])),
         *_prepared_rows(facts),
-        ("Target", _target(facts) if facts["has_target"] else "none"),
+        (
+            "Targets" if "target_names" in facts else "Target",
+            _target(facts) if facts["has_target"] else "none",
+        ),
         *[("Covariates", listed(facts["covariates"]))] * bool(facts["covariates"]),
         *[(mark.title(), f"by {column}") for mark, column in facts["marks"].items()],
     ]

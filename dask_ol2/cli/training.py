@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from dask_ol2.cli import console, summaries, survival
 from dask_ol2.cli.folds import Marks
 from dask_ol2.cli.placement import in_memory, tiers_in_memory
 from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS
-from dask_ol2.datasets.dataset import Dataset
+from dask_ol2.data.several import Several
+from dask_ol2.datasets.dataset import Dataset, targets_of
 from dask_ol2.errors import DataError
 from dask_ol2.estimators.arguments import Described
 from dask_ol2.estimators.labels import Coded
@@ -49,7 +51,15 @@ def arguments_of(dataset: Dataset, loss: str | None, case: str | None, load: boo
     weights: Any = dataset.sample_weight
     marks, tested = Marks.of(dataset), None
     loss = loss or ("cox" if "event" in dataset._marks else None)
-    if load or loss in (None, "logistic", "cox") or dataset.classes is not None:
+    if names := dataset.target_names:
+        if loss not in (None, "squared"):
+            raise DataError(
+                f"Several targets are fitted by least squares, so not with --loss {loss}. Give "
+                "one --target at a time."
+            )
+        y, loss = Several(targets_of(dataset), tuple(names)).checked(), "squared"
+        weights = in_memory(weights, WEIGHTS, 1)
+    elif load or loss in (None, "logistic", "cox") or dataset.classes is not None:
         y, weights = in_memory(y, TARGET, 1), in_memory(weights, WEIGHTS, 1)
     if loss is None:
         loss = "logistic" if dataset.classes is not None or np.unique(y).size == 2 else "squared"
@@ -71,12 +81,31 @@ def arguments_of(dataset: Dataset, loss: str | None, case: str | None, load: boo
             f"--case needs a target of two classes, and has no effect with --loss {loss}."
         )
     has_classes = dataset.classes is not None or dataset._preparation.cases
-    if loss == "squared" and (has_classes or (load and np.unique(y).size == 2)):
+    if names:
+        _note_two_values(y)
+    elif loss == "squared" and (has_classes or (load and np.unique(y).size == 2)):
         console.note(
             "The target has classes, which are fitted here by least squares. --loss logistic gives "
             "probabilities, and does better where a class is rare."
         )
     return found
+
+
+def _note_two_values(several: Several) -> None:
+    pairs = zip(several.names, several.values.T, strict=True)
+    if names := [name for name, own in pairs if np.unique(own[~np.isnan(own)]).size == 2]:
+        console.note(
+            f"Several targets are fitted by least squares, though some have two classes: "
+            f"{summaries.listed(names)}. On its own, each can have --loss logistic."
+        )
+
+
+def remember(fitted: Any, dataset: Dataset, **found: Any) -> None:
+    """Leave on a model or a selector how its data was read, and what the fit `found` in it."""
+    fitted.target_name_, facts = dataset.target_name, replace(dataset._preparation, **found)
+    fitted._preparation = facts
+    for own in getattr(fitted, "estimators_", ()):
+        own._preparation = replace(facts, targets=(), codings={})
 
 
 def matrix_of(dataset: Dataset, load: bool, has_checkpoint: bool = False) -> Described:

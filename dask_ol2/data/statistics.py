@@ -46,7 +46,10 @@ class Spread:
         means, scatters = [part.mean for part in parts], [part.scatter for part in parts]
         return Spread(parts[0].weight, np.hstack(means), np.hstack(scatters))
 
-    def take(self, columns: Indices) -> "Spread":
+    def of(self, weightings: slice) -> "Spread":
+        return Spread(self.weight[weightings], self.mean[weightings], self.scatter[weightings])
+
+    def take(self, columns: Indices | slice) -> "Spread":
         return Spread(self.weight, self.mean[:, columns], self.scatter[:, columns])
 
     def shift(self) -> Vector | None:

@@ -7,9 +7,9 @@ from dask_ol2.data import tiling
 from dask_ol2.data.inputs import MATRIX, TARGET, as_source, load
 from dask_ol2.data.packed import ENCODING, width_of
 from dask_ol2.data.sources.base import BLOCK_BYTES, whole
-from dask_ol2.datasets.dataset import Dataset, read_text
+from dask_ol2.datasets.dataset import Dataset, read_text, targets_of
 from dask_ol2.datasets.staging import Draft
-from dask_ol2.datasets.writer import VECTOR_CHUNK, Appender, write_text, write_vector
+from dask_ol2.datasets.writer import VECTOR_CHUNK, Appender, write_targets, write_text, write_vector
 from dask_ol2.errors import DataError
 from dask_ol2.genotypes.cohort import Cohort
 from dask_ol2.genotypes.matrix import CHUNK_BYTES
@@ -59,7 +59,9 @@ def _write_beside(draft: Draft, beside: Dataset) -> None:
         write_text(draft, mark, read_text(labels))
     vectors = {"y": beside.y, "sample_weight": beside.sample_weight, "offset": beside.offset}
     for name, values in (vectors | {"feature_means": beside._means}).items():
-        if values is not None:
+        if name == "y" and beside.target_names:
+            write_targets(draft, targets_of(beside))
+        elif values is not None:
             write_vector(draft, name, as_source(values, TARGET, 1))
     if beside.sample_weight is not None or beside.offset is not None:
         draft.details["format"] = 3  # a reader of format 2 would not keep them

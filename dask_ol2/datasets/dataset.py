@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import zarr
 
+from dask_ol2.arrays import Matrix
+from dask_ol2.data.inputs import TARGET, as_source, load
 from dask_ol2.data.sources.piled import PiledVector
 from dask_ol2.datasets.preparation import PLAIN, Preparation, restore_fields
 from dask_ol2.storage import stores
@@ -27,7 +29,8 @@ class Dataset:
         genotypes it is an object with a `shape`, which `numpy.asarray` loads, and the vectors are
         in memory. For several datasets, it and the vectors are as `vstack` gives them.
     y : zarr.Array of shape (n_samples,) or None
-        The target. With `classes`, it holds positions in that list.
+        The target. With `classes`, it holds positions in that list. With `target_names`, it has a
+        column for each, and NaN where a row lacks one.
     sample_weight : zarr.Array of shape (n_samples,) or None
         How much each row counts.
     shape : tuple of int
@@ -44,6 +47,8 @@ class Dataset:
         The column that was converted as the offset, for a Poisson model's `fit`.
     feature_names : list of str or None
         A name for each column.
+    target_names : list of str or None
+        Those of several targets.
 
     Examples
     --------
@@ -77,6 +82,18 @@ class Dataset:
     def feature_names(self) -> list[str] | None:
         """The p column names, or None."""
         return None if self._names is None else read_text(self._names)
+
+    @property
+    def target_names(self) -> list[str] | None:
+        """The names of the columns of `y`, if it has several targets."""
+        return list(self._preparation.targets) or None
+
+
+def targets_of(dataset: Dataset) -> Matrix:
+    """Its several targets, in memory."""
+    values = load(as_source(dataset.y, TARGET, 2), tally := Tally())
+    tally.warn_of_absent_chunks()
+    return np.asarray(values, np.float64)
 
 
 def read_text(array: "zarr.Array[Any] | PiledVector", rows: slice | None = None) -> list[str]:

@@ -187,9 +187,6 @@ def _of_group(group: zarr.Group, location: Location, matrix_name: str) -> Datase
             held = ", ".join(stores.members(group)[:20]) or "nothing that can be listed"
             raise DataError(f"{location} has no {name}. It holds {held}.")
     matrix = as_source(members["X"])
-    for name, role in (("y", TARGET), ("sample_weight", WEIGHTS), ("offset", OFFSET)):
-        if members[name] is not None:
-            Inputs(matrix, as_source(members[name], role, 1), None)
     n, p = matrix.shape
     counts = dict.fromkeys(("row_labels", *_MARKS), n) | {"feature_names": p, "feature_means": p}
     for name, count in counts.items():
@@ -203,6 +200,12 @@ def _of_group(group: zarr.Group, location: Location, matrix_name: str) -> Datase
         raise
     except ValueError as error:
         raise DataError(f"{location} is damaged: {error}.") from None
+    for name, role in (("y", TARGET), ("sample_weight", WEIGHTS), ("offset", OFFSET)):
+        if name == "y" and preparation.targets:
+            if getattr(members[name], "shape", None) != (n, len(preparation.targets)):
+                raise DataError(f"{location} is damaged: its y does not fit its targets' names.")
+        elif members[name] is not None:
+            Inputs(matrix, as_source(members[name], role, 1), None)
     marks = {name: members[name] for name in _MARKS if members[name] is not None}
     if marks.keys() != preparation.marks.keys():
         raise DataError(

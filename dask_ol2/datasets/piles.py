@@ -1,5 +1,6 @@
 """Several datasets as one, with the rows of each in turn. No matrix is copied."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from dask_ol2.arrays import Indices
 from dask_ol2.data.inputs import MATRIX, TARGET, as_source, load
 from dask_ol2.data.sources.piled import PiledSource, PiledVector
-from dask_ol2.datasets.dataset import Dataset, text_array
+from dask_ol2.datasets.dataset import Dataset, targets_of, text_array
 from dask_ol2.datasets.preparation import GAP, Preparation, in_order
 from dask_ol2.errors import DataError, listed
 from dask_ol2.storage.location import Location
@@ -24,6 +25,7 @@ def _target(dataset: Dataset) -> str:
 _SHARED: dict[str, Callable[[Dataset], str | None]] = {
     "their target": _target,
     "their target's name": lambda own: own.target_name and repr(own.target_name),
+    "their targets": lambda own: listed(own._preparation.targets, sys.maxsize) or "one",
     "their weights": lambda own: "none" if own.sample_weight is None else "some",
     "their offset": lambda own: "none" if own.offset is None else repr(own._preparation.offset),
     "their covariates": lambda own: listed(sorted(own._preparation.covariates)) or "none",
@@ -120,9 +122,11 @@ def piled(datasets: Mapping[str, Dataset]) -> Dataset:
     def joined(parts: Sequence[Any]) -> Any:
         return None if any(part is None for part in parts) else PiledVector(parts, heights)
 
+    y: Any = np.vstack(list(map(targets_of, each))) if facts.targets else None
+    y = joined([_recoded(own, classes) for own in each]) if y is None else y
     return Dataset(
         X=X,
-        y=joined([_recoded(own, classes) for own in each]),
+        y=y,
         sample_weight=joined([own.sample_weight for own in each]),
         shape=X.shape,
         classes=classes or None,

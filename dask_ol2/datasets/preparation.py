@@ -18,6 +18,11 @@ def in_order(levels: Collection[str]) -> list[str]:
     return sorted(levels, key=lambda level: (is_numeric and float(level), level))
 
 
+def numbered_targets(names: Iterable[str | None]) -> list[str]:
+    """Several targets with no names are y1, y2 and so on."""
+    return [name or f"y{k + 1}" for k, name in enumerate(names)]
+
+
 def restore_fields(instance: Any, state: dict[str, Any]) -> None:
     """A dataclass's `__setstate__`. An earlier release's pickle lacks the fields added since.
 
@@ -66,6 +71,9 @@ class Preparation:
     mark_counts: Mapping[str, int] = field(default_factory=dict)
     #: And the values of its --event. The last stands for an event.
     events: Sequence[str] = ()
+    #: The names of several targets, and the `cases` of those that have some.
+    targets: Sequence[str] = ()
+    codings: Mapping[str, str] = field(default_factory=dict)
 
     __setstate__ = restore_fields
 
@@ -85,7 +93,7 @@ class Preparation:
     @property
     def dataset_version(self) -> int:
         """A reader of format 2 would pass over a dataset's marks, and so fit its test rows."""
-        return 3 if self.marks else self.version
+        return 3 if self.marks or self.targets else self.version
 
     def expanded(self, columns: Iterable[str]) -> list[str]:
         """The features' names."""
@@ -135,10 +143,12 @@ def _join(packed: Any) -> Join:
 
 _CHECKS: dict[str, Any] = {
     "levels": lambda levels: {name: _texts(each) for name, each in _of(dict, levels).items()},
-    "marks": lambda marks: {mark: _of(str, name) for mark, name in _of(dict, marks).items()},
+    **dict.fromkeys(
+        ("marks", "codings"), lambda each: {k: _of(str, v) for k, v in _of(dict, each).items()}
+    ),
     "mark_counts": lambda counts: {key: _of(int, k) for key, k in _of(dict, counts).items()},
     "joins": lambda joins: list(map(_join, _of(list | tuple, joins))),
-    **dict.fromkeys(("covariates", "dropped", "events"), _texts),
+    **dict.fromkeys(("covariates", "dropped", "events", "targets"), _texts),
     **dict.fromkeys(("id", "offset", "layer", "cases"), lambda value: _of(str, value)),
     **dict.fromkeys(("cohort_size", "n_cases"), lambda value: _of(int, value)),
     **dict.fromkeys(("has_index", "fills_means", "fills_merged"), lambda value: _of(bool, value)),

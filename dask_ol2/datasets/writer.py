@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from dask_ol2 import checks
 from dask_ol2 import progress as reporting
-from dask_ol2.arrays import Block, Indices
+from dask_ol2.arrays import Block, Indices, Matrix
 from dask_ol2.data import blocks
 from dask_ol2.data.aliases import MatrixLike, VectorLike
 from dask_ol2.data.inputs import (
@@ -23,6 +23,7 @@ from dask_ol2.data.inputs import (
     paired,
 )
 from dask_ol2.data.labels import load_labels
+from dask_ol2.data.several import several_in
 from dask_ol2.data.sources import kinds
 from dask_ol2.data.sources.base import BLOCK_BYTES, Source
 from dask_ol2.data.sources.containers import as_block, column_labels, unwrapped
@@ -31,6 +32,7 @@ from dask_ol2.data.sources.zarr_sparse import ENCODINGS
 from dask_ol2.datasets.bands import bands, runs_along
 from dask_ol2.datasets.dataset import Dataset
 from dask_ol2.datasets.opening import open_dataset
+from dask_ol2.datasets.preparation import Preparation, numbered_targets
 from dask_ol2.datasets.staging import Draft, drafting
 from dask_ol2.docstrings import filled
 from dask_ol2.errors import DataError
@@ -182,6 +184,12 @@ def write_vector(draft: Draft, name: str, source: Source) -> None:
     _fill(draft.array(name, (n,), (min(n, VECTOR_CHUNK),), source.dtype), source, 0, draft.scratch)
 
 
+def write_targets(draft: Draft, values: Matrix) -> None:
+    """Several, with their gaps."""
+    chunks = min(len(values), VECTOR_CHUNK), values.shape[1]
+    draft.array("y", values.shape, chunks, values.dtype)[:] = values
+
+
 def write_text(draft: Draft, name: str, values: Sequence[str]) -> None:
     array = draft.array(name, (len(values),), (min(len(values), VECTOR_CHUNK),), str)
     for start in range(0, len(values), VECTOR_CHUNK):
@@ -222,7 +230,8 @@ def write_dataset(
         The folder or URL to write.
     $X
     y : vector of shape (n_samples,) or None
-        The target: numbers, or text labels. None gives a dataset to predict from.
+        The target: numbers, or text labels. None gives a dataset to predict from. Several targets
+        are a column each, of numbers, with NaN where a row lacks one.
     $sample_weight
     feature_names : sequence of str, default=None
         A distinct name for each column. None takes a data frame's, if they are all strings.
@@ -256,13 +265,14 @@ def write_dataset(
     matrix = as_source(rows, MATRIX, 2, storage_options)
     if isinstance(matrix, TableSource):
         matrix = matrix.plain()
-    y, classes = _encoded(y, storage_options)
+    several = several_in(y, storage_options, None, _computed)
+    y, classes = _encoded(None if several else y, storage_options)
     vectors = {
         name: as_source(values, role, 1, storage_options)
         for name, role, values in (("y", TARGET, y), ("sample_weight", WEIGHTS, sample_weight))
         if values is not None
     }
-    for source in vectors.values():
+    for source in (*vectors.values(), *([as_source(several.values, TARGET)] if several else [])):
         Inputs(matrix, source, None)
     check_outside(location, [matrix, *vectors.values()])
     texts = {}
@@ -283,6 +293,10 @@ def write_dataset(
         for name, values in texts.items():
             write_text(draft, name, values)
         draft.details["classes"] = classes
+        if several:
+            write_targets(draft, several.values)
+            facts = Preparation(targets=numbered_targets(several.names))
+            draft.details.update(format=facts.dataset_version, preparation=facts.packed())
     return open_dataset(path, storage_options=storage_options)
 
 

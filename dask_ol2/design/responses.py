@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from dask_ol2.arrays import Counts, Matrix, Vector
+from dask_ol2.arrays import Counts, Indices, Matrix, Vector
 from dask_ol2.data import blocks
 from dask_ol2.data.inputs import OFFSET, TARGET, load
 from dask_ol2.data.statistics import Spread, spread_of
@@ -29,6 +29,8 @@ class Responses:
     tests: Sequence[Counts]
     has_intercept: bool
     limits: PassLimits
+    #: As a `Study` has them.
+    owners: Indices | None = None
 
     @classmethod
     def of(cls, study: Study, subtracts_offset: bool) -> Self:
@@ -49,7 +51,14 @@ class Responses:
         spread = spread_of(targets, weights, TARGET, (0, 0), targets.T[:0])[0]
         vectors = np.ascontiguousarray(targets.T), spread, weights, offset[:, 0]
         tests = [split.test for split in study.splits]
-        return cls(*vectors, tests, study.transform.centre, PassLimits.of(study))
+        return cls(*vectors, tests, study.transform.centre, PassLimits.of(study), study.owners)
+
+    def cases(self) -> list[list[tuple[int, int]]]:
+        """For each fold, its pairs with the targets that are fitted on it."""
+        if self.owners is not None:
+            return [[case] for case in enumerate(self.owners.tolist())]
+        folds, targets = self.spread.mean.shape
+        return [[(fold, target) for target in range(targets)] for fold in range(folds)]
 
     @cached_property
     def all_weights(self) -> Matrix:

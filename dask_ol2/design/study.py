@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from dask_ol2.arrays import Counts
+from dask_ol2.arrays import Counts, Indices
 from dask_ol2.cluster.tasks import Runner
 from dask_ol2.data.inputs import Inputs
 from dask_ol2.data.sources.memory import MemorySource
@@ -29,6 +29,8 @@ class Study:
     transform: Transform
     runner: Runner
     splits: Sequence[Split] = ()
+    #: Where the targets differ in their rows, each has folds of its own. This is each fold's.
+    owners: Indices | None = None
     checkpoint: Checkpoint | None = None
     #: What all passes so far have read.
     tally: Tally = field(default_factory=Tally)
@@ -38,6 +40,11 @@ class Study:
     @property
     def folds(self) -> int:
         return 1 + len(self.splits)
+
+    @property
+    def fold_targets(self) -> int:
+        """How many targets are fitted on each fold."""
+        return self.inputs.targets.shape[1] if self.owners is None else 1
 
     @property
     def is_held(self) -> bool:

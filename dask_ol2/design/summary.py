@@ -19,7 +19,8 @@ class Summary:
     #: Their places. The solver's x has an entry for each, which stays zero: c stands for them.
     free: Indices
     #: Aᵀr before scaling, for the weighted residuals r of the model with no penalised feature.
-    #: It has a row for each target, or for each score of a multinomial loss.
+    #: It has a row for each target, or for each score of a multinomial loss. Where each fold has
+    #: one target, it may have that row alone.
     cross: Matrix  # (f, rows, p)
 
     @cached_property
@@ -44,7 +45,16 @@ class Summary:
 
     def correlation(self, fold: int, row: int | slice) -> Vector:
         """`cross`, in the solver's units."""
+        if self.cross.shape[1] == 1:
+            row = slice(None) if isinstance(row, slice) else 0
         return self.cross[fold, row] / self.scalings[fold].scale
+
+    def of_target(self, folds: slice, target: int) -> Self:
+        """For one target of least squares, on a run of the folds. Nothing is copied."""
+        rows = slice(target, target + 1) if self.cross.shape[1] > 1 else slice(None)
+        part = type(self)(self.transform, self.spread.of(folds), self.free, self.cross[folds, rows])
+        vars(part).update(scalings=self.scalings[folds], shift=self.shift)
+        return part
 
     def take(self, columns: Indices) -> Self:
         """For a matrix of only these columns."""

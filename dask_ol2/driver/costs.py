@@ -40,7 +40,7 @@ def streamed_passes(problem: Problem, work: Workload) -> float:
 
 
 def _fits(problem: Problem, work: Workload) -> int:
-    return work.fits * problem.folds * problem.inputs.targets.shape[1]
+    return work.fits * problem.folds * problem.fold_targets
 
 
 def tiles_beat_streaming(problem: Problem, work: Workload, layout: Layout) -> bool:

@@ -4,6 +4,7 @@ With no compression and no pickle, reading takes no more memory than the file's 
 nothing.
 """
 
+import copy
 import io
 import json
 import math
@@ -57,17 +58,28 @@ def packed(document: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
 class Archive:
     def __init__(self, content: IO[bytes]) -> None:
         self._zip = zipfile.ZipFile(content)
+        self._names = set(self._zip.namelist())
+        self._folder = ""
+
+    def within(self, folder: str) -> "Archive":
+        """The same, but for the members that this folder has its own of."""
+        twin = copy.copy(self)
+        twin._folder = folder
+        return twin
+
+    def _place(self, name: str) -> str | None:
+        return next((k for k in (self._folder + name, name) if k in self._names), None)
 
     def __contains__(self, name: str) -> bool:
-        return name in self._zip.namelist()
+        return self._place(name) is not None
 
     def read(self, name: str) -> bytes:
         """A member's bytes, checked against its CRC."""
-        if name not in self:
+        if (place := self._place(name)) is None:
             raise ValueError(f"it has no {name}")
-        if self._zip.getinfo(name).compress_type != zipfile.ZIP_STORED:
+        if self._zip.getinfo(place).compress_type != zipfile.ZIP_STORED:
             raise ValueError(f"{name} is compressed, which the format does not allow")
-        return self._zip.read(name)
+        return self._zip.read(place)
 
     def array(self, name: str, shape: tuple[int | None, ...] | None, kinds: str = "f") -> Any:
         """A stored array. None within `shape` allows any length, and `shape=None` any shape."""

@@ -24,6 +24,7 @@ from dask_ol2.data.inputs import (
     load,
 )
 from dask_ol2.data.labels import listed, load_labels
+from dask_ol2.data.several import Several, several_in
 from dask_ol2.data.sources import cells, kinds
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.sources.containers import column_labels, unwrapped
@@ -190,6 +191,9 @@ class Access:
         if isinstance(values, np.ndarray) or kinds.is_table(values):
             _warn_of_a_column(values, name)
         return as_source(values, name, 1, self.storage_options, self.client)
+
+    def several(self, y: Any) -> Several | None:
+        return several_in(y, self.storage_options, self.client, lambda lazy: self.compute(lazy)[0])
 
     def weights(self, sample_weight: Any, n: int) -> Source | None:
         if isinstance(sample_weight, Real):

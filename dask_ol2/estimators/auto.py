@@ -13,13 +13,12 @@ from dask_ol2.docstrings import filled
 from dask_ol2.estimators import families, splitting
 from dask_ol2.estimators.cox import SurvivalMethods, survival_target
 from dask_ol2.estimators.estimator import Stratified, Target, Training
-from dask_ol2.estimators.held_out import Report
 from dask_ol2.estimators.logistic import LogisticModel
 from dask_ol2.estimators.metrics import in_memory
 from dask_ol2.estimators.poisson import PoissonModel
 from dask_ol2.estimators.regressors import r_squared_of
 from dask_ol2.estimators.saved import cv_results
-from dask_ol2.estimators.search import CrossValidated
+from dask_ol2.estimators.search import CrossValidated, Planned
 from dask_ol2.fitting.auto import search_automatically
 from dask_ol2.fitting.curves import scored
 from dask_ol2.objective.losses.base import Loss
@@ -94,18 +93,10 @@ class Automatic(CrossValidated):
         pairs = [(sequence or own, r if ratio is None else ratio) for own, r in PENALTIES]
         return [pair for pair in dict.fromkeys(pairs) if pair[1] or not relax or 0 in relax]
 
-    def _fit(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: Any,
-        groups: Any,
-        params: dict[str, Any],
-        offset: Any = None,
-        report: Report | None = None,
-    ) -> Self:
-        shares = self._fixed.relax or SHARES
-        plan = self._planned(X, y, sample_weight, groups, params, offset, report, shares)
+    def _shares(self) -> tuple[float, ...]:
+        return self._fixed.relax or SHARES
+
+    def _search(self, plan: Planned) -> None:
         q, penalties = families.checked_q(self.q), self._penalties(plan.training)
         found = [self._family(plan, sequence, q, ratio) for sequence, ratio in penalties]
         if plan.training.target.classes is not None:
@@ -133,7 +124,6 @@ class Automatic(CrossValidated):
         sizes = [each.size for each in ranking]
         self.cv_results_ = cv_results(described, scores.mean(axis=1), scores.std(axis=1), sizes)
         self.best_params_ = dict(described[0])
-        return self
 
 
 @filled
@@ -154,6 +144,7 @@ class OrderedAutoRegressor(Automatic, PoissonModel, SurvivalMethods):
     ----------
     $automatic_attributes
     $regressor_attributes
+    $several
 
     Examples
     --------
@@ -174,7 +165,9 @@ class OrderedAutoRegressor(Automatic, PoissonModel, SurvivalMethods):
         return self.loss == "cox"
 
     def _target(self, y: Any, classes: Any) -> Target:
-        return survival_target(y, self._access()) if self._is_cox else super()._target(y, classes)
+        if self._is_cox:
+            return survival_target(y, self._access())
+        return super()._target(y, classes) if self._counts else Target.of_numbers(y, self._access())
 
     def _loss(self, classes: Any) -> Loss:
         return Poisson() if self._counts else Squared()
@@ -243,7 +236,7 @@ class OrderedAutoRegressor(Automatic, PoissonModel, SurvivalMethods):
         Returns
         -------
         predicted : ndarray or dask array of shape (n_samples,)
-            The predictions.
+            The predictions. Several targets have a column each.
         $lazy
 
         Examples
@@ -254,7 +247,7 @@ class OrderedAutoRegressor(Automatic, PoissonModel, SurvivalMethods):
         array([1.])
         """
         self._check_offset(offset)
-        return super().predict(X, offset) if self._counts else self._predicted(X)[:, 0]
+        return super().predict(X, offset) if self._counts else self._predicted_numbers(X)
 
     @filled
     def score(
@@ -301,6 +294,7 @@ class OrderedAutoRegressor(Automatic, PoissonModel, SurvivalMethods):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.loss == "poisson"
+        tags.target_tags.multi_output = self.loss == "squared"
         return tags
 
 

@@ -113,9 +113,11 @@ class Model(Estimator):
             self._baseline = Baseline.of(loss, target, scores, weights)
 
     def _keep_fills(self, training: Training) -> None:
-        """Record what a missing genotype call counted as, for each variant with a coefficient."""
-        inputs = training.inputs
-        if placed := with_fills(self.coef_, inputs.matrix, inputs.weights is not None):
+        if training.present is not None:
+            return  # it is done once for all the targets
+        inputs, several = training.inputs, training.target.several
+        is_weighted = inputs.weights is not None or bool(several and np.isnan(several.values).any())
+        if placed := with_fills(self.coef_, inputs.matrix, is_weighted):
             self._variants = placed
 
     def _for_rows(self, X: Any) -> Self:
@@ -168,6 +170,11 @@ class Model(Estimator):
         matrix: Any = model._matrix(for_prediction(X, MATRIX))
         scores = model._scores(matrix, checks_unused)
         return prediction.with_empty_chunks(scores, matrix.array.chunks[0])
+
+    def _predicted_numbers(self, X: Any) -> Any:
+        """The same, as a vector unless there are several targets."""
+        scores = self._predicted(X)
+        return scores if hasattr(self, "estimators_") else scores[:, 0]
 
     def _scores(self, matrix: Source, checks_unused: bool = True) -> Any:
         """Shape (n, t): a NumPy array for a matrix in memory or in HDF5, else a dask array."""

@@ -1,7 +1,7 @@
 """What models and the selector share: reading the data, its columns' names, and being copied."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -9,14 +9,16 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from dask_ol2 import checks
-from dask_ol2.arrays import Vector
+from dask_ol2.arrays import Counts, Mask, Vector
 from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS, Inputs, is_out_of_core, paired
+from dask_ol2.data.several import Several
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.sources.containers import name_of, refuse_near_miss
+from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.data.survival import Survival
 from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.errors import DataError
-from dask_ol2.estimators import names
+from dask_ol2.estimators import gathering, names
 from dask_ol2.estimators.arguments import (
     Access,
     ColumnNames,
@@ -26,6 +28,8 @@ from dask_ol2.estimators.arguments import (
     header_of,
 )
 from dask_ol2.estimators.factors import factors_of
+from dask_ol2.fitting.company import each_target
+from dask_ol2.fitting.options import Options
 from dask_ol2.genotypes.matching import variants_of
 from dask_ol2.genotypes.variants import Placed
 from dask_ol2.objective.form import Form
@@ -44,6 +48,15 @@ class Target(NamedTuple):
     #: Of a Cox model, whose `codes` are the events. Its loss holds the order of the times.
     survival: Survival | None = None
     loss: Loss | None = None
+    #: Of least squares, if `y` has several columns.
+    several: Several | None = None
+
+    @classmethod
+    def of_numbers(cls, y: Any, access: Access) -> "Target":
+        """For least squares."""
+        if (several := access.several(y)) is None:
+            return cls(access.vector(y, TARGET))
+        return cls(MemorySource(several.values, TARGET), several=several)
 
 
 class Stratified(NamedTuple):
@@ -65,9 +78,18 @@ class Training(NamedTuple):
     variants: Placed | None
     #: What each class's sample weights have been multiplied by.
     class_weights: Vector | None = None
+    #: Of one target among several: the rows that have it. The rest have no weight.
+    present: Mask | None = None
+
+    def rows(self, among: Counts | None = None) -> int:
+        """How many rows have the target: of all, or of those that a fold counts."""
+        if among is None:
+            return self.inputs.matrix.shape[0] if self.present is None else int(self.present.sum())
+        return int((among if self.present is None else among[self.present]).sum())
 
 
 class Estimator(BaseEstimator):
+    n_passes_: float
     unpenalized: Sequence[int | str] | None
     penalty_factor: Any
     client: "Client | None"
@@ -129,9 +151,38 @@ class Estimator(BaseEstimator):
         loss = target.loss or self._loss(target.classes)
         return Form(loss, free, names=() if None in called else called, factors=factors)
 
+    def _fit_targets(
+        self, training: Training, options: Options, fit: Callable[[Self, Training, Options], None]
+    ) -> Self:
+        """`fit` this estimator or, if there are several targets, a copy for each."""
+        options = options.of_form(training.form)
+        if (several := training.target.several) is None:
+            fit(self, training, options)
+            self.__dict__.pop("estimators_", None)
+            return self
+        bare = gathering.unfitted(self)
+
+        def fit_one(target: int, inputs: Inputs, options: Options) -> Any:
+            own, present = copy.copy(self), ~np.isnan(several.values[:, target])
+            own.__dict__ = dict(bare)
+            named = training._replace(target_name=several.names[target], present=present)
+            fit(own, named._replace(inputs=inputs, target=Target(inputs.targets)), options)
+            return own
+
+        each = each_target(training.inputs, options, several.titles, fit_one)
+        self.__dict__ = bare | gathering.gathered(each, training.rows())
+        self._preparation = PLAIN
+        self._keep_fills(training)
+        for own in each:
+            own.n_passes_, own._variants = self.n_passes_, self._variants
+        return self
+
+    def _keep_fills(self, training: Training) -> None:
+        """Record what a missing genotype call counted as, where a prediction will need that."""
+
     def _keep_data(self, training: Training) -> None:
         """Record the data's shape and names. Call it last, so a failed fit changes nothing."""
-        self.n_samples_seen_, self.n_features_in_ = training.inputs.matrix.shape
+        self.n_samples_seen_, self.n_features_in_ = training.rows(), training.inputs.matrix.shape[1]
         self.target_name_ = training.target_name
         self.id_name_: str | None = None  # the command line's column of row labels
         self._preparation = PLAIN  # and how it read the file

@@ -11,10 +11,11 @@ from dask_ol2.arrays import Indices, Matrix, Vector
 from dask_ol2.design.study import Split
 from dask_ol2.estimators.arguments import Access
 from dask_ol2.estimators.estimator import Training
-from dask_ol2.estimators.metrics import CONCORDANCE, Truth, in_memory
+from dask_ol2.estimators.metrics import CONCORDANCE, Truth, in_memory, scorer_of
 from dask_ol2.estimators.null_deviance import NullModel, total_deviance
 from dask_ol2.estimators.saved import Score
 from dask_ol2.fitting.search import Predicted, Search, Wanted
+from dask_ol2.fitting.searcher import Scorer
 
 #: One set of rows gets its standard error from leaving out each of so many parts of it in turn.
 JACKKNIFE_PARTS = 50
@@ -60,13 +61,28 @@ class HeldOut:
             usual = ["accuracy"] + ["roc_auc"] * (self.training.target.classes.size == 2)
         return [*usual, *([] if self.scoring in (None, *usual) else [str(self.scoring)])]
 
+    @cached_property
+    def _tested(self) -> Vector:
+        """As `Report.tested`, of the rows that have the target."""
+        tested, present = self.report.tested if self.report else None, self.training.present
+        return np.empty(0) if tested is None else tested if present is None else tested * present
+
+    def scorer(self) -> Scorer | None:
+        """What chooses the model, if the deviance does not."""
+        if self.scoring is None:
+            return None
+        weights, training = self._weights, self.training
+        if training.class_weights is not None:  # which shape the fit, and not its score
+            weights = weights / training.class_weights[training.target.codes]
+        return scorer_of(self.scoring, self._truth, weights, self.splits)
+
     def wanted(self) -> Wanted:
         """A Cox model's baseline needs the scores of all the rows."""
         rows = np.arange(self.splits[0].test.size) if self._is_cox else None
         if self.report is None:
             return Wanted(False, rows)
-        if rows is None and self.report.tested is not None:
-            rows = self.report.tested.nonzero()[0]
+        if rows is None and self._tested.any():
+            rows = self._tested.nonzero()[0]
         is_explained = self._metrics in (["r2"], ["d2"])
         return Wanted(not is_explained or len(self.splits) == 1, rows)
 
@@ -90,10 +106,10 @@ class HeldOut:
         return list(filter(None, found))
 
     def on_tested_rows(self, search: Search) -> list[Score]:
-        if self.report is None or self.report.tested is None or search.on_rows is None:
+        if not self._tested.any() or search.on_rows is None:
             return []
-        rows, predicted = self.report.tested.nonzero()[0], search.on_rows
-        weights = self.report.tested[rows]
+        rows, predicted = self._tested.nonzero()[0], search.on_rows
+        weights = self._tested[rows]
         if self._is_cox:
             predicted = Predicted(*(each[:, rows] for each in predicted))
         if (by_class := self.training.class_weights) is not None:

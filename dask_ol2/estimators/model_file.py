@@ -120,7 +120,7 @@ def save_model(
     location = Location.of(path, storage_options)
     if not checks.flag("overwrite", overwrite) and location.exists():
         raise OutputExistsError(str(location))
-    content = archive.packed(*_pack(model))
+    content = archive.packed(*(_pack_several if hasattr(model, "estimators_") else _pack)(model))
     try:
         _unpack(*archive.unpacked(content))
     except archive.FAULTS as error:
@@ -273,6 +273,20 @@ def _pack(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return document, arrays
 
 
+def _pack_several(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The first target's model, and for each target what differs from that."""
+    (first, arrays), targets = _pack(model.estimators_[0]), list[dict[str, Any]]([{}])
+    for k, (document, own) in enumerate(map(_pack, model.estimators_[1:]), 1):
+        targets.append({key: value for key, value in document.items() if value != first[key]})
+        arrays |= {
+            saved.folder_of(k) + name: values
+            for name, values in own.items()
+            if not np.array_equal(values, arrays[name])
+        }
+    whole = {"n_samples_seen": model.n_samples_seen_, "preparation": model._preparation.packed()}
+    return first | {"version": 3, "several": whole | {"targets": targets}}, arrays
+
+
 def _search(model: Any) -> dict[str, Any]:
     search = {name: _plain(name, getattr(model, name)) for name in LATER}
     search["relax"], scores = float(getattr(model, "relax_", 0.0)), saved.held_out_scores(model)
@@ -288,6 +302,10 @@ def _search(model: Any) -> dict[str, Any]:
 
 
 def _unpack(document: dict[str, Any], arrays: Archive) -> Any:
+    return saved.whole(document, arrays, _unpack_one)
+
+
+def _unpack_one(document: dict[str, Any], arrays: Archive) -> Any:
     found = saved.unpack(document, arrays)
     model: Any = ESTIMATORS[found.kind](**found.parameters)
     vars(model).update(found.fitted)

@@ -3,25 +3,55 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from dask_ol2.data.aliases import MatrixLike, Predictions, VectorLike
-from dask_ol2.data.blocks import checked_vector
+from dask_ol2.data.blocks import checked_vector, checked_weights
 from dask_ol2.data.inputs import TARGET, Inputs, load
+from dask_ol2.data.sources.base import Source
+from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.docstrings import filled
-from dask_ol2.estimators.arguments import scoring_weights
+from dask_ol2.errors import DataError, listed
+from dask_ol2.estimators.arguments import NO_WEIGHT, scoring_weights
 from dask_ol2.estimators.base import Model
 from dask_ol2.estimators.estimator import Target
+from dask_ol2.estimators.gathering import members, target_names
+from dask_ol2.estimators.metrics import in_memory
 from dask_ol2.estimators.search import CrossValidated
 from dask_ol2.estimators.single import SingleFit
 from dask_ol2.storage.tally import Tally
 
 
+def _mean_r_squared(model: Model, matrix: Source, y: Any, weights: Source | None) -> float:
+    """Of several targets, each on the rows that have it."""
+    access, wanted = model._access(), [own.target_name_ for own in members(model)]
+    several = access.several(y)
+    if several is None or len(several.names) != len(wanted):
+        raise DataError(f"The model has {len(wanted)} targets, so y needs a column for each.")
+    if None not in (*several.names, *wanted) and list(several.names) != wanted:
+        raise DataError(
+            f"The targets must be those of the fit, in order: {listed(target_names(model))}."
+        )
+    Inputs(matrix, MemorySource(several.values, TARGET), weights)
+    scores = model._scores(matrix)
+    scores = scores if isinstance(scores, np.ndarray) else access.compute(scores)[0]
+    given = checked_weights(in_memory(weights, 1.0, matrix.shape[0], access)[:, None])
+    found = []
+    for values, predicted in zip(several.values.T, scores.T, strict=True):
+        if not given[rows := ~np.isnan(values)].any():
+            raise DataError(NO_WEIGHT)
+        found.append(r2_score(values[rows], predicted[rows], sample_weight=given[rows]))
+    return float(np.mean(found))
+
+
 def r_squared_of(fitted: Model, X: Any, y: Any, sample_weight: Any) -> float:
     model = fitted._for_rows(X)
     (matrix, y, weights), access = model._to_score(X, y, sample_weight), fitted._access()
+    if hasattr(model, "estimators_"):
+        return _mean_r_squared(model, matrix, y, weights)
     inputs = Inputs(matrix, access.vector(y, TARGET), weights)
     if all(source.resident for source in inputs.sources):
         values = checked_vector(load(inputs.targets, Tally()), TARGET)
@@ -34,7 +64,7 @@ def r_squared_of(fitted: Model, X: Any, y: Any, sample_weight: Any) -> float:
 
 class Regressor(RegressorMixin, Model):
     def _target(self, y: Any, classes: Any) -> Target:
-        return Target(self._access().vector(y, TARGET))
+        return Target.of_numbers(y, self._access())
 
     @filled
     def predict(self, X: MatrixLike) -> Predictions:
@@ -47,7 +77,7 @@ class Regressor(RegressorMixin, Model):
         Returns
         -------
         predicted : ndarray or dask array of shape (n_samples,)
-            The predictions.
+            The predictions. Several targets have a column each.
         $lazy
 
         Examples
@@ -57,11 +87,13 @@ class Regressor(RegressorMixin, Model):
         >>> OrderedRidge().fit(X, y).predict([[1, 0, 0, 0, 0], [0, 1, 0, 0, 0]]).round()
         array([ 3., -2.])
         """
-        return self._predicted(X)[:, 0]
+        return self._predicted_numbers(X)
 
     @filled
     def score(self, X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None = None) -> float:
         """R²: the share of the target's variance that the predictions explain.
+
+        For several targets it is the mean of theirs, each on the rows that have it.
 
         Parameters
         ----------
@@ -82,6 +114,11 @@ class Regressor(RegressorMixin, Model):
         True
         """
         return r_squared_of(self, X, y, sample_weight)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
 
 
 class PlainRegressor(Regressor, SingleFit):
@@ -130,6 +167,7 @@ class OrderedRidge(PlainRegressor):
     Attributes
     ----------
     $regressor_attributes
+    $several
 
     Examples
     --------
@@ -167,6 +205,7 @@ class OrderedLasso(PlainRegressor):
     Attributes
     ----------
     $regressor_attributes
+    $several
 
     Examples
     --------
@@ -204,6 +243,7 @@ class OrderedElasticNet(PlainRegressor):
     Attributes
     ----------
     $regressor_attributes
+    $several
 
     Examples
     --------
@@ -237,6 +277,7 @@ class OrderedRidgeCV(Regressor, CrossValidated):
     ----------
     $search_attributes
     $regressor_attributes
+    $several
 
     Examples
     --------
@@ -270,6 +311,7 @@ class OrderedLassoCV(Regressor, CrossValidated):
     ----------
     $search_attributes
     $regressor_attributes
+    $several
 
     Examples
     --------
@@ -305,6 +347,7 @@ class OrderedElasticNetCV(Regressor, CrossValidated):
     ----------
     $search_attributes
     $regressor_attributes
+    $several
 
     Examples
     --------

@@ -1,7 +1,8 @@
 """What a model file holds, checked. It needs no estimator, and so none of scikit-learn."""
 
+import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from dask_ol2.datasets.preparation import Preparation
 from dask_ol2.estimators import archive
 from dask_ol2.estimators.archive import Archive
 from dask_ol2.estimators.baseline import Baseline
+from dask_ol2.estimators.gathering import gathered, unfitted
 from dask_ol2.estimators.names import covariates
 from dask_ol2.genotypes.variants import Placed
 from dask_ol2.settings import Settings
@@ -114,18 +116,50 @@ def solvers_of(document: Mapping[str, Any]) -> tuple[tuple[str, int], ...]:
     return tuple(map(tuple, pairs))
 
 
+def folder_of(target: int) -> str:
+    """In the file of several targets, where one has the arrays that are not the first one's."""
+    return f"targets/{target}/"
+
+
+def whole(
+    document: dict[str, Any], arrays: Archive, one: Callable[[dict[str, Any], Archive], Any]
+) -> Any:
+    """A file's model, of any number of targets. `one` reads that of a single target."""
+    if "several" not in document:
+        return one(document, arrays)
+    several = typed(document, "several", dict)
+    each = [
+        one(document | own, arrays.within(folder_of(k)))
+        for k, own in enumerate(typed(several, "targets", list))
+    ]
+    if len(each) < 2 or len({(kind_of(own), own.coef_.shape) for own in each}) > 1:
+        raise ValueError("its targets' models are not alike")
+    if loss_name(each[0]) != "squared" or hasattr(each[0], "classes_"):
+        raise ValueError("it has several targets, but is no regressor of least squares")
+    model = copy.copy(each[0])
+    names = list(getattr(model, "feature_names_in_", ()))
+    model.__dict__.clear()
+    vars(model).update(unfitted(each[0]), **gathered(each, typed(several, "n_samples_seen", int)))
+    model._preparation = Preparation.unpacked(several["preparation"], names)
+    return model
+
+
 def outline(location: Location) -> Any:
     """An estimator's attributes without its methods, which is enough to describe it."""
     with archive.reading(location) as (document, arrays):
-        kind, parameters, fitted = unpack(document, arrays)
-        fitted["plan_"] = SimpleNamespace(solvers=solvers_of(document))
-        wanted = {"sequence", "standardize"} | CHOICES.keys() - {name[:-1] for name in fitted}
-        if "Ridge" in kind or "Lasso" in kind:
-            wanted.discard("l1_ratio")
-        if is_automatic(kind):
-            parameters |= {"sequence": fitted["best_params_"]["sequence"], "standardize": True}
-        if lacking := wanted - parameters.keys():
-            raise KeyError(min(lacking))
+        return whole(document, arrays, _outline)
+
+
+def _outline(document: dict[str, Any], arrays: Archive) -> Any:
+    kind, parameters, fitted = unpack(document, arrays)
+    fitted["plan_"] = SimpleNamespace(solvers=solvers_of(document))
+    wanted = {"sequence", "standardize"} | CHOICES.keys() - {name[:-1] for name in fitted}
+    if "Ridge" in kind or "Lasso" in kind:
+        wanted.discard("l1_ratio")
+    if is_automatic(kind):
+        parameters |= {"sequence": fitted["best_params_"]["sequence"], "standardize": True}
+    if lacking := wanted - parameters.keys():
+        raise KeyError(min(lacking))
     if "classes_" in fitted:
         fitted["classes_"] = printable(fitted["classes_"])
     format_1 = {"unpenalized": None, "positive": False}
@@ -236,7 +270,7 @@ def _unpack_columns(model: Any, parameters: dict[str, Any], document: Mapping[st
 
 
 def _parameters(document: Mapping[str, Any], arrays: Archive) -> dict[str, Any]:
-    parameters: dict[str, Any] = typed(document, "parameters", dict)
+    parameters: dict[str, Any] = dict(typed(document, "parameters", dict))
     for name, value in parameters.items():
         if name in NEVER_SAVED:
             raise ValueError(f"it sets {name}")

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from itertools import product
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -22,7 +22,7 @@ from dask_ol2.estimators.base import Model
 from dask_ol2.estimators.estimator import Training
 from dask_ol2.estimators.families import checked_q, checked_ratio, family_of, is_among, weights_of
 from dask_ol2.estimators.held_out import HeldOut, Report
-from dask_ol2.estimators.metrics import Truth, checked_scoring, in_memory, scorer_of
+from dask_ol2.estimators.metrics import checked_scoring
 from dask_ol2.estimators.splitting import FOLDS, Splitter, splits_of, splitter_of
 from dask_ol2.fitting.family import Family
 from dask_ol2.fitting.grid import Grid
@@ -43,7 +43,7 @@ def _candidates(
     return values, (len(values),)
 
 
-class _Planned(NamedTuple):
+class Planned(NamedTuple):
     """A search's arguments, checked."""
 
     training: Training
@@ -122,11 +122,36 @@ class CrossValidated(Model):
         offset: Any = None,
         report: Report | None = None,
     ) -> Self:
+        options, grid, access = self._options(), Grid.checked(self.alphas, self.eps), self._access()
+        cautious = checks.choice("selection", self.selection, ("min", "1se")) == "1se"
+        patience = None if self.patience is None else checks.integer("patience", self.patience)
+        rules, routed = Rules(grid, patience, self._shares()), self._routed(sample_weight, params)
+        training = self._training(
+            X, y, sample_weight, groups=routed.pop("groups", groups), offset=offset
+        )
+        scoring = checked_scoring(self.scoring, training.target)
+        splits = splits_of(self._splitter(training), X, training, access, routed)
+
+        def search(model: Self, training: Training, options: Options) -> None:
+            training = model._for_folds(training, splits)
+            held_out = HeldOut(training, splits, access, self.fit_intercept, scoring, report)
+            own = replace(rules, scorer=held_out.scorer())
+            model._search(Planned(training, options, splits, own, cautious, held_out))
+
+        return self._fit_targets(training, options, search)
+
+    def _shares(self) -> tuple[float, ...]:
+        """Those of the refit that are tried. It checks all the lists, before any data is read."""
+        _candidates("q", self.q, checked_q)
+        ratios = _candidates("l1_ratio", self._ratio(), checked_ratio)[0]
+        shares = _candidates("relax", self._relax(), families.checked_relax)[0]
+        families.check_relaxable(shares, ratios)
+        return tuple(shares)
+
+    def _search(self, plan: Planned) -> None:
         qs, q_axis = _candidates("q", self.q, checked_q)
         ratios, ratio_axis = _candidates("l1_ratio", self._ratio(), checked_ratio)
         shares, relax_axis = _candidates("relax", self._relax(), families.checked_relax)
-        families.check_relaxable(shares, ratios)
-        plan = self._planned(X, y, sample_weight, groups, params, offset, report, shares)
         pairs = list(product(qs, ratios))
         found = [self._family(plan, self.sequence, *pair) for pair in pairs]
         if len(qs) > 1 and not is_among(self.sequence, families.BY_Q):
@@ -145,53 +170,24 @@ class CrossValidated(Model):
         self._chosen_curve = family * len(shares) + share
         setattr(self, f"{self._errors_name}_", table.errors.reshape(*shape, -1))
         self.score_path_ = None if table.scores is None else table.scores.reshape(*shape, -1)
-        return self
-
-    def _planned(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: Any,
-        groups: Any,
-        params: dict[str, Any],
-        offset: Any,
-        report: Report | None,
-        shares: Sequence[float],
-    ) -> _Planned:
-        options, grid, access = self._options(), Grid.checked(self.alphas, self.eps), self._access()
-        cautious = checks.choice("selection", self.selection, ("min", "1se")) == "1se"
-        patience = None if self.patience is None else checks.integer("patience", self.patience)
-        routed = self._routed(sample_weight, params)
-        training = self._training(
-            X, y, sample_weight, groups=routed.pop("groups", groups), offset=offset
-        )
-        options = options.of_form(training.form)
-        scoring, scorer = checked_scoring(self.scoring, training.target), None
-        splits = splits_of(self._splitter(training), X, training, access, routed)
-        training = self._for_folds(training, splits)
-        if scoring is not None:
-            weights = in_memory(training.inputs.weights, 1.0, splits[0].test.size, access)
-            if training.class_weights is not None:  # which shape the fit, and not its score
-                weights = weights / training.class_weights[training.target.codes]
-            scorer = scorer_of(scoring, Truth.of(training, access), weights, splits)
-        held_out = HeldOut(training, splits, access, self.fit_intercept, scoring, report)
-        rules = Rules(grid, patience, tuple(shares), scorer)
-        return _Planned(training, options, splits, rules, cautious, held_out)
 
     def _splitter(self, training: Training) -> Any:
         return splitter_of(self.cv, training.target.codes is not None, training.groups is not None)
 
     def _family(
-        self, plan: _Planned, sequence: Any, q: float, ratio: float
+        self, plan: Planned, sequence: Any, q: float, ratio: float
     ) -> tuple[Family, Vector]:
         """With its λ on all the rows."""
-        (n, columns), form = plan.training.inputs.matrix.shape, plan.training.form
-        weights = weights_of(sequence, q, n, p := form.ranks(columns))
-        sizes = [int(s.train.sum()) for s in plan.splits if is_among(sequence, families.BY_ROWS)]
+        training, form = plan.training, plan.training.form
+        p = form.ranks(training.inputs.matrix.shape[1])
+        weights = weights_of(sequence, q, training.rows(), p)
+        sizes = [
+            training.rows(s.train) for s in plan.splits if is_among(sequence, families.BY_ROWS)
+        ]
         of_folds = [weights_of(sequence, q, size, p) for size in sizes]
         return family_of(weights, ratio, self._per_weight, form, of_folds), weights
 
-    def _keep_search(self, plan: _Planned, search: Search, sequence: Vector) -> None:
+    def _keep_search(self, plan: Planned, search: Search, sequence: Vector) -> None:
         scores = plan.held_out.on_folds(search), plan.held_out.on_tested_rows(search)
         self._keep_data(plan.training)
         self._keep_fits(search.results, sequence, search.features)

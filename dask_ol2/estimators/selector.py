@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -23,6 +24,7 @@ from dask_ol2.errors import DataError
 from dask_ol2.estimators import labels, prediction
 from dask_ol2.estimators.cox import survival_target
 from dask_ol2.estimators.estimator import Estimator, Stratified, Target, Training
+from dask_ol2.estimators.gathering import members
 from dask_ol2.estimators.metrics import Truth, in_memory
 from dask_ol2.estimators.splitting import check_room, groups_of
 from dask_ol2.fitting.halves import halves
@@ -96,6 +98,9 @@ class OrderedSelector(SelectorMixin, Estimator):
           too large, since luck helped it to be found.
     frequency_ : ndarray of shape (n_features,)
         For each column, the share of the splits that found it.
+    estimators_ : list of OrderedSelector
+        Present if `y` had several columns: each target's own. Then `discoveries_` has a list for
+        each, `frequency_` has a row, and `get_support` marks the leaders of them all.
     classes_ : ndarray of shape (n_classes,)
         For the logistic loss, the labels, sorted. Of two, a positive effect favours the second.
     gap_ : float
@@ -136,6 +141,8 @@ class OrderedSelector(SelectorMixin, Estimator):
     def _target(self, y: Any, classes: Any) -> Target:
         if self.loss == "cox":
             return survival_target(y, self._access())
+        if self.loss == "squared":
+            return Target.of_numbers(y, self._access())
         if self.loss != "logistic":
             return Target(self._access().vector(y, TARGET))
         is_coded = isinstance(y, labels.Coded)
@@ -206,14 +213,16 @@ class OrderedSelector(SelectorMixin, Estimator):
             raise ValueError("Strata need loss='cox'.")
         y = y if strata is None else Stratified(y, strata)
         training = self._training(X, y, sample_weight, groups=groups, offset=offset)
+        return self._fit_targets(training, options, partial(OrderedSelector._select, fdr=fdr))
+
+    def _select(self, training: Training, options: Options, fdr: float) -> None:
         inputs, splits, sandwich = self._halved(training)
-        found = select(inputs, options.of_form(training.form), splits, fdr, sandwich)
+        found = select(inputs, options, splits, fdr, sandwich)
 
         self.__dict__.pop("classes_", None)
         self._keep_data(training)
         self.discoveries_, self.frequency_, self.gap_, self.n_iter_ = found[:4]
         self.n_passes_, self.plan_ = found.n_passes, found.plan
-        return self
 
     def _halved(self, training: Training) -> tuple[Any, Sequence[Split], Sandwich | None]:
         """Equal weights, but for zeros, count as none."""
@@ -240,7 +249,8 @@ class OrderedSelector(SelectorMixin, Estimator):
 
     def _get_support_mask(self) -> Mask:
         check_is_fitted(self)
-        return np.isin(np.arange(self.n_features_in_), [d.leader for d in self.discoveries_])
+        leaders = [found.leader for own in members(self) for found in own.discoveries_]
+        return np.isin(np.arange(self.n_features_in_), leaders)
 
     @filled
     def transform(self, X: MatrixLike) -> Any:
@@ -295,6 +305,7 @@ class OrderedSelector(SelectorMixin, Estimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         tags.target_tags.positive_only = self.loss == "poisson"
+        tags.target_tags.multi_output = self.loss == "squared"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 

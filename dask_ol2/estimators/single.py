@@ -1,6 +1,7 @@
 """Fitting at one alpha: all at once, or as rows arrive."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from dask_ol2.data.aliases import MatrixLike, VectorLike
 from dask_ol2.design.moments import Moments
 from dask_ol2.docstrings import filled
 from dask_ol2.estimators.base import Model
+from dask_ol2.estimators.estimator import Training
 from dask_ol2.estimators.families import (
     check_relaxable,
     checked_q,
@@ -18,7 +20,10 @@ from dask_ol2.estimators.families import (
     family_of,
     weights_of,
 )
+from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.targets import KEPT_FEATURES, KeptRows, fit_more_rows, fit_targets
+
+_ONE_TARGET = "partial_fit takes one target. Give each of several an estimator of its own."
 
 
 @dataclass(eq=False, repr=False)
@@ -58,28 +63,34 @@ class SingleFit(Model):
         return self._fit(X, y, sample_weight)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Self:
-        options, (alpha, q, ratio, relax) = self._options(), self._penalty()
-        training = self._training(X, y, sample_weight, offset=offset)
-        (n, p), form = training.inputs.matrix.shape, training.form
-        weights = weights_of(self.sequence, q, n, form.ranks(p))
+        options, fit = self._options(), partial(SingleFit._fit_one, penalty=self._penalty())
+        return self._fit_targets(self._training(X, y, sample_weight, offset=offset), options, fit)
+
+    def _fit_one(self, training: Training, options: Options, penalty: tuple[float, ...]) -> None:
+        (alpha, q, ratio, relax), form = penalty, training.form
+        ranks = form.ranks(training.inputs.matrix.shape[1])
+        weights = weights_of(self.sequence, q, training.rows(), ranks)
         family = family_of(weights, ratio, self._per_weight, form)
-        fitted = fit_targets(training.inputs, options.of_form(form), family, alpha, relax)
+        fitted = fit_targets(training.inputs, options, family, alpha, relax)
         self._keep_data(training)
         self._keep_fits(fitted.results, weights, fitted.features)
         self._keep_fills(training)
         self._keep_baseline(training, fitted.scores)
         self._moments = fitted.moments
-        return self
 
     def _fit_more(self, X: Any, y: Any, sample_weight: Any, classes: Any = None) -> Self:
         options, (alpha, q, ratio, relax) = self._options(), self._penalty()
         before, guesses, seen = None, None, 0
+        if hasattr(self, "estimators_"):
+            raise ValueError(_ONE_TARGET)
         if self.__sklearn_is_fitted__():
             before, guesses = self._earlier_moments(), list(np.atleast_2d(self.coef_))
             seen = self.n_samples_seen_
             self._check_names(X)
         training = self._training(X, y, sample_weight, classes)
         (n, p), form = training.inputs.matrix.shape, training.form
+        if training.target.several is not None:
+            raise ValueError(_ONE_TARGET)
         if before is not None:
             self._check_width(training.inputs.matrix)
         weights = weights_of(self.sequence, q, seen + n, form.ranks(p))

@@ -118,6 +118,8 @@ def splits_of(
         y = target.codes if _is_known(splitter) else target.classes[target.codes]
     elif target.survival is not None:
         y = target.codes  # the events
+    elif target.several is not None:
+        y = target.several.values
     else:
         y = access.labels(y) if _reads_target(splitter) else None
     if hasattr(splitter, "get_n_splits"):

@@ -95,17 +95,17 @@ def _ridge_is_worth_trying(problem: Problem, sparse: _Round) -> bool:
     return n <= MOST_RIDGE_ROWS and not is_sparse
 
 
-def _groups_for_ridge(
-    sparse: _Round, strategy: str, ridges: Sequence[Family], rules: Rules
-) -> FoldGroups:
+def _groups_for_ridge(sparse: _Round, ridges: Sequence[Family], rules: Rules) -> FoldGroups:
     """A Gram matrix serves any penalty. Another route is made for the one that it has."""
     groups = sparse.searcher.groups
     if (workspace := groups.current).plan.strategy == "gram":
         return groups
-    workspace.active_route.release()
+    workspace.release()
     saved = groups.problem.checkpoint and groups.problem.checkpoint.within("ridge")
-    strategy = "auto" if strategy == "working_set" else strategy  # which no ridge can take
-    return fold_groups(replace(groups.problem, checkpoint=saved), strategy, ridges, rules)
+    options = groups.options
+    if options.strategy == "working_set":  # which no ridge can take
+        options = replace(options, strategy="auto")
+    return fold_groups(replace(groups.problem, checkpoint=saved), options, ridges, rules)
 
 
 def _ranking(rounds: Sequence[_Round], winner: Candidate) -> list[Candidate]:
@@ -135,12 +135,10 @@ def search_automatically(
     dense = [k for k in range(len(families)) if k not in sparse]
     with open_search(inputs, options, families, splits, rules) as problem:
         first = sparse or dense
-        groups = fold_groups(problem, options.strategy, [families[k] for k in first], rules)
+        groups = fold_groups(problem, options, [families[k] for k in first], rules)
         rounds = [_round(groups, families, first, rules)]
         if sparse and dense and _ridge_is_worth_trying(problem, rounds[0]):
-            groups = _groups_for_ridge(
-                rounds[0], options.strategy, [families[k] for k in dense], rules
-            )
+            groups = _groups_for_ridge(rounds[0], [families[k] for k in dense], rules)
             rounds.append(_round(groups, families, dense, rules))
         best, place = _chosen(rounds, one_standard_error)
         for loser in (each.searcher for each in rounds if each is not best):

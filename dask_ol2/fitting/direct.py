@@ -63,6 +63,7 @@ class Direct(NamedTuple):
 def accepts(inputs: Inputs, options: Options, penalty: Regulariser) -> bool:
     form, matrix = options.form, inputs.matrix
     is_here = options.client is None and options.checkpoint is None and options.strategy == "auto"
+    is_here &= options.member is None
     is_known = form.loss.name in LOSSES and form.loss.is_sum_over_rows
     is_known &= not form.free.size and form.factors is None and inputs.targets.shape[1] == 1
     is_held = all(type(source) is MemorySource for source in inputs.sources)

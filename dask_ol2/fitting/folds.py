@@ -1,6 +1,6 @@
 """A search's folds: listed, and taken as many at a time as the workers have memory for."""
 
-from collections.abc import Iterable, Sized
+from collections.abc import Callable, Iterable, Sized
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,8 @@ from dask_ol2.design.resampling import Splits
 from dask_ol2.design.study import Split
 from dask_ol2.driver.planner import make_plan
 from dask_ol2.errors import MemoryLimitError
-from dask_ol2.fitting.workspace import Workspace
+from dask_ol2.fitting.options import Options
+from dask_ol2.fitting.workspace import Workspace, open_workspace
 from dask_ol2.objective.problem import Problem, Workload
 
 
@@ -45,16 +46,19 @@ def _with_splits(problem: Problem, some: slice) -> Problem:
     return replace(problem, splits=Splits.of(problem.splits if is_all else splits))
 
 
-def _folds_at_once(problem: Problem, requested: str, work: Workload) -> int:
-    """All of them, unless that many would crowd out the strategy that suits a single fold."""
+def at_once(count: int, first: Callable[[int], Problem], requested: str, work: Workload) -> int:
+    """All of so many folds or targets, unless that would crowd out the strategy that suits one.
+
+    first(k) is the problem of the first k.
+    """
 
     def strategy(count: int) -> str | None:
         try:
-            return make_plan(_with_splits(problem, slice(count)), requested, work).strategy
+            return make_plan(first(count), requested, work).strategy
         except MemoryLimitError:
             return None
 
-    count, best = len(problem.splits), strategy(1)
+    best = strategy(1) if count > 1 else None
     while count > 1 and strategy(count) not in (best, "gram"):
         count = -(-count // 2)
     return count
@@ -63,9 +67,11 @@ def _folds_at_once(problem: Problem, requested: str, work: Workload) -> int:
 class FoldGroups:
     """Each group has a workspace, and only one is open at a time."""
 
-    def __init__(self, problem: Problem, requested: str, work: Workload) -> None:
-        self.problem, self._requested, self._work = problem, requested, work
-        self._step = _folds_at_once(problem, requested, work)
+    def __init__(self, problem: Problem, options: Options, work: Workload) -> None:
+        self.problem, self.options, self._work = problem, options, work
+        self._step = at_once(
+            len(problem.splits), lambda k: _with_splits(problem, slice(k)), options.strategy, work
+        )
         self._open: tuple[int, Workspace] | None = None
 
     def __len__(self) -> int:
@@ -82,7 +88,7 @@ class FoldGroups:
                 saved = problem.checkpoint and problem.checkpoint.within(name)
                 problem = replace(_with_splits(problem, splits), checkpoint=saved)
             self._open = None  # the last one lets go of the workers' memory first
-            self._open = group, Workspace(problem, self._requested, self._work)
+            self._open = group, open_workspace(problem, self.options, self._work)
         return self._open[1]
 
     @property

@@ -1,21 +1,35 @@
 """The arguments that every kind of fit shares, checked once."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 from dask_ol2 import checks
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.cluster.tasks import OptionalClient
+from dask_ol2.data.inputs import Inputs
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.statistics import Transform
+from dask_ol2.design.study import Split
 from dask_ol2.driver.table import STRATEGIES
 from dask_ol2.objective.form import PLAIN, Form
+from dask_ol2.objective.problem import Problem, Workload
 from dask_ol2.settings import TUNED, Control, Settings
+from dask_ol2.storage.checkpoint import Checkpoint
 from dask_ol2.storage.location import PathLike
 
 MAX_ITER = 10_000
+
+
+class Member(Protocol):
+    """Opens these for the fit of one target among several. See `fitting/company.py`."""
+
+    def problem(self, inputs: Inputs, splits: Sequence[Split]) -> Problem: ...
+
+    def checkpoint(self, problem: Problem, purpose: Mapping[str, Any]) -> Checkpoint: ...
+
+    def workspace(self, problem: Problem, requested: str, work: Workload) -> Any: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +49,7 @@ class Options:
     progress: bool | None = None
     #: It is made from other arguments, once the data is known.
     form: Form = PLAIN
+    member: Member | None = None
 
     def __post_init__(self) -> None:
         checks.flag("fit_intercept", self.fit_intercept)
@@ -57,7 +72,7 @@ class Options:
     @classmethod
     def among(cls, estimator: object) -> Self:
         """From its attributes, which have the same names."""
-        names = (name for name in cls.__dataclass_fields__ if name != "form")
+        names = (name for name in cls.__dataclass_fields__ if name not in ("form", "member"))
         return cls(**{name: getattr(estimator, name) for name in names})
 
     def of_form(self, form: Form) -> Self:

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_ol2.arrays import Matrix
+from dask_ol2.design.base import Design
 from dask_ol2.driver.routes.refits import held_part
-from dask_ol2.fitting.workspace import Workspace
+from dask_ol2.objective.base import Objective
+from dask_ol2.objective.problem import Problem
 from dask_ol2.solvers.jobs import Compact
 
 #: The vectors of one product may take one over this of the client's allowance.
@@ -16,20 +18,18 @@ VECTOR_PARTS = 8
 
 class FoldModel(NamedTuple):
     fold: int
-    #: One for each target.
+    #: One for each target, from this one on.
     fits: Sequence[Compact]
+    target: int = 0
 
 
-def linear_scores(workspace: Workspace, models: Sequence[FoldModel]) -> Iterator[Matrix]:
+def linear_scores(
+    problem: Problem, objective: Objective, design: Design, models: Sequence[FoldModel]
+) -> Iterator[Matrix]:
     """For each model, of shape (scores of a row, n), without the offset.
 
     Only the columns that they use are read, and as many models as there is room for share a pass.
     """
-    problem, objective, design = (
-        workspace.problem,
-        workspace.objective,
-        workspace.active_route.design(),
-    )
     (n, p), outputs = design.shape, problem.form.loss.outputs
     is_used = np.zeros(p, dtype=bool)
     is_used[problem.form.free] = True
@@ -44,8 +44,8 @@ def linear_scores(workspace: Workspace, models: Sequence[FoldModel]) -> Iterator
     for some in (models[k : k + step] for k in range(0, len(models), step)):
         found = (
             objective.model(fold, target, fit.whole(outputs * p), fit.c)
-            for fold, fits in some
-            for target, fit in enumerate(fits)
+            for fold, fits, first in some
+            for target, fit in enumerate(fits, first)
         )
         coefs, intercepts = zip(*((coef[..., columns], c) for coef, c in found), strict=True)
         stacked, constants = np.vstack(coefs), np.hstack(intercepts)

@@ -43,7 +43,7 @@ def refits(
     tied = [rows and to_refit(job, fit, rows[job.fold]) for job, fit in fits]
     wanted = [each for each in tied if each]
     relaxing = Relaxing(shares[shares > 0], workspace.problem.control.tol)
-    found = iter(workspace.active_route.refit(wanted, relaxing) if wanted else ())
+    found = iter(workspace.refit(wanted, relaxing))
     results = []
     for each, (_, fit) in zip(tied, fits, strict=True):
         errors = np.full(shares.size, fit.error)

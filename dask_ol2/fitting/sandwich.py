@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from dask_ol2.arrays import Counts, Indices, Matrix, Vector
-from dask_ol2.fitting.predictions import FoldModel, linear_scores
+from dask_ol2.fitting.predictions import FoldModel
 from dask_ol2.fitting.workspace import Workspace
 from dask_ol2.solvers.refits import Tied
 from dask_ol2.solvers.score_tests import Tests
@@ -45,7 +45,7 @@ class Sandwich:
                 *own.moves.values(),
             )
         ]
-        scores = linear_scores(workspace, models)
+        scores = workspace.linear_scores(models)
         return [
             self._of_fold(workspace, tied, own, scores) if own.moves else own
             for tied, own in zip(fits, tests, strict=True)

@@ -17,7 +17,7 @@ from dask_ol2.fitting.curves import choose, mean_errors, warn_if_still_falling
 from dask_ol2.fitting.family import Family
 from dask_ol2.fitting.folds import FoldGroups
 from dask_ol2.fitting.options import Options
-from dask_ol2.fitting.predictions import FoldModel, linear_scores
+from dask_ol2.fitting.predictions import FoldModel
 from dask_ol2.fitting.searcher import Place, Rules, Searcher, Table
 from dask_ol2.fitting.workspace import (
     Features,
@@ -98,10 +98,10 @@ def open_search(
 
 
 def fold_groups(
-    problem: Problem, strategy: str, families: Sequence[Family], rules: Rules
+    problem: Problem, options: Options, families: Sequence[Family], rules: Rules
 ) -> FoldGroups:
     is_sparse = all(family.penalty.is_sparse for family in families)
-    return FoldGroups(problem, strategy, Workload(is_sparse, len(families) * rules.grid.size))
+    return FoldGroups(problem, options, Workload(is_sparse, len(families) * rules.grid.size))
 
 
 def _beside_null(workspace: Workspace, model: FoldModel) -> list[FoldModel]:
@@ -124,7 +124,7 @@ def _predicted(
             models.append(FoldModel(0, [fit.compact() for fit in final]))
             rows.append(wanted.rows)
         both = [each for model in models for each in _beside_null(workspace, model)]
-        scores = linear_scores(workspace, both)
+        scores = workspace.linear_scores(both)
         found += [Predicted(next(scores)[:, own], next(scores)[:, own]) for own in rows]
     return found
 
@@ -146,11 +146,12 @@ def conclude(searcher: Searcher, table: Table, place: Place, wanted: Wanted) -> 
     groups.close()  # its columns make room for the path
     length = table.alphas.shape[1]
     allocator.make_room(8 * len(paths) * length * size)
-    coefs = np.empty((len(paths), length, *results[0].coef.shape))
+    coefs = np.zeros((len(paths), length, *results[0].coef.shape))
     for target, path in enumerate(paths):
         while path:  # letting go of each as it is copied, since a dense path is large
             fit = path.pop().expanded(size)
-            coefs[target, len(path)] = objective.model(0, target, fit.x, fit.c)[0]
+            coef = objective.model(0, target, fit.x, fit.c)[0]
+            np.copyto(coefs[target, len(path)], coef, where=coef != 0)  # zeros then take no memory
     return Search(
         table=table,
         chosen=place,
@@ -181,9 +182,7 @@ def cross_validate(
     """Each fold is centred and scaled on its training rows alone."""
     check_selection(one_standard_error, splits)
     with open_search(inputs, options, families, splits, rules) as problem:
-        searcher = Searcher(
-            fold_groups(problem, options.strategy, families, rules), families, rules
-        )
+        searcher = Searcher(fold_groups(problem, options, families, rules), families, rules)
         table = searcher.table()
         curve, alpha = choose(np.concatenate(table.losses), one_standard_error)
         place = Place(*divmod(curve, len(rules.relax)), alpha)

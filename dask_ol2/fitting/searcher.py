@@ -13,7 +13,7 @@ from dask_ol2.fitting.curves import Patience, mean_errors
 from dask_ol2.fitting.family import Family
 from dask_ol2.fitting.folds import FoldGroups
 from dask_ol2.fitting.grid import Grid, last_turn
-from dask_ol2.fitting.predictions import FoldModel, linear_scores
+from dask_ol2.fitting.predictions import FoldModel
 from dask_ol2.fitting.relaxing import refits, relaxed, training_rows
 from dask_ol2.fitting.workspace import Workspace
 from dask_ol2.results import warn_unconverged
@@ -192,8 +192,8 @@ class Searcher:
             for k in range(0, len(fits), count)
             for end in ends
         ]
-        linear, table = linear_scores(workspace, models), []
-        for fold, _ in models[:: len(ends)]:
+        linear, table = workspace.linear_scores(models), []
+        for fold, *_ in models[:: len(ends)]:
             own = [next(linear) for _ in ends]
             mixes = ((1 - share) * own[0] + share * own[-1] for share in shares)
             table.append([scorer(first_split + fold - 1, mix) for mix in mixes])

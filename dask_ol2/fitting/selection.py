@@ -131,7 +131,7 @@ class _Selector:
             ]
             samples = {t.fold: self._sample(problem, numbers[t.fold - 1]) for t in fits}
             method = ScoreTests(samples, self.fdr if self.sandwich else 0.0)
-            tests = workspace.active_route.refit(fits, method) if fits else []
+            tests = workspace.refit(fits, method)
             if self.sandwich:
                 tests = self.sandwich.checked(workspace, fits, tests)
             votes += [self._votes(tied.fit, own) for tied, own in zip(fits, tests, strict=True)]
@@ -161,15 +161,14 @@ class _Selector:
         return Tied.apart(0, Compact(entries, np.zeros(entries.size), null_c))
 
     def correlations(self, columns: Indices) -> Matrix:
-        route = self.groups.current.active_route
-        return route.refit([self._on_all_rows(columns)], Correlations())[0]
+        return self.groups.current.refit([self._on_all_rows(columns)], Correlations())[0]
 
     def effects(self, leaders: Indices) -> Matrix:
         """A row for each leader."""
         workspace, problem = self.groups.current, self.groups.problem
         outputs, p = problem.form.loss.outputs, problem.inputs.matrix.shape[1]
         tied = self._on_all_rows((p * np.arange(outputs)[:, None] + np.sort(leaders)).ravel())
-        (refit,) = workspace.active_route.refit([tied], Relaxing(np.ones(1), problem.control.tol))
+        (refit,) = workspace.refit([tied], Relaxing(np.ones(1), problem.control.tol))
         x = tied.fit._replace(values=refit.values).whole(outputs * p)
         effects = np.atleast_2d(workspace.objective.model(0, 0, x, refit.c)[0])[:, leaders].T
         return effects - effects.mean(axis=1, keepdims=True) * (outputs > 1)
@@ -202,7 +201,7 @@ def select(
     family = Family(ordered(weights, np.zeros(weights.size)), per_weight=True)
     with open_problem(inputs, options, splits) as problem:
         problem = with_checkpoint(problem, options, {"selection": [Q, STRENGTH]})
-        groups = FoldGroups(problem, options.strategy, Workload(sparse=True))
+        groups = FoldGroups(problem, options, Workload(sparse=True))
         selector = _Selector(groups, family, fdr, sandwich)
         proposals = selector.proposals()
         votes = selector.votes(proposals) if proposals else []

@@ -19,7 +19,7 @@ from dask_ol2.errors import ConvergenceWarning, MemoryLimitError, warn
 from dask_ol2.fitting import direct
 from dask_ol2.fitting.family import Family
 from dask_ol2.fitting.options import Options
-from dask_ol2.fitting.predictions import FoldModel, linear_scores
+from dask_ol2.fitting.predictions import FoldModel
 from dask_ol2.fitting.relaxing import relaxed, to_refit, with_refit
 from dask_ol2.fitting.workspace import (
     Features,
@@ -28,6 +28,7 @@ from dask_ol2.fitting.workspace import (
     features_of,
     make_result,
     open_problem,
+    open_workspace,
     widened,
     with_checkpoint,
 )
@@ -92,7 +93,7 @@ class Fitted:
 
 def kept_moments(workspace: Workspace) -> Moments | None:
     small = workspace.problem.inputs.matrix.shape[1] <= KEPT_FEATURES
-    return workspace.route.moments() if small else None
+    return workspace.moments() if small else None
 
 
 def fit_targets(
@@ -111,14 +112,14 @@ def fit_targets(
     with open_problem(inputs, options) as problem:
         problem = with_checkpoint(problem, options, {"penalty": family.identity(), "alpha": alpha})
         work = family.workload(alpha, inputs.matrix.shape[0])
-        workspace = Workspace(problem, options.strategy, work)
+        workspace = open_workspace(problem, options, work)
         summary, targets = workspace.objective.summary, range(inputs.targets.shape[1])
         penalty, alphas = family.on(summary), np.array([alpha])
         jobs = [first.handed_on(Job(f"target{t}", penalty, alphas, target=t)) for t in targets]
         fits = [(job, path[0]) for job, path in zip(jobs, workspace.solve(jobs), strict=True)]
         final, scores = relaxed(workspace, fits, relax), None
         if not problem.form.loss.has_intercept:
-            (scores,) = linear_scores(workspace, [FoldModel(0, [fit.compact() for fit in final])])
+            (scores,) = workspace.linear_scores([FoldModel(0, [fit.compact() for fit in final])])
         results = list(map(workspace.result, jobs, final))
         return Fitted(results, kept_moments(workspace), features_of(summary), scores)
 
@@ -153,7 +154,7 @@ def fit_more_rows(
                 f"partial_fit needs the {p:,} × {p:,} moments to fit in memory; fit does not. "
                 f"{error}"
             ) from None
-        moments = workspace.route.moments()
+        moments = workspace.moments()
     assert moments is not None
     moments = moments if before is None else before.merged(moments)
     objective, is_certain = objective_of(problem.transform, p, problem.form.free, [moments])

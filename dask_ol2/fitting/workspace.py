@@ -11,25 +11,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_ol2 import progress
-from dask_ol2.arrays import Vector
+from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.cluster import blas
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.cluster.runner import choose_runner
 from dask_ol2.data.inputs import Inputs, check_outside
 from dask_ol2.data.sources.piled import PiledSource
+from dask_ol2.design.moments import Moments
 from dask_ol2.design.study import Split
 from dask_ol2.design.summary import Summary
 from dask_ol2.driver.handover import Handover
 from dask_ol2.driver.planner import Plan, open_route
-from dask_ol2.driver.routes.base import Route
 from dask_ol2.driver.routes.by_qr import finish_by_qr
 from dask_ol2.fitting.options import Options
+from dask_ol2.fitting.predictions import FoldModel, linear_scores
 from dask_ol2.objective.base import Objective
 from dask_ol2.objective.least_squares.base import SquaredError
 from dask_ol2.objective.problem import Problem, Workload
 from dask_ol2.results import History, Result, warn_unconverged
 from dask_ol2.settings import TUNED
 from dask_ol2.solvers.jobs import Job, Outcome
+from dask_ol2.solvers.refits import Found, Refitter, Tied
 from dask_ol2.storage.checkpoint import Checkpoint
 from dask_ol2.storage.location import Location
 
@@ -43,11 +45,18 @@ def digest(*values: ArrayLike) -> str:
     return found.hexdigest()
 
 
+def digest_of_folds(problem: Problem) -> str:
+    return digest(*(counts for split in problem.splits for counts in split))
+
+
 @contextmanager
 def open_problem(
     inputs: Inputs, options: Options, splits: Sequence[Split] = ()
 ) -> Iterator[Problem]:
     """Reads no data. When the block ends, nothing of it is left on the workers."""
+    if options.member is not None:
+        yield options.member.problem(inputs, splits)
+        return
     resident = all(source.resident for source in inputs.sources)
     limit = parse_limit(options.memory_limit)
     shape = inputs.matrix.shape
@@ -77,6 +86,8 @@ def with_checkpoint(problem: Problem, options: Options, purpose: Mapping[str, An
     """`purpose` names all else that decides the fits: text, numbers and arrays."""
     if options.checkpoint is None:
         return problem
+    if options.member is not None:
+        return replace(problem, checkpoint=options.member.checkpoint(problem, purpose))
     location = Location.of(options.checkpoint, options.storage_options)
     check_outside(location, problem.inputs.sources)
     identity = {
@@ -88,7 +99,7 @@ def with_checkpoint(problem: Problem, options: Options, purpose: Mapping[str, An
         "max_iter": str(problem.control.max_iter),
         # Only what differs from the defaults, so that a new setting leaves old checkpoints valid.
         "settings": str(sorted(vars(problem.control.settings).items() - vars(TUNED).items())),
-        "folds": digest(*(counts for split in problem.splits for counts in split)),
+        "folds": digest_of_folds(problem),
         **{key: v if isinstance(v, str) else digest(v) for key, v in purpose.items()},
     }
     later = ["eps"] if identity.get("eps") == "None" else []
@@ -104,11 +115,6 @@ class Workspace:
         self.route, self.plan = open_route(problem, requested, work)
         self.objective = self.route.objective
         self._handover = Handover(problem, self.route, self.plan)
-
-    @property
-    def active_route(self) -> Route:
-        """`route`, unless the last fits outgrew it."""
-        return self._handover.active
 
     @property
     def n_passes(self) -> float:
@@ -136,10 +142,33 @@ class Workspace:
             for job, path in zip(jobs, outcomes, strict=True)
         ]
 
+    def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
+        return self._handover.active.refit(fits, refitter) if fits else []
+
+    def linear_scores(self, models: Sequence[FoldModel]) -> Iterator[Matrix]:
+        """As the function of that name. Nothing is read until the first is asked for."""
+        yield from linear_scores(
+            self.problem, self.objective, self._handover.active.design(), models
+        )
+
+    def moments(self) -> Moments | None:
+        return self.route.moments()
+
+    def release(self) -> None:
+        """Leave the workers' memory to another workspace, until the next fit."""
+        self._handover.active.release()
+
     def result(self, job: Job, outcome: Outcome) -> Result:
         plan = self._handover.plan if outcome.handed_over else self.plan
         tol = self.problem.control.tol
         return make_result(self.objective, job, outcome, tol, self.n_passes, plan)
+
+
+def open_workspace(problem: Problem, options: Options, work: Workload) -> Workspace:
+    if options.member is None:
+        return Workspace(problem, options.strategy, work)
+    found: Workspace = options.member.workspace(problem, options.strategy, work)
+    return found
 
 
 def widened(problem: Problem, jobs: Sequence[Job]) -> Sequence[Job]:

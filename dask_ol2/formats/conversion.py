@@ -189,7 +189,7 @@ class _Job:
             for name in reader.options
             if name != "transpose" and (name in _SHARED or name not in self.reader.options)
         )
-        names = (*passed, "id", "join", "missing", "known_target", *MARKS)
+        names = (*passed, "id", "join", "missing", "known_target", "known_targets", *MARKS)
         names += ("weight", "offset") * (self.cohort is not None)
         own: dict[str, Any] = {"features": (), "target": options.target}
         if self.cohort and options.prepared and options.offset is None:
@@ -223,8 +223,9 @@ class _Job:
         return source, seconds
 
     def _joined(self, source: Input, table: Table, seconds: list[Second]) -> Table:
-        name = self.source.options.target
-        if source.options.target_file is not None and name in (table.names or ()):
+        several = seconds[0].table.preparation.targets if seconds else ()
+        named = [self.source.options.target, *several] * (source.options.target_file is not None)
+        for name in (name for name in named if name in (table.names or ())):
             raise source.error(
                 f"{name!r} is the target in --target-file, and also a feature here. Pass --drop "
                 "for it, or leave out --target-file."

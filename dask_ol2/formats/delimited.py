@@ -21,7 +21,14 @@ from dask_ol2.arrays import Block, Mask
 from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.errors import DataError, quoted
 from dask_ol2.formats.tables import transposing
-from dask_ol2.formats.tables.columns import Names, Selection, folded, select, text_columns
+from dask_ol2.formats.tables.columns import (
+    Names,
+    Selection,
+    folded,
+    select,
+    text_columns,
+    text_target,
+)
 from dask_ol2.formats.tables.levels import stray_word
 from dask_ol2.formats.tables.matrix import Matrix
 from dask_ol2.formats.tables.table import ROLES, Batch, Format, Input, Table
@@ -53,14 +60,13 @@ class _Reader:
     ) -> None:
         self._features = [k for k in chosen.features if k not in texts]
         self._texts = [k for k in chosen.features if k in texts]
-        roles = (getattr(chosen, role) for role in ROLES)
         #: The columns that are parsed as strings.
-        self._others = [k for k in (*roles, *chosen.marks.values(), *chosen.keys) if k is not None]
+        self._others = [*chosen.vectors, *chosen.marks.values(), *chosen.keys]
         self._source, self._layout, self._chosen = source, layout, chosen
         self.notation = Notation(source, doubts_points=layout.delimiter == ";")
         self._targets = TargetCells(source, self.notation)
         self._numeric = [k for k in (chosen.target, chosen.weight, chosen.offset) if k is not None]
-        self._numeric += self._features
+        self._numeric += [*chosen.targets, *self._features]
         self._width, self._comments = len(layout.names), 0
         self._raw_width = layout.raw_width
         probed = self._numeric[: 10 * EDGE_CELLS]
@@ -167,10 +173,13 @@ class _Reader:
 
     def _batch(self, X: Block, column: Callable[[int], Any], place: Callable[[int], str]) -> Batch:
         target, weight, labels, offset = (getattr(self._chosen, role) for role in ROLES)
+        values = None if target is None else self._targets.parse(column(target), place)
+        if several := self._chosen.targets:
+            values = np.column_stack([self._numbers(column(k), [k], place) for k in several])
         return Batch(
             X,
             place,
-            None if target is None else self._targets.parse(column(target), place),
+            values,
             None if weight is None else self._numbers(column(weight), [weight], place),
             None if labels is None else column(labels).to_numpy(zero_copy_only=False),
             None if offset is None else self._numbers(column(offset), [offset], place),
@@ -193,6 +202,8 @@ class _Reader:
         if is_number(cell):
             raise source.error(f"{where}: {self.notation.doubt(cell)}")
         no_numbers = np.isnan(values.reshape(-1, len(columns))).all(axis=0)
+        if no_numbers[column] and columns[column] in self._chosen.targets:
+            raise text_target(source, name)
         could_be_text = source.options.features or source.is_across
         if no_numbers[column] and columns is self._features and could_be_text:
             texts = [k for k in dict.fromkeys((bad % len(columns)).tolist()) if no_numbers[k]]
@@ -240,6 +251,7 @@ def turned(
     named += [name for name in used if name in (options.prepared or PLAIN).levels]
     roles, offset = set(map(folded, named)), options.prepared and options.prepared.offset
     numeric = *used, *source.join_columns, options.weight, options.offset, offset
+    numeric += (*options.target_words,)
     wanted = {folded(name or "") for name in numeric}
     aside: list[tuple[str, Any, str, bool]] = []
 

@@ -33,6 +33,7 @@ NO_FLAGS = (
     "prepared",
     "means",
     "known_target",
+    "known_targets",
     "most_features",
     "variants",
     "counts",
@@ -54,7 +55,8 @@ class ReadOptions:
     Attributes
     ----------
     target, id, weight, drop : the columns that hold the target, the row labels and the sample
-        weights, and those to leave out. Columns with no header are named x1, x2 ...
+        weights, and those to leave out. Columns with no header are named x1, x2 ... The target may
+        be a list or a range.
     offset, covariate, categorical : the column of offsets, those that are not to be penalised, and
         those whose numbers are codes.
     group, split : the columns of each row's group, and of its part: train, val or test.
@@ -75,6 +77,7 @@ class ReadOptions:
     expected_features : a model's feature count, to which a LIBSVM file is padded.
     prepared, means : how a model's data was read, and the training mean of each of its columns.
     known_target : a model's target, for a target file that has several columns.
+    known_targets : its several targets, if it has several. `known_target` is then their list.
     most_features : the widest matrix that a fit has the memory for.
     variants : how many of a model's first columns are variants, if it was fitted to genotypes.
     counts : whether the target is counts or times, so 1 and 2 are not controls and cases.
@@ -128,6 +131,13 @@ class ReadOptions:
     has_policy: bool = False
     assumes_means: bool = False
     unused: frozenset[str] = frozenset()
+    known_targets: tuple[str, ...] = ()
+
+    @property
+    def target_words(self) -> list[str]:
+        """Names that the target's columns may have, before a file's own are known."""
+        whole = self.target or ""
+        return [*filter(None, {whole, *map(str.strip, whole.split(","))}), *self.known_targets]
 
     @property
     def files(self) -> list[str]:

@@ -26,6 +26,7 @@ from dask_ol2.formats.tables.columns import (
     Selection,
     select,
     text_columns,
+    text_target,
     with_declared_codes,
 )
 from dask_ol2.formats.tables.matrix import as_labels
@@ -70,6 +71,8 @@ def _check_types(
                 "pyspark.ml.functions.vector_to_array."
             )
         raise text_columns(source, odd, f"values of type {kind}", may_be_target=is_text(kind))
+    for name in (names[k] for k in chosen.targets if not is_numeric(kinds[names[k]])):
+        raise text_target(source, name)
     for role in "weight", "offset", "target":
         place = getattr(chosen, role)
         kind = pa.null() if place is None else plain(kinds[names[place]])
@@ -103,9 +106,8 @@ def _table(source: Input) -> tuple[Table, Input]:
             raise source.error("the target is text in some files, and numbers in others.")
     numeric = [k for k in chosen.features if k not in texts]
     single = all(kind[names[k]] == pa.float32() for kind in kinds for k in numeric)
-    read = *chosen.features, *(getattr(chosen, role) for role in ROLES)
-    read += (*chosen.marks.values(), *chosen.keys)
-    reader, shares = files.reader([names[k] for k in read if k is not None]), files.shares()
+    read = *chosen.features, *chosen.vectors, *chosen.marks.values(), *chosen.keys
+    reader, shares = files.reader([names[k] for k in read]), files.shares()
     rows = partial(_batches, names, chosen, texts, np.float32 if single else np.float64)
 
     def all_batches() -> Iterator[Batch]:
@@ -144,10 +146,13 @@ def _batches(
         for place, k in enumerate(numeric):
             X[:, place] = numbers(columns[names[k]], dtype)
         target, weight, labels, offset = (None if k is None else columns[names[k]] for k in roles)
+        values = None if target is None else _target(target)
+        if chosen.targets:
+            values = np.column_stack([numbers(columns[names[k]]) for k in chosen.targets])
         yield Batch(
             X,
             Counted(top),
-            None if target is None else _target(target),
+            values,
             None if weight is None else numbers(weight),
             None if labels is None else _labels(labels),
             None if offset is None else numbers(offset),

@@ -146,7 +146,11 @@ class Files:
         for k, key in enumerate(self._partitions, len(self.names) - len(self._partitions)):
             is_codes = self.pandas.types.get(key) == "categorical"
             # A model says what its features are. Numbers serve as classes, where a fit wants some.
-            needs_numbers = (prepared and k in features) or k in (chosen.weight, chosen.offset)
+            needs_numbers = (prepared and k in features) or k in (
+                chosen.weight,
+                chosen.offset,
+                *chosen.targets,
+            )
             if prepared and features.get(k) in prepared.levels:
                 self._partitions[key] = self._partition(key, None, prepared.levels[features[k]])
             elif needs_numbers or (k == chosen.target and (prepared or is_codes)):

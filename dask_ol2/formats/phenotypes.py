@@ -124,7 +124,10 @@ def _target(source: Input, cohort: Cohort, second: Second | None) -> tuple[Any, 
         rows, join, _ = _rows(source, cohort, second)
         values: Any = second.target
         values = _categories(values) if values.dtype == object else values
-        _check(second, rows, "the target", values)
+        for name, own in zip(second.table.preparation.targets, values.T, strict=False):
+            _check(second, rows, f"the target {quoted(name)}", own)
+        if values.ndim == 1:
+            _check(second, rows, "the target", values)
         return _spread(values, rows), second.table.target_name, [join]
     if folded(options.target or PHENOTYPE) != folded(PHENOTYPE):
         if options.target_required:
@@ -256,29 +259,49 @@ def as_converted(source: Input, cohort: Cohort) -> Dataset:
     return dataset
 
 
+def _as_cases(source: Input, values: Any, known: str | None, title: str) -> tuple[Any, str | None]:
+    """A target of controls and cases as 0 and 1, with its coding. `known` is that of a model."""
+    options = source.options
+    if values.dtype == object or not (known if options.prepared else not options.counts):
+        return values, None
+    found, cases = as_cases(values, known)
+    if cases == "1/2" and (zeros := np.count_nonzero(values == 0)):
+        source.note(
+            f"{title} has only 0, 1 and 2, so it is read as in PLINK: 2 is a case, 1 a control, "
+            f"and 0 is missing, for {zeros:,} sample(s)."
+            + " If 0 is a value, add 1 to them all."
+            * (options.prepared is None)
+        )
+    return found, cases
+
+
+def _recoded(source: Input, target: Any, several: Sequence[str]) -> tuple[Any, dict[str, Any]]:
+    """By `_as_cases`, with what a `Preparation` records of that."""
+    known = source.options.prepared or PLAIN
+    if not several:
+        target, cases = _as_cases(source, target, known.cases, "the target")
+        return None if absent(target).all() else target, {"cases": cases}
+    pairs = {
+        name: _as_cases(source, own, known.codings.get(name), f"the target {quoted(name)}")
+        for name, own in zip(several, target.T, strict=True)
+    }
+    codings = {name: cases for name, (_, cases) in pairs.items() if cases}
+    values = np.column_stack([own for own, _ in pairs.values()])
+    return values, {"targets": several, "codings": codings}
+
+
 def beside(source: Input, cohort: Cohort, seconds: Sequence[Second]) -> Beside:
     """Samples that lack a value are left out, unless --missing says otherwise."""
     options, ids = source.options, cohort.samples.labels()
     of_covariates = {second.source.of_covariates: second for second in seconds}
     target, target_name, joins = _target(source, cohort, of_covariates.get(False))
     columns, more, variants = _covariates(source, cohort, of_covariates.get(True))
-    cases, known = None, (options.prepared or PLAIN).cases
-    may_be_cases = known if options.prepared else not options.counts
-    if target is not None and target.dtype != object and may_be_cases:
-        written, (target, cases) = target, as_cases(target, known)
-        if cases == "1/2" and (zeros := np.count_nonzero(written == 0)):
-            source.note(
-                f"the target has only 0, 1 and 2, so it is read as in PLINK: 2 is a case, 1 a "
-                f"control, and 0 is missing, for {zeros:,} sample(s)."
-                + " If 0 is a value, add 1 to them all."
-                * (options.prepared is None)
-            )
-    if target is not None and absent(target).all():
-        target = None
+    several = of_covariates[False].table.preparation.targets if False in of_covariates else ()
+    target, coded = (None, {}) if target is None else _recoded(source, target, several)
     gaps = {f"covariate {quoted(name)}": absent(values) for name, values in columns.items()}
     gaps = {} if options.missing == "mean" else gaps
     if target is not None and options.prepared is None:
-        gaps = {"target": absent(target), **gaps}
+        gaps = {"target": np.asarray(absent(target).reshape(len(ids), -1).all(axis=1)), **gaps}
     marks, titles = _marks(source, cohort, seconds)
     vectors, offset = _vectors(source, cohort, seconds)
     gaps |= {role: absent(values) for role, values in vectors.items()}
@@ -297,7 +320,7 @@ def beside(source: Input, cohort: Cohort, seconds: Sequence[Second]) -> Beside:
             f"left out {len(ids) - rows.size:,} of {len(ids):,} samples: {', '.join(causes[:4])}."
         )
     scored = None
-    if target is not None and absent(target := target[rows]).any():
+    if target is not None and absent(target := target[rows]).any() and not several:
         scored = ~absent(target)
         target = np.where(scored, target, target[scored.argmax()]) if scored.any() else None
     are_text = [name for name, values in columns.items() if values.dtype == object]
@@ -316,8 +339,8 @@ def beside(source: Input, cohort: Cohort, seconds: Sequence[Second]) -> Beside:
         [ROW_NUMBER, *columns],
         Preparation(covariates=[*columns, *variants], joins=joins + more),
     )
-    facts = replace(facts, cohort_size=len(ids), cases=cases, marks=titles, offset=offset)
-    facts = replace(facts, n_cases=int(np.sum(target)) if cases and target is not None else 0)
+    facts = replace(facts, cohort_size=len(ids), marks=titles, offset=offset, **coded)
+    facts = replace(facts, n_cases=int(np.sum(target)) if facts.cases and target is not None else 0)
     texts, name = list(map(names.index, are_text)), None if target is None else target_name
     table = Table(iter([batch]), names, name, rows.size, texts, are_text, preparation=facts)
     typed = of_covariates[True].table.typed if True in of_covariates else ()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from dask_ol2.data.inputs import as_source
 from dask_ol2.data.sources.zarr_dense import Window
 from dask_ol2.data.sources.zarr_sparse import is_sparse_group
 from dask_ol2.datasets.bands import bands
-from dask_ol2.datasets.dataset import Dataset, text_array
+from dask_ol2.datasets.dataset import Dataset, targets_of, text_array
 from dask_ol2.datasets.opening import open_dataset
 from dask_ol2.datasets.writer import VECTOR_CHUNK
 from dask_ol2.formats import anndata
@@ -136,10 +137,15 @@ def _dataset_parts(source: Input, dataset: Dataset) -> dict[str, Any]:
             "labels": names and np.array(names, dtype=object),
             "label_name": names and "feature names",
         }
+    target: Any = None if y is None or facts.targets else _Stored(y, dataset.classes)
+    if facts.targets:
+        target = targets_of(dataset)
     return {
         "names": names,
         "labels": labels,
-        "target": None if y is None else _Stored(y, dataset.classes),
+        "target": target,
+        # So --target can choose among several.
+        "annotations": {k: partial(np.take, target, at, 1) for at, k in enumerate(facts.targets)},
         "weight": None if weights is None else _Stored(weights),
         "offset": None if dataset.offset is None else _Stored(dataset.offset),
         "marks": {mark: _Stored(each, is_labels=True) for mark, each in dataset._marks.items()},
@@ -204,6 +210,10 @@ def in_place(source: Input) -> InPlace | None:
         whole = Batch(np.empty((n, 0)), Counted(0), **vectors, marks=marks)
         dataset = _from_vectors(source, whole, node, identifier, matrix.shape)
         dataset = replace(dataset, target_name=None if dataset.y is None else table.target_name)
+    elif chosen and dataset._preparation.targets and (chosen.targets or chosen.target is not None):
+        if chosen.target is not None and absent(vectors["target"]).any():
+            return None  # --missing decides about those rows
+        dataset = replace(dataset, y=vectors["target"], target_name=table.target_name)
     dataset = replace(dataset, _marks={mark: text_array(each) for mark, each in marks.items()})
     if names != dataset.feature_names:
         dataset = replace(dataset, _names=text_array(names))
@@ -225,7 +235,7 @@ def _from_vectors(
     y, classes, screen = vectors.target, None, Screen(source, None)
     screen.kept(vectors)
     screen.report(shape[0])
-    if y is not None and absent(y).any():
+    if y is not None and y.ndim == 1 and absent(y).any():
         y = None
     elif y is not None and y.dtype == object:
         coder = Classes(source)

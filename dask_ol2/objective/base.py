@@ -40,6 +40,10 @@ class Objective(ABC):
         """The null model's error on each split's test rows. Shape (f − 1, t)."""
 
     @abstractmethod
+    def of_target(self, folds: slice, target: int) -> "Objective":
+        """As if that were the only target, and the first of those folds were all the rows."""
+
+    @abstractmethod
     def null_c(self, fold: int, target: int) -> Vector: ...
 
     @abstractmethod

@@ -25,6 +25,7 @@ NAMES = (
     "log_loss",
     "survival",
     "genotypes",
+    "targets",
     "growth",
     "convert",
     "lake",

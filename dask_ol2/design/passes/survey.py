@@ -110,7 +110,7 @@ def _survey_piece(
 def piece_bytes(study: Study, plan: MemoryPlan, outputs: int) -> int:
     """Of the largest result of one task, for a loss with so many scores."""
     width = max(length(piece.extent[1]) for piece in plan.tiling.pieces(plan.tasks))
-    return 8 * study.folds * (2 + outputs * study.inputs.targets.shape[1]) * width
+    return 8 * study.folds * (2 + outputs * study.fold_targets) * width
 
 
 def survey(

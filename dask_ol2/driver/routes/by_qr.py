@@ -66,7 +66,8 @@ def finish_by_qr(
     """Replace the outcomes that fell short, if there is room. `columns` are those summarised."""
     if not any(_is_short(outcome) for path in outcomes for outcome in path):
         return
-    resampling, (_, targets, p) = Resampling.of(problem), objective.summary.cross.shape
+    resampling, p = Resampling.of(problem), objective.summary.cross.shape[-1]
+    targets = problem.inputs.targets.shape[1]
     square = 8 * (1 + p + targets) ** 2
     held, summed = resampling.held * square, resampling.count * square
     demand = Demand(held + SQUARES * square, summed + SQUARES * square, summed)

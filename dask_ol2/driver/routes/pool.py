@@ -92,7 +92,7 @@ class Pool(SharedSet):
         room = (runner.capacity.budget - _rows_bytes(problem)) // WORKER_PARTS
         #: The most columns that a worker can hold.
         self._worker_capacity = min(self.capacity, room // self._column_bytes)
-        is_many = problem.folds * problem.inputs.targets.shape[1] > 1
+        is_many = problem.folds * problem.fold_targets > 1
         self._growth = FETCHED_FOR_MANY if is_many else FETCHED
         is_shared_out = is_many and not runner.inline and room > _rows_bytes(problem) // 2
         self._shelf = Shelf(runner if is_shared_out and self._worker_capacity >= 8 else None)

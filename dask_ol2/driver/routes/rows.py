@@ -41,7 +41,7 @@ def lane_bytes(problem: Problem) -> int:
 def folds_bytes(problem: Problem, p: int) -> int:
     """Of what is kept of each fold's rows, and of p columns."""
     n, form = problem.inputs.matrix.shape[0], problem.form
-    scores = form.loss.outputs * problem.inputs.targets.shape[1]
+    scores = form.loss.outputs * problem.fold_targets
     dense_free = (
         form.free.size * (1 + min(problem.folds, KEPT_FOLDS)) * (not problem.inputs.matrix.sparse)
     )

@@ -137,8 +137,9 @@ class _VectorWriter:
         values, self._waiting = np.concatenate(self._waiting), []
         if self._appender is None:
             dtype = str if values.dtype == object else values.dtype
-            chunks = (min(len(values), VECTOR_CHUNK),)
-            self._appender = Appender(self._draft.array(self._name, (0,), chunks, dtype))
+            rest = values.shape[1:]
+            chunks = (min(len(values), VECTOR_CHUNK), *rest)
+            self._appender = Appender(self._draft.array(self._name, (0, *rest), chunks, dtype))
         self._appender.append(values)
 
     def finish(self, parts: Iterable[Column] = ()) -> None:

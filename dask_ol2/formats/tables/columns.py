@@ -12,7 +12,7 @@ from typing import Any
 
 from dask_ol2.datasets.preparation import PLAIN, Preparation
 from dask_ol2.errors import DataError, listed, quoted
-from dask_ol2.formats.tables.table import MOST_KEYS, ROW_NAMES, Batch, Input, Table
+from dask_ol2.formats.tables.table import MOST_KEYS, ROLES, ROW_NAMES, Batch, Input, Table
 
 #: How many names are searched for near ones. It keeps a refusal quick.
 SUGGESTED_AMONG = 50_000
@@ -154,6 +154,13 @@ class Selection:
     omitted: Sequence[str] = ()
     #: The columns of --group and --split, by those two names.
     marks: dict[str, int] = field(default_factory=dict)
+    #: In place of `target`, where several are asked for.
+    targets: Sequence[int] = ()
+
+    @property
+    def vectors(self) -> list[int]:
+        """The columns that have one of the `ROLES`."""
+        return [*(k for role in ROLES if (k := getattr(self, role)) is not None), *self.targets]
 
     def table(
         self,
@@ -211,6 +218,21 @@ class _Header:
         here = {role: name for role, name in names.items() if name and self.lookup.all(name)}
         return {role: self.lookup.one(name, f"--{role}") for role, name in here.items()}
 
+    def targets(self, name: str | None, required: bool) -> list[int]:
+        """The columns of a list or a range of targets. Empty where the name is that of one."""
+        options, lookup = self.source.options, self.lookup
+        if options.known_targets and name == options.known_target:
+            here = filter(lookup.all, options.known_targets)
+            return [lookup.one(each, "the model's target") for each in here]
+        if not (name and required) or (parts := lookup.parted([name])) == [name]:
+            return []
+        places = [lookup.one(part, "--target") for part in parts]
+        for place in (place for at, place in enumerate(places) if place in places[:at]):
+            raise self.source.error(f"--target {quoted(self.names[place])} is given twice.")
+        if len(places) < 2:
+            raise lookup.unknown(name, "--target")
+        return places
+
     def title(self, place: int) -> str:
         unnamed = place in self.index and self.names[place] == f"x{place + 1}"
         return (
@@ -220,7 +242,9 @@ class _Header:
     def described(self, chosen: Selection, spare: Iterable[int], **facts: Any) -> Selection:
         """The selection, with its columns' names filled in. `spare` columns may serve as keys."""
         options, names, labels = self.source.options, self.names, chosen.labels
-        spare = [k for k in dict.fromkeys(spare) if k not in (labels, chosen.target)]
+        spare = [
+            k for k in dict.fromkeys(spare) if k not in (labels, chosen.target, *chosen.targets)
+        ]
         asked = self.places(options.join)
         keys = {k: self.title(k) for at, k in enumerate(spare) if at < MOST_KEYS or k in asked}
         title = None if labels is None else self.title(labels)
@@ -236,6 +260,7 @@ class _Header:
             known = zip(chosen.features, chosen.names, strict=True)
             coded = {k for k, name in known if name in options.prepared.levels}
         offset = None if chosen.offset is None else names[chosen.offset]
+        facts["targets"] = [names[place] for place in chosen.targets] or ()
         facts["marks"] = {mark: names[place] for mark, place in self.marks.items()}
         return replace(
             chosen,
@@ -276,14 +301,16 @@ def select(
     return _target_alone(header) if options.features == () else _data(header)
 
 
-def _claims(header: _Header) -> tuple[dict[str, int], dict[int, str]]:
-    """The column of each flag that names one, and the flag of each column that is no feature."""
+def _claims(header: _Header) -> tuple[dict[str, int], dict[int, str], list[int]]:
+    """The column of each flag that names one, the flag of each non-feature, and `targets`."""
     source, lookup, options = header.source, header.lookup, header.source.options
     roles: dict[str, int] = {}
     # Columns with no names, and just as many as the model has, are all features.
     bare = not header.named and len(header.free) == len(options.features or ())
+    targets = header.targets(options.target, options.target_required)
+    targets *= options.target_required or not bare
     for flag, name, required in (
-        ("--target", options.target, options.target_required),
+        ("--target", None if targets else options.target, options.target_required),
         ("--weight", options.weight, True),
         ("--id", options.id, options.id_required),
         ("--offset", options.offset or (options.prepared or PLAIN).offset, bool(options.offset)),
@@ -292,7 +319,7 @@ def _claims(header: _Header) -> tuple[dict[str, int], dict[int, str]]:
             roles[flag] = lookup.one(name, flag)
     taken: dict[int, str] = {}
     dropped = [("--drop", place) for place in lookup.each(options.drop, "--drop")]
-    for flag, place in (*roles.items(), *dropped):
+    for flag, place in (*roles.items(), *(("--target", k) for k in targets), *dropped):
         if taken.setdefault(place, flag) != flag:
             name = quoted(header.names[place])
             raise source.error(f"{name} is given to {flag} and to {taken[place]}.")
@@ -301,12 +328,12 @@ def _claims(header: _Header) -> tuple[dict[str, int], dict[int, str]]:
         if taken.setdefault(place, f"--{mark}") not in (f"--{mark}", "--id", "--drop"):
             name = quoted(header.names[place])
             raise source.error(f"{name} is given to --{mark} and to {taken[place]}.")
-    return roles, taken
+    return roles, taken, targets
 
 
 def _data(header: _Header) -> Selection:
     source, names, options = header.source, header.names, header.source.options
-    roles, taken = _claims(header)
+    roles, taken, targets = _claims(header)
     spare = [k for k in header.index if taken.get(k) in (None, "--group", "--strata")]
     labels = roles["--id"] if "--id" in roles else spare.pop(0) if spare else None
     if idle := [names[k] for k in spare if k not in taken]:
@@ -335,7 +362,7 @@ def _data(header: _Header) -> Selection:
     spare = [*spare, *dropped, *others, *marked] if options.files else []
     target, weight, offset = map(roles.get, ("--target", "--weight", "--offset"))
     return header.described(
-        Selection(features, kept, target, weight, labels, offset, omitted=omitted),
+        Selection(features, kept, target, weight, labels, offset, omitted=omitted, targets=targets),
         spare,
         covariates=[names[k] for k in covariates],
         dropped=[names[k] for k in dropped],
@@ -408,17 +435,21 @@ def _target_alone(header: _Header) -> Selection:
         k for k in header.free if k not in (*keys, *header.marks.values(), *header.vectors.values())
     ]
     name = options.target or (header.places(options.known_target) and options.known_target)
-    if name:
-        target = header.lookup.one(name, "--target")
-    elif len(others) == 1:
-        target = others[0]
-    else:
+    target, targets = (
+        None,
+        header.targets(options.target or options.known_target, bool(options.target)),
+    )
+    if not (targets or name or len(others) == 1):
         raise source.error(f"choose the target with --target, among {listed(header.names, 8)}.")
-    for mark in (mark for mark, place in header.marks.items() if place == target):
-        raise source.error(f"{quoted(header.names[target])} is given to --{mark} and to --target.")
-    labels = next((k for k in (*ids, *header.index) if k != target), None)
+    if not targets:
+        target = header.lookup.one(name, "--target") if name else others[0]
+    for mark, place in header.marks.items():
+        if place in (target, *targets):
+            name = quoted(header.names[place])
+            raise source.error(f"{name} is given to --{mark} and to --target.")
+    labels = next((k for k in (*ids, *header.index) if k not in (target, *targets)), None)
     weight, offset = map(header.vectors.get, ("weight", "offset"))
-    chosen = Selection([], [], target, weight, labels, offset)
+    chosen = Selection([], [], target, weight, labels, offset, targets=targets)
     found = header.described(chosen, [*header.index, *header.free])
     return found if header.named else replace(found, target_name=None)
 
@@ -430,6 +461,7 @@ def _covariates_alone(header: _Header) -> Selection:
     others = {*ids, *dropped, *header.places(options.join, options.target, "FID", "#FID")}
     others.update(header.places(*PLINK_IDS * source.of_cohort), header.marks.values())
     others.update(header.vectors.values())
+    others.update(header.places(*header.lookup.parted(filter(None, [options.target]))))
     features = list(dict.fromkeys(header.lookup.each(options.covariate, "--covariate")))
     features = features or [k for k in header.free if k not in others]
     kept = [names[k] for k in features]
@@ -478,6 +510,13 @@ def cures_for(source: Input, column: str, *, as_levels: bool, as_target: bool) -
     if as_levels:
         cures.insert(2, f"--categorical {name} for an indicator of each value")
     return ", ".join(cures[:-1]) + ", or " * (len(cures) > 1) + cures[-1]
+
+
+def text_target(source: Input, name: str) -> DataError:
+    return source.error(
+        f"the target {quoted(name)} is not numbers, as each of several targets must be. Fit it on "
+        "its own."
+    )
 
 
 def text_columns(

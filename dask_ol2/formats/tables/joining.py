@@ -371,6 +371,7 @@ def with_second(source: Input, table: Table, second: Second) -> Table:
         matcher.report()
 
     if has_target:
+        facts = replace(facts, targets=second.table.preparation.targets)
         return replace(
             table, batches=batches(), target_name=second.table.target_name, preparation=facts
         )

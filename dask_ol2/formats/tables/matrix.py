@@ -16,8 +16,10 @@ from dask_ol2.formats.tables.columns import (
     Selection,
     folded,
     numbered,
+    ranged,
     select,
     text_columns,
+    text_target,
     with_declared_codes,
 )
 from dask_ol2.formats.tables.table import (
@@ -76,7 +78,8 @@ class Matrix:
     def _options(self, source: Input) -> ReadOptions:
         """The input's options, without those that the matrix itself already satisfies."""
         options, p = source.options, self.shape[1]
-        own = folded(options.target or "") == folded(self.target_name or "y")
+        name = ",".join(self.preparation.targets) or self.target_name or "y"
+        own = folded(options.target or "") == folded(name)
         if self.target is not None and (own or not options.target_required):
             options = replace(options, target=None)
         if self.label_name and folded(options.id or "") == folded(self.label_name):
@@ -135,6 +138,7 @@ class Matrix:
         if options.features == () and options.target is None and self.target is not None:
             return self, Selection([], [])
         roles = options.target, options.id, options.weight, options.offset, *options.marks.values()
+        roles += (*options.target_words, *ranged(options.target or "", list(self.annotations)))
         flagged = any(roles) or any(getattr(options, name) for name in LISTS)
         if (
             self.names is None
@@ -161,18 +165,16 @@ class Matrix:
         names += beside
         outside = {
             k: self.annotations[names[k]]() if k >= p else self.overrides[names[k]]
-            for k in (
-                *(getattr(chosen, role) for role in ROLES),
-                *chosen.marks.values(),
-                *chosen.features,
-            )
-            if k is not None and (k >= p or names[k] in self.overrides)
+            for k in (*chosen.vectors, *chosen.marks.values(), *chosen.features)
+            if k >= p or names[k] in self.overrides
         }
         levels = {k: own for k in range(p) if (own := self.preparation.levels.get(names[k]))}
         texts = {*levels, *(k for k, values in outside.items() if values.dtype == object)}
         for role in "weight", "offset":
             if (place := getattr(chosen, role)) in texts:
                 raise source.error(f"--{role} {quoted(names[place])} holds text, not numbers.")
+        for place in texts.intersection(chosen.targets):
+            raise text_target(source, names[place])
         texts = texts.intersection(chosen.features) if texts else texts
         if options.features and (odd := sorted(texts.difference(chosen.coded))):
             raise text_columns(source, [names[k] for k in odd], "text")
@@ -204,6 +206,10 @@ class Matrix:
 
     def vector(self, chosen: Selection | None, role: str) -> Any:
         """What serves for a role, unless that is a column of the bands."""
+        if role == "target" and chosen and chosen.targets:
+            if not self._outside.keys() >= set(chosen.targets):
+                return None
+            return np.array([self._outside[k] for k in chosen.targets], np.float64).T
         place = getattr(chosen, role, None)
         values = getattr(self, role) if place is None else self._outside.get(place)
         is_raw = role == "labels" and place is not None and values is not None
@@ -234,7 +240,7 @@ class Matrix:
         return replace(
             table,
             names=None if self.names is None and is_bare and self.is_whole(chosen) else table.names,
-            target_name=table.target_name or self.target_name,
+            target_name=None if new.targets else table.target_name or self.target_name,
             label_name=self.label_name if has_own_labels else table.label_name,
             annotations=self.annotations,
             has_merged_gaps=old.learnt_merged_as_gaps,
@@ -247,6 +253,7 @@ class Matrix:
                 dropped=[*old.dropped, *new.dropped],
                 id=new.id or old.id,
                 offset=new.offset or old.offset,
+                targets=new.targets or (() if table.target_name else old.targets),
                 marks={**old.marks, **new.marks},
                 layer=old.layer or source.options.layer,
                 has_index=has_own_labels and self.labels is not None and not self.label_name,
@@ -282,6 +289,8 @@ class Matrix:
             for role, values in vectors.items():
                 if values is not None:
                     parts[role] = values[rows]
+                elif role == "target" and chosen and chosen.targets:
+                    parts[role] = np.array([column(band, rows, k) for k in chosen.targets], float).T
                 elif (place := getattr(chosen, role, None)) is not None:
                     found = column(band, rows, place)
                     parts[role] = as_labels(found) if role == "labels" else found

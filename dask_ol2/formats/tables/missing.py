@@ -76,6 +76,10 @@ class Screen:
             title, column = f"the {role}", getattr(batch, role)
             if column is None:
                 continue
+            if column.ndim == 2:  # a gap in one of several targets is no fault, and drops no row
+                if (bad := np.isinf(column).any(axis=1) & kept).any():
+                    raise source.error(f"{place(bad.argmax())}: a target is infinite.")
+                continue
             if column.dtype != object:
                 bad = (np.isinf(column) | ((column < 0) & (role == "weight"))) & kept
                 if bad.any():
@@ -106,7 +110,9 @@ class Screen:
 
     def _check_target(self, batch: Batch, kept: Mask) -> None:
         """Several files are each read alone, and may disagree."""
-        if batch.target is None or not (known := kept & ~absent(batch.target)).any():
+        if batch.target is None or batch.target.ndim == 2:
+            return
+        if not (known := kept & ~absent(batch.target)).any():
             return
         is_text = batch.target.dtype == object
         if self._has_classes not in (None, is_text):

@@ -32,7 +32,7 @@ def _start(reader: Format, source: Input) -> _Start:
     bare = replace(table, batches=iter(()))
     if reader.has_untyped_columns or (first := next(table.batches, None)) is None:
         has_labels = table.label_name is not None or table.preparation.has_index
-        roles = {"labels": has_labels, "target": table.target_name}
+        roles = {"labels": has_labels, "target": table.target_name or table.preparation.targets}
         return _Start(bare, np.empty((0, 0)), frozenset(k for k, has in roles.items() if has))
     roles_had = frozenset(role for role in ROLES if getattr(first, role) is not None)
     return _Start(bare, first.X[:1].copy(), roles_had)
@@ -93,6 +93,8 @@ def _check_alike(sources: Sequence[Input], starts: Sequence[_Start]) -> None:
         titles = {folded(each.table.target_name) for each in (first, own) if each.table.target_name}
         if len(titles) > 1:
             raise source.error(f"{pair} differ in their target: {listed(sorted(titles))}.")
+        if len({tuple(map(folded, s.table.preparation.targets)) for s in (first, own)}) > 1:
+            raise source.error(f"{pair} differ in their targets.")
         facts = [
             (set(s.table.preparation.covariates), s.table.preparation.marks.keys())
             for s in (first, own)

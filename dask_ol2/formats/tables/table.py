@@ -216,6 +216,7 @@ class Batch:
     X: Block
     #: Where the batch's i-th row is in the input, such as "line 7".
     place: Callable[[int], str]
+    #: Several targets are a matrix of numbers.
     target: Column = None
     weight: Column = None
     labels: Column = None

@@ -27,6 +27,7 @@ def parted(source: Input, header: Sequence[str]) -> tuple[Input, Input]:
     across = replace(
         options,
         target=None,
+        known_targets=(),
         weight=None,
         offset=None,
         group=None,

@@ -137,7 +137,9 @@ def _are_spaced_words(source: Input, lines: list[str]) -> bool:
     if all('" "' in line for line in lines[1:] if line.strip()):  # as R quotes every word
         return True
     known = {
-        folded(name) for name in (options.target, options.id, *(options.features or ())) if name
+        folded(name)
+        for name in (*options.target_words, options.id, *(options.features or ()))
+        if name
     }
     if folded(" ".join(rows[0].cells)) in known:
         return False  # it is one column, with a space in its name
@@ -213,7 +215,9 @@ def _header(source: Input, rows: list[Row]) -> tuple[Row | None, int]:
 
     start = next((k for k, row in enumerate(rows) if is_data(row)), 0)
     above = [k for k in range(start) if not is_title(rows[k]) or len(rows[k].cells) == width - 1]
-    wanted = {folded(name) for name in (options.target, options.id) if name and is_word(name)}
+    wanted = {
+        folded(name) for name in (*options.target_words, options.id) if name and is_word(name)
+    }
     wanted = set() if options.transpose else wanted
 
     def names_wanted(row: Row) -> bool:

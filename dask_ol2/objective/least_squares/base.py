@@ -22,16 +22,18 @@ class SquaredError(Objective):
     #: Of the null model, for each fold and target: its c, and its error on the test rows.
     null_cs: Matrix  # (f, t, k)
     test_errors: Matrix  # (f, t)
-    #: Its mean squared error on all the rows, where there are free columns.
-    null_squares: Vector | None = None
+    #: Its mean squared error on the training rows, where there are free columns.
+    null_squares: Matrix | None = None  # (f, t)
 
     def _centre(self, fold: int, target: int) -> float:
         return float(self.targets.mean[fold, target]) * self.summary.transform.centre
 
     @cached_property
     def outset(self) -> Outset:
-        summary, squares = self.summary, self.null_squares
-        if squares is None:
+        summary = self.summary
+        if self.null_squares is not None:
+            squares = self.null_squares[0]
+        else:
             squares = self.variance() + (self.targets.mean[0] * (not summary.transform.centre)) ** 2
         correlations = np.delete(summary.correlation(0, slice(None)), summary.free, axis=1)
         diagonal = np.delete(summary.scalings[0].squares, summary.free)
@@ -44,6 +46,16 @@ class SquaredError(Objective):
 
     def null_errors(self) -> Matrix:
         return self.test_errors[1:]
+
+    def of_target(self, folds: slice, target: int) -> "SquaredError":
+        own = folds, slice(target, target + 1)
+        return SquaredError(
+            self.summary.of_target(folds, target),
+            self.targets.of(folds).take(own[1]),
+            self.null_cs[own],
+            self.test_errors[own],
+            None if self.null_squares is None else self.null_squares[own],
+        )
 
     def null_c(self, fold: int, target: int) -> Vector:
         return np.asarray(self.null_cs[fold, target])

@@ -84,7 +84,7 @@ def objective_of(
     summary = Summary(
         transform, Spread(weight, means[:, :p], scatters[:, :p]), free, products[..., :p]
     )
-    squares = products[0, :, p:].diagonal().clip(0) / weight[0] if free.size else None
+    squares = products[..., p:].diagonal(0, 1, 2).clip(0) / weight[:, None] if free.size else None
     targets = Spread(weight, means[:, p:], scatters[:, p:])
     errors = np.full_like(targets.mean, np.nan)
     objective = SquaredError(summary, targets, cs, errors, squares)

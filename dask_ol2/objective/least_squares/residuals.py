@@ -4,6 +4,7 @@ import threading
 import weakref
 from collections.abc import Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -32,10 +33,6 @@ class Targets:
         self.has_free_columns = bool(covariates.layouts[0].columns.size)
         self._projected: dict[tuple[int, int], Vector] = {}
 
-    def _cases(self) -> list[list[tuple[int, int]]]:
-        folds, targets = self.rows.spread.mean.shape
-        return [[(fold, target) for target in range(targets)] for fold in range(folds)]
-
     def b(self, fold: int, target: int) -> Vector:
         if not self.has_free_columns:
             return self.rows.centred(fold, target)
@@ -47,7 +44,7 @@ class Targets:
     def null_residuals(self) -> Matrix:
         """For `survey`."""
         return np.array(
-            [[self.rows.weighted(f, self.b(f, t)) for f, t in c] for c in self._cases()]
+            [[self.rows.weighted(f, self.b(f, t)) for f, t in c] for c in self.rows.cases()]
         )
 
     def completed(self, fold: int, target: int, scores: Vector | float) -> tuple[Vector, float]:
@@ -62,13 +59,13 @@ class Targets:
         return c, self.rows.test_error(fold, rest)
 
     def objective(self, summary: Summary) -> SquaredError:
-        nulls = [[self.completed(*case, 0.0) for case in cases] for cases in self._cases()]
-        cs, errors = (np.array([[null[k] for null in fold] for fold in nulls]) for k in (0, 1))
-        squares = None
-        if self.has_free_columns:
-            residuals = np.array([self.b(*case) for case in self._cases()[0]])
-            squares = np.average(residuals**2, axis=1, weights=self.rows.all_weights[0])
-        return SquaredError(summary, self.rows.spread, cs, errors, squares)
+        rows, (errors, squares) = self.rows, np.full((2, *self.rows.spread.mean.shape), np.nan)
+        cs = np.zeros((*errors.shape, summary.free.size))
+        for case in chain.from_iterable(rows.cases()):
+            cs[case], errors[case] = self.completed(*case, 0.0)
+            if self.has_free_columns:
+                squares[case] = np.average(self.b(*case) ** 2, weights=rows.all_weights[case[0]])
+        return SquaredError(summary, rows.spread, cs, errors, squares if cs.size else None)
 
 
 class LeastSquares(Standardized):

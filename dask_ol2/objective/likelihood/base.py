@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -20,6 +20,20 @@ from dask_ol2.objective.losses.base import Loss
 class NullModels(Protocol):
     def gradients(self, folds: range) -> dict[tuple[int, int], Gradient]:
         """By fold and target, at the best c for x = 0. A fold that has no fit is left out."""
+
+
+@dataclass(frozen=True)
+class _NullsOfTarget:
+    whole: NullModels
+    first_fold: int
+    target: int
+
+    def gradients(self, folds: range) -> dict[tuple[int, int], Gradient]:
+        first = self.first_fold
+        found = self.whole.gradients(range(first + folds.start, first + folds.stop))
+        return {
+            (f - first, 0): each for (f, target), each in found.items() if target == self.target
+        }
 
 
 @dataclass(frozen=True)
@@ -57,6 +71,17 @@ class Likelihood(Objective):
         for case, gradient in self.nulls.gradients(range(len(errors))).items():
             errors[case] = gradient.totals.test_error
         return errors[1:]
+
+    def of_target(self, folds: slice, target: int) -> "Likelihood":
+        own = slice(target, target + 1)
+        return Likelihood(
+            self.summary.of_target(folds, target),
+            self.loss,
+            [replace(each, origins=each.origins[own]) for each in self.coordinates[folds]],
+            _NullsOfTarget(self.nulls, folds.start, target),
+            self.means[folds, own],
+            self.targets and self.targets.of(folds).take(own),
+        )
 
     def null_curvature(self, fold: int, target: int) -> float:
         """The sum over the rows of the trace of H, where each is predicted by the mean."""
