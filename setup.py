@@ -15,7 +15,7 @@ setup(
             depends=sorted(glob(f"{FOLDER}/*.h")),
             extra_compile_args=["/std:c11"]
             if sys.platform == "win32"
-            else ["-O3", "-fvisibility=hidden"],
+            else ["-O3", "-fvisibility=hidden", "-fno-math-errno", "-fno-trapping-math"],
             py_limited_api=True,
             optional=True,
         )

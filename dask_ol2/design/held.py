@@ -1,11 +1,15 @@
 """A matrix in this process: dense, sparse or packed."""
 
+import threading
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from dask_ol2.arrays import Block, Indices, Matrix, Vector
 from dask_ol2.data import blocks
 from dask_ol2.data.packed import UNPACKED_BYTES, Calls
+from dask_ol2.data.stored import stored
 from dask_ol2.design.base import Design, add_kernel
 from dask_ol2.storage.tally import Tally
 
@@ -16,6 +20,8 @@ SHORT_COLUMN = 2000
 class HeldDesign(Design):
     """A copy of some of the data's columns has no `tally`, since using it reads no data."""
 
+    _lock = threading.Lock()
+
     def __init__(
         self, block: Block, shift: Vector | None = None, tally: Tally | None = None
     ) -> None:
@@ -23,6 +29,8 @@ class HeldDesign(Design):
         self._tally = tally or Tally()
         #: The last subset, which is likely to be all that the next product needs.
         self._subset: tuple[Indices, HeldDesign] | None = None
+        #: Once it is made, the copy that `compiled` gives. Those that are `alone` share it.
+        self._copy: list[tuple[Any, ...] | None] = []
 
     @property
     def is_packed(self) -> bool:
@@ -40,7 +48,19 @@ class HeldDesign(Design):
 
     def count(self, share: float) -> None:
         """Note that this share of the matrix was read, by a routine that takes `block` itself."""
-        self._tally.elements += int(share * self.size)
+        elements = int(share * self.size)  # first, so that no other thread can come between
+        self._tally.elements += elements
+
+    def compiled(self, budget: int) -> tuple[Any, ...] | None:
+        """The shifted matrix, as the compiled routines take it. A copy may take so many bytes."""
+        if self.is_packed:
+            return None
+        if self.shift is None and (found := stored(self.block)):
+            return found
+        with self._lock:
+            if not self._copy and (8 + 8 * self.is_sparse) * self.size <= budget:
+                self._copy.append(stored(blocks.shifted(self.block, self.shift)))
+        return self._copy[0] if self._copy else None
 
     def shift_of(self, columns: Indices) -> Vector | None:
         return None if self.shift is None else self.shift[columns]
@@ -88,4 +108,6 @@ class HeldDesign(Design):
 
     def alone(self) -> "HeldDesign":
         """The same matrix, for a fit that takes subsets of its own."""
-        return HeldDesign(self.block, self.shift, self._tally)
+        other = HeldDesign(self.block, self.shift, self._tally)
+        other._copy = self._copy
+        return other

@@ -49,12 +49,12 @@ class Moments:
         magnitude = self.magnitude + other.magnitude + between**2
         return Moments(weight, mean, scatter, magnitude, remainder, self.rows + other.rows)
 
-    def squared_error(self, coef: Vector, intercept: float, target: int) -> float:
-        """The weighted mean of (aᵀcoef + intercept − b)² over these rows."""
-        v = np.zeros(self.mean.size)
-        v[: coef.size], v[coef.size + target] = coef, -1.0
-        spread = max(0.0, float(v @ self.scatter @ v)) / self.weight
-        return spread + float(v @ self.mean + intercept) ** 2
+    def squared_errors(self, coefs: Matrix, intercepts: Vector | float, target: int) -> Vector:
+        """The weighted mean of (aᵀcoef + intercept − b)² over these rows, for each model."""
+        v, p = np.zeros((len(coefs), self.mean.size)), coefs.shape[1]
+        v[:, :p], v[:, p + target] = coefs, -1.0
+        spreads = np.einsum("ij,ij->i", v @ self.scatter, v).clip(0) / self.weight
+        return np.asarray(spreads + (v @ self.mean + intercepts) ** 2)
 
 
 def _split_sum(large: Vector, small: Vector) -> tuple[Vector, Vector]:

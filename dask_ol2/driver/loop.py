@@ -6,7 +6,7 @@ It takes every path of every route to its end. What its three steps do is up to 
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -47,6 +47,7 @@ class Path:
         self.is_open = len(self.done) < job.alphas.size
         self._begin_fit()
         self.solvers.update(rest.solvers)
+        self.was_slow = job.descent_was_slow and not self.done
 
     def _begin_fit(self) -> None:
         #: A row for each of its rounds so far.
@@ -54,6 +55,8 @@ class Path:
         self.solvers: Counter[str] = Counter()
         #: Whether its start has yet to be checked.
         self.is_new = True
+        #: Whether the compiled path has given it up.
+        self.was_slow = False
         self._penalty: Regulariser | None = None
 
     @property
@@ -109,6 +112,20 @@ class Path:
             self.rho *= self.job.alphas[step + 1] / self.job.alphas[step]
         self._begin_fit()
 
+    def take(self, fits: Sequence[Outcome], size: int) -> None:
+        """In place of `finish`, for many that are `compacted`. Their x has this size."""
+        job, first = self.job, len(self.done)
+        for step, fit in enumerate(fits, first):
+            if self.saved.checkpoint is not None:
+                self.saved.save(job, step, fit.expanded(size))
+            is_wanted = job.keeps_x or job.first + step == job.last
+            self.done.append(fit.expanded(size) if is_wanted else fit.for_job(job, step))
+        progress.finished(len(fits) * job.counted)
+        last = fits[-1].compact()
+        self.start, self.start_c, self.spent, self.rho = last.whole(size), last.c, 0, None
+        self.is_open = len(self.done) < job.alphas.size
+        self._begin_fit()
+
     def give_up(self, x: Vector | None, c: Vector | None) -> None:
         """For want of memory. Another route will go on from this point."""
         x, c = NOTHING if x is None else x, NOTHING if c is None else c
@@ -152,8 +169,16 @@ class Rounds(ABC, Generic[Solved]):
         """Of the fit that has just stopped."""
 
 
-def drive(rounds: Rounds[Solved], paths: Sequence[Path], most_work: float = math.inf) -> None:
-    """It ends early once the iterations, each counted by its active features, pass `most_work`."""
+def drive(
+    rounds: Rounds[Solved],
+    paths: Sequence[Path],
+    most_work: float = math.inf,
+    ahead: Callable[[Path], None] | None = None,
+) -> None:
+    """It ends early once the iterations, each counted by its active features, pass `most_work`.
+
+    `ahead` is offered each new fit first, and may finish any number of them.
+    """
 
     def settle(check: Check | None) -> None:
         nonlocal most_work
@@ -167,8 +192,10 @@ def drive(rounds: Rounds[Solved], paths: Sequence[Path], most_work: float = math
     while True:
         for path in paths:
             while path.is_open and path.is_new:
+                if ahead is not None:
+                    ahead(path)
                 path.is_new = False
-                settle(rounds.begin(path))
+                settle(rounds.begin(path) if path.is_open else None)
         unfinished = [path for path in paths if path.is_open]
         if not (chosen := unfinished and rounds.select(unfinished)):
             return
@@ -182,8 +209,9 @@ def fit_path(
     control: Control,
     saved: SavedFits,
     most_work: float = math.inf,
+    ahead: Callable[[Path], None] | None = None,
 ) -> list[Outcome]:
     """For rounds that serve one path."""
     path = Path(job, control, saved)
-    drive(rounds, [path], most_work)
+    drive(rounds, [path], most_work, ahead)
     return path.done

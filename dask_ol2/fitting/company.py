@@ -34,6 +34,7 @@ from dask_ol2.fitting.workspace import (
 from dask_ol2.objective.least_squares.subsets import Subsets
 from dask_ol2.objective.likelihood.oracle import Oracle
 from dask_ol2.objective.problem import Problem, Workload
+from dask_ol2.solvers.compiled_paths import Held
 from dask_ol2.solvers.jobs import Job, Outcome
 from dask_ol2.solvers.refits import Found, Refitter, Tied
 from dask_ol2.storage.checkpoint import Checkpoint
@@ -61,7 +62,10 @@ class _Refitters:
 
     def _own(self, tied: Tied) -> tuple[Refitter[Any], Tied]:
         refitter, first = self.each[tied.target]
-        return refitter, tied._replace(fold=tied.fold - first, target=0)
+        return refitter, replace(tied, fold=tied.fold - first, target=0)
+
+    def of_many(self, held: Callable[[], Held | None], fits: Sequence[Tied]) -> Sequence[Any]:
+        return self._own(fits[0])[0].of_many(held, [self._own(tied)[1] for tied in fits])
 
     def of_squares(self, whole: Subsets, tied: Tied, squares: Vector) -> Any:
         refitter, tied = self._own(tied)
@@ -93,7 +97,7 @@ class _Share(Workspace):
 
     def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
         target, first = self._target, self._first
-        moved = [tied._replace(fold=first + tied.fold, target=target) for tied in fits]
+        moved = [replace(tied, fold=first + tied.fold, target=target) for tied in fits]
         own = {target: (refitter, first)}
         return list(self._shared(("refit", self._joint), moved, own)) if fits else []
 

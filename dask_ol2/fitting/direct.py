@@ -1,4 +1,4 @@
-"""One sparse fit of a matrix in memory, with no plan and no tasks, by `native/whole.c`.
+"""One sparse fit of a matrix in memory, with no plan and no tasks, by `native/path.c`.
 
 Arranging passes costs more than such a fit does. Whatever is unusual, slow or left uncertified is
 handed to a `Workspace`, which goes on from where this ended.
@@ -13,26 +13,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_ol2 import native, progress
-from dask_ol2.arrays import Matrix, Vector, sum_error
+from dask_ol2 import progress
+from dask_ol2.arrays import Block, Vector, sum_error
 from dask_ol2.cluster import blas
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.cluster.inline import Inline
 from dask_ol2.data.inputs import Inputs
 from dask_ol2.data.sources.memory import MemorySource
-from dask_ol2.data.stored import stored
+from dask_ol2.data.stored import column_sums, stored
 from dask_ol2.driver.costs import square_is_slight
 from dask_ol2.driver.planner import Plan
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.workspace import Features
-from dask_ol2.objective.likelihood.certificate import Certified, FreeStep, Gradient, certify
-from dask_ol2.objective.likelihood.coordinates import Sizes
-from dask_ol2.objective.losses.base import Totals
+from dask_ol2.native.tuning import SHIFT_BELOW
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.results import History, Result
-from dask_ol2.solvers import compiled
+from dask_ol2.solvers import compiled_paths as paths
 from dask_ol2.solvers.base import Record
-from dask_ol2.solvers.compiled_sets import LOSSES, Rows
+from dask_ol2.solvers.held import room_in
 from dask_ol2.solvers.jobs import Job
 
 #: With more stored entries, threads pay for their arranging.
@@ -64,12 +62,12 @@ def accepts(inputs: Inputs, options: Options, penalty: Regulariser) -> bool:
     form, matrix = options.form, inputs.matrix
     is_here = options.client is None and options.checkpoint is None and options.strategy == "auto"
     is_here &= options.member is None
-    is_known = form.loss.name in LOSSES and form.loss.is_sum_over_rows
+    is_known = form.loss.outputs == 1 and form.loss.is_sum_over_rows
     is_known &= not form.free.size and form.factors is None and inputs.targets.shape[1] == 1
     is_held = all(type(source) is MemorySource for source in inputs.sources)
     if not (is_here and is_known and is_held and matrix.size <= MOST_ENTRIES):
         return False
-    return compiled.knows(penalty, options.control) and not (
+    return paths.knows(penalty, options.control) and not (
         form.loss.is_quadratic and square_is_slight(matrix)
     )
 
@@ -81,40 +79,60 @@ def _vector(source: Any) -> Vector | None:
     return np.asarray(values[:, 0], np.float64)
 
 
-def _rows(inputs: Inputs, options: Options) -> tuple[Rows, float, Vector] | None:
-    """With their total weight, and the first c. None if there is a fault for others to name."""
+class _Rows(NamedTuple):
+    y: Vector
+    weights: Vector
+    offset: Vector | None
+    weight: float
+    #: The first intercept, if there is one.
+    c: Vector
+
+
+def _rows(inputs: Inputs, options: Options) -> _Rows | None:
+    """None if there is a fault for others to name."""
     loss, n = options.form.loss, inputs.matrix.shape[0]
     y, weights, offset = map(_vector, (inputs.targets, inputs.weights, inputs.offset))
     assert y is not None
     if not all(math.isfinite(np.dot(v, v)) for v in (y, weights, offset) if v is not None):
         return None
-    weight = float(n if weights is None else weights.sum())
-    if not weight > 0 or (weights is not None and weights.min() < 0):
+    weights = np.ones(n) if weights is None else weights
+    if not (weight := float(weights.sum())) > 0 or weights.min() < 0:
         return None
     loss.check(y, 0)
-    mean = np.array([y.sum() if weights is None else weights @ y]) / weight
+    mean = np.array([weights @ y]) / weight
     if loss.lacks(mean):
         return None
     c = loss.link(mean)[: int(options.fit_intercept)]
-    if offset is not None:
-        c = c - np.average(offset, weights=weights)
-    return Rows(loss.name, y, weights, offset, np.ones((c.size, n))), weight, c
+    return _Rows(y, weights, offset, weight, c if offset is None else c - weights @ offset / weight)
 
 
-def _certified(
-    rows: Rows, options: Options, penalty: Regulariser, found: Matrix, c: Vector, scores: Vector
-) -> Certified:
-    """The correlations are the compiled method's own products. All else is worked out afresh."""
-    (x, correlation, squares, _, _, scale), loss = found, options.form.loss
-    weights = np.ones(scores.size) if rows.weights is None else rows.weights
-    scores = (scores + c.sum() if rows.offset is None else scores + c.sum() + rows.offset)[None]
-    local, weight = loss.at(rows.y, scores), float(weights.sum())
-    totals = Totals(*Totals.table(local, scores, weights, None)[0].tolist())
-    step = FreeStep.of_intercept(
-        float(weights @ local.residual[0]), totals.curvature, weight, c.size
+class _Survey(NamedTuple):
+    features: Features
+    #: What each column is multiplied by, and its norm then.
+    scales: Vector
+    norms: Vector
+    #: At the first point, unless an offset makes them cost another pass.
+    correlation: Vector | None
+
+
+def _survey(matrix: Block, rows: _Rows, options: Options) -> _Survey | None:
+    """One pass. None if a column overflows, or must be shifted before it can be summed."""
+    scores = np.full((1, rows.y.size), rows.c.sum())
+    vectors = np.array(
+        [rows.weights, rows.weights * options.form.loss.at(rows.y, scores).residual[0]]
     )
-    gradient = Gradient(x, c[None], totals, step, correlation, sum_error(scores.size))
-    return certify(gradient, loss, penalty, Sizes(np.sqrt(squares) / scale, weight))
+    if (found := column_sums(matrix, vectors, squared=True)) is None:
+        return None
+    (sums, correlation), squares = found
+    mean = sums / rows.weight
+    scatter = squares - sums * mean
+    if not ((scatter >= SHIFT_BELOW * squares).all() and math.isfinite(squares.sum())):
+        return None
+    deviation, scales = np.sqrt(scatter / rows.weight), np.ones(mean.size)
+    if options.standardize:
+        np.divide(1, deviation, out=scales, where=scatter > 0)
+    known = correlation * scales if rows.offset is None else None
+    return _Survey(Features(mean, deviation), scales, np.sqrt(squares) * scales, known)
 
 
 def attempt(inputs: Inputs, options: Options, penalty: Regulariser) -> Direct:
@@ -139,35 +157,33 @@ def _fit(inputs: Inputs, options: Options, penalty_for: Callable[[float], Regula
     (n, p), matrix = source.shape, stored(source.array)
     memory = 8 * (source.size * (1 + 3 * source.sparse) + VECTORS * (n + p))
     with np.errstate(all="ignore"), blas.one_thread() if n > LONG else nullcontext():
-        if matrix is None or memory > capacity.budget or not (known := _rows(inputs, options)):
+        if matrix is None or memory > capacity.budget or not (rows := _rows(inputs, options)):
             return Direct()
-        rows, weight, c = known
-        penalty, found, fitted = penalty_for(weight), np.zeros((6, p)), np.zeros(n)
-        aim = compiled.aim(penalty, 0.9 * options.tol)
-        limits = options.max_iter // 2, compiled.MOST_WORK, 0
-        steps, passes, is_slow, active_set_steps, newton_steps = native.routines.fit_whole(
-            matrix, rows.packed(), options.standardize, aim, found, c, fitted, limits
-        )
-        if not passes:
+        if (survey := _survey(source.array, rows, options)) is None:
             return Direct()
-        point = _certified(rows, options, penalty, found, c, fitted)
-    x, _, _, mean, deviation, scale = found
-    solvers = compiled.by_solver(steps, active_set_steps, newton_steps)
-    if not point.gap <= options.tol:
-        is_sound = x.any() and point.gap < 1
-        return Direct(None, None, x.copy(), c, steps, is_slow, solvers) if is_sound else Direct()
+        root, x = math.sqrt(rows.weight), np.zeros(p)
+        free, c = np.full((rows.c.size, n), 1 / root), rows.c * root
+        packed = paths.packed_rows(options.form.loss, rows.y, rows.weights, None, rows.offset, free)
+        sizes = survey.norms, sum_error(n), 1.0, room_in(capacity.budget)
+        data, penalty = paths.Data(matrix, packed, survey.scales, *sizes), penalty_for(rows.weight)
+        run = paths.run_path(data, penalty, np.ones(1), options.control, x, c, survey.correlation)
+    objective, gap, *_ = figures = run.figures[0].tolist()
+    steps, solvers, c = int(figures[paths.STEPS]), paths.solvers_of(figures), c / root
+    if not run.fits:
+        is_sound = x.any() and gap < 1
+        return Direct(None, None, x, c, steps, run.is_stuck, solvers) if is_sound else Direct()
     steps = max(steps, 1)
     result = Result(
-        coef=x / scale,
+        coef=x * survey.scales,
         intercept=float(c.sum()),
-        objective=point.objective,
-        gap=point.gap,
+        objective=objective,
+        gap=gap,
         converged=True,
         stop_reason="gap",
         n_iter=steps,
-        n_passes=source.passes_spent + float(passes),
+        n_passes=source.passes_spent + 1 + run.passes,
         strategy="working_set",
         plan=Plan("working_set", REASON, memory, capacity.limit, tuple(solvers.items())),
-        history=History.of([Record(steps, point.objective, point.gap)]),
+        history=History.of([Record(steps, objective, gap)]),
     )
-    return Direct(result, Features(mean.copy(), deviation.copy()))
+    return Direct(result, survey.features)

@@ -23,7 +23,9 @@ def to_refit(job: Job, fit: Outcome, rows: int) -> Tied | None:
     compact = fit.compact()
     if not (job.penalty.is_sparse and compact.entries.size):
         return None
-    tied = Tied.of(job.fold, job.target, compact, job.penalty)
+    tied = Tied(job.fold, job.target, compact, job.penalty)
+    if ROWS_PER_CLUSTER * compact.entries.size <= rows:  # which spares finding the clusters
+        return tied
     return tied if ROWS_PER_CLUSTER * tied.clusters.starts.size <= rows else None
 
 
@@ -42,7 +44,7 @@ def refits(
     rows = training_rows(workspace.problem) if shares.any() else None
     tied = [rows and to_refit(job, fit, rows[job.fold]) for job, fit in fits]
     wanted = [each for each in tied if each]
-    relaxing = Relaxing(shares[shares > 0], workspace.problem.control.tol)
+    relaxing = Relaxing(shares[shares > 0], workspace.problem.control)
     found = iter(workspace.refit(wanted, relaxing))
     results = []
     for each, (_, fit) in zip(tied, fits, strict=True):

@@ -125,7 +125,7 @@ class _Selector:
         problem, votes = self.groups.problem, []
         for workspace, numbers in self._each_group(backwards=True):
             fits = [
-                Tied.apart(fold, _largest(fit)._replace(c=workspace.objective.null_c(fold, 0)))
+                Tied(fold, 0, _largest(fit)._replace(c=workspace.objective.null_c(fold, 0)))
                 for fold, number in enumerate(numbers, 1)
                 if (fit := proposals[number ^ 1]).entries.size
             ]
@@ -158,7 +158,7 @@ class _Selector:
 
     def _on_all_rows(self, entries: Indices) -> Tied:
         null_c = self.groups.current.objective.null_c(0, 0)
-        return Tied.apart(0, Compact(entries, np.zeros(entries.size), null_c))
+        return Tied(0, 0, Compact(entries, np.zeros(entries.size), null_c))
 
     def correlations(self, columns: Indices) -> Matrix:
         return self.groups.current.refit([self._on_all_rows(columns)], Correlations())[0]
@@ -168,7 +168,7 @@ class _Selector:
         workspace, problem = self.groups.current, self.groups.problem
         outputs, p = problem.form.loss.outputs, problem.inputs.matrix.shape[1]
         tied = self._on_all_rows((p * np.arange(outputs)[:, None] + np.sort(leaders)).ravel())
-        (refit,) = workspace.refit([tied], Relaxing(np.ones(1), problem.control.tol))
+        (refit,) = workspace.refit([tied], Relaxing(np.ones(1), problem.control))
         x = tied.fit._replace(values=refit.values).whole(outputs * p)
         effects = np.atleast_2d(workspace.objective.model(0, 0, x, refit.c)[0])[:, leaders].T
         return effects - effects.mean(axis=1, keepdims=True) * (outputs > 1)

@@ -175,7 +175,7 @@ def fit_more_rows(
     for k, job in enumerate(jobs if relax else ()):
         if tied := to_refit(job, outcomes[k], moments.rows):
             refit = refit_gram(
-                gram, tied, summary.scalings[0].squares, Relaxing(np.empty(0), options.tol)
+                gram, tied, summary.scalings[0].squares, Relaxing(np.empty(0), options.control)
             )
             outcomes[k] = with_refit(outcomes[k], refit, relax)
     warn_unconverged(outcomes if is_certain else [], options.tol)

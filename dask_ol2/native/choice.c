@@ -1,7 +1,7 @@
 /* The choice among the compiled methods, by the progress that each has made for its work.
  *
- * Descent on the columns goes first. If that is slow their Gram matrix is formed, and descent goes
- * on with cheaper steps. If that is slow too, the active-set method takes over or, for a large
+ * Descent on the columns goes first. If that is slow the caller forms their Gram matrix, and descent
+ * goes on with cheaper steps. If that is slow too, the active-set method takes over or, for a large
  * model, the caller. Descent breaks ties, so from a start with large tie clusters the active-set
  * method goes first, on the columns.
  */
@@ -11,16 +11,7 @@
 
 #include "rows.h"
 
-/* A dense Gram matrix costs this times size² × width. Beyond LARGEST_GRAM columns, the caller's
- * BLAS forms it faster. */
-#define GRAM_COST 1.4
-enum { LARGEST_GRAM = 700 };
-/* With more columns than this for each row, steps on a Gram matrix would be no cheaper. */
-#define WIDE 1.5
-/* The Gram matrix is formed at once if it costs less than this, or is of so few dense columns. */
-#define SLIGHT_COST 3e6
-enum { FEW_COLUMNS = 24 };
-/* It is also formed at once for a set up to this many times as large as one that needed it. */
+/* A short set that is up to this many times as large as one that was hard is hard too. */
 #define ALIKE 1.2
 /* At a tight tolerance the active-set method, which is exact, finishes a model with this few
  * features. With weights by feature it also goes first from such a start. */
@@ -29,103 +20,6 @@ enum { FEW_ACTIVE = 48 };
 enum { LARGE_TIE = 8 };
 /* After this many rounds the active-set method is gaining too slowly. */
 enum { MOST_ROUNDS = 250 };
-
-/* Add a 3 × 3 tile of BHBᵀ, summed over `n` entries from `top` on, which stay in the cache. At B's
- * end a row is repeated to fill the tile, and its products are dropped. */
-static inline void add_tile(const Problem *p, const double *weighted, ptrdiff_t i, ptrdiff_t j,
-                            ptrdiff_t top, ptrdiff_t n, double *gram)
-{
-    const double *b[3];
-    double lanes[3][3][4] = {{{0}}};
-    ptrdiff_t t = 0;
-    for (int v = 0; v < 3; v++)
-        b[v] = p->rows + (j + v < p->size ? j + v : j) * p->width + top;
-    for (; t + 4 <= n; t += 4)
-        for (int u = 0; u < 3; u++)
-            for (int v = 0; v < 3; v++)
-                add_four(lanes[u][v], weighted + u * n + t, b[v] + t);
-    for (int u = 0; u < 3 && i + u < p->size; u++)
-        for (int v = 0; v < 3 && j + v < p->size; v++) {
-            double total = (lanes[u][v][0] + lanes[u][v][1]) + (lanes[u][v][2] + lanes[u][v][3]);
-            for (ptrdiff_t rest = t; rest < n; rest++)
-                total += weighted[u * n + rest] * b[v][rest];
-            gram[(i + u) * p->size + j + v] += total;
-        }
-}
-
-/* The lower triangle of BHBᵀ. */
-WIDE_REGISTERS static void gram_of_dense(const Problem *p, double *gram)
-{
-    enum { STRETCH = 384 };
-    double weighted[3 * STRETCH];
-    for (ptrdiff_t top = 0; top < p->width; top += STRETCH)
-        for (ptrdiff_t i = 0; i < p->size; i += 3) {
-            ptrdiff_t n = p->width - top < STRETCH ? p->width - top : STRETCH;
-            for (int u = 0; u < 3; u++) {
-                const double *row = p->rows + (i + u < p->size ? i + u : i) * p->width + top;
-                for (ptrdiff_t t = 0; t < n; t++)
-                    weighted[u * n + t] = row[t] * (p->weights ? p->weights[top + t] : 1);
-            }
-            for (ptrdiff_t j = 0; j <= i; j += 3)
-                add_tile(p, weighted, i, j, top, n, gram);
-        }
-}
-
-/* BHBᵀ, from a CSR copy of √H·Bᵀ. */
-static int gram_of_sparse(const Problem *p, double *gram)
-{
-    ptrdiff_t stored = p->starts[p->size];
-    int64_t *starts = calloc(p->width + 2 + stored, sizeof *starts);
-    double *values = malloc((stored + 1) * sizeof *values);
-    int result = NO_MEMORY;
-    if (starts && values) {
-        int64_t *columns = starts + p->width + 2;
-        for (ptrdiff_t k = 0; k < stored; k++)
-            starts[p->indices[k] + 2]++;
-        for (ptrdiff_t i = 2; i <= p->width; i++)
-            starts[i] += starts[i - 1];
-        for (ptrdiff_t j = 0; j < p->size; j++)
-            for (ptrdiff_t k = p->starts[j]; k < p->starts[j + 1]; k++) {
-                ptrdiff_t row = p->indices[k], to = starts[row + 1]++;
-                values[to] = p->rows[k] * (p->weights ? sqrt(p->weights[row]) : 1);
-                columns[to] = j;
-            }
-        SparseRows transposed = {p->width, p->size, stored, values, columns, starts, true};
-        result = sparse_gram(&transposed, gram);
-    }
-    free(starts), free(values);
-    return result;
-}
-
-/* G, to be freed. NULL if there is no memory. */
-static double *form_gram(const Problem *p)
-{
-    double *gram = calloc(p->size * p->size, sizeof *gram);
-    if (!gram || (p->starts && gram_of_sparse(p, gram))) {
-        free(gram);
-        return NULL;
-    }
-    if (!p->starts)
-        gram_of_dense(p, gram);
-    for (ptrdiff_t i = 0; i < p->size; i++)
-        for (ptrdiff_t j = 0; j <= i; j++) {
-            double *entry = gram + i * p->size + j, downdate = 0;
-            double whole = *entry * scale_of(p, i) * scale_of(p, j);
-            for (ptrdiff_t k = 0; k < p->n_free; k++)
-                downdate += p->downdate[i * p->n_free + k] * p->downdate[j * p->n_free + k];
-            *entry = j < i ? whole - downdate : downdated_diagonal(whole, downdate);
-            gram[j * p->size + i] = *entry;
-        }
-    return gram;
-}
-
-static double gram_cost(const Problem *p)
-{
-    double size = p->size, stored = p->starts ? p->starts[p->size] : 0;
-    if (p->starts)
-        return SPARSE_COST * (stored * (8 + 0.6 * stored / p->width) + 4 * size * size + p->width);
-    return GRAM_COST * size * size * (p->width + 60);
-}
 
 /* Whether the problem is wide, and has so few rows that the active-set method has room for any
  * model without l2 weights. */
@@ -276,42 +170,23 @@ static int minimise_short(const Problem *p, Point *point, Model start, Effort *e
     return run_active_set(p, point, effort);
 }
 
-int minimise(const Problem *p, Point *point, Effort *effort, double **gram)
+int minimise(const Problem *p, Point *point, Effort *effort, double gram_cost)
 {
     Model start = count_ties(p, point->x);
     effort->rows = p->width, effort->candidates = start.clusters;
     if (is_short(p))
         return minimise_short(p, point, start, effort);
-    if (!gram)
+    if (!gram_cost)
         return minimise_as_given(p, point, start, effort);
-    double cost = gram_cost(p);
-    bool may_form_gram = p->size <= WIDE * p->width && p->size <= LARGEST_GRAM;
-    bool is_few = p->size <= FEW_COLUMNS && !p->starts;
-    bool is_cheap = is_few || cost < (p->starts ? SLIGHT_COST / 5 : SLIGHT_COST);
-    Problem on_gram = {.size = p->size, .width = p->size, .is_gram = true, .l1 = p->l1, .l2 = p->l2,
-                       .by_rank = p->by_rank, .tol = p->tol};
-    if (!*gram && !(may_form_gram && is_cheap) && is_tied(p, start))
+    if (is_tied(p, start))
         return run_active_set(p, point, effort);
-    if (!*gram && !(may_form_gram && (is_cheap || was_hard(p, effort)))) {
-        Fallback fallback = {.caller_cost = effort->price};
-        if (may_form_gram)
-            fallback.setup_cost = cost, fallback.active_set_problem = &on_gram;
-        if (descend(p, point, fallback, effort) < 0)
-            return NO_MEMORY;
-        if (!effort->is_slow)
-            return 0;
-        start = count_ties(p, point->x);
-        if (is_tied(p, start))
-            return effort->candidates = start.clusters, run_active_set(p, point, effort);
-        if (!may_form_gram)
-            return 0;
-        effort->hard_size = p->size;
-    }
-    if (!*gram) {
-        if (!(*gram = form_gram(p)))
-            return NO_MEMORY;
-        effort->work += cost;
-    }
-    on_gram.rows = *gram;
-    return minimise_as_given(&on_gram, point, start, effort);
+    Problem on_gram = {.size = p->size, .width = p->size, .is_gram = true};
+    if (descend(p, point, (Fallback){gram_cost, &on_gram, effort->price}, effort) < 0)
+        return NO_MEMORY;
+    if (!effort->is_slow)
+        return 0;
+    start = count_ties(p, point->x);
+    if (is_tied(p, start))
+        return effort->candidates = start.clusters, run_active_set(p, point, effort);
+    return WANTS_GRAM;
 }

@@ -119,13 +119,13 @@ static double penalty_of(Descent *d, const Part *part, const double *x)
     return penalty;
 }
 
-/* The gap, by the better of two dual points: the residual itself, and the residual scaled down
- * until the penalty's conjugate is zero. */
-static double gap_of(Descent *d, const Part *part)
+/* The two dual points: the residual over `scale`, at which the penalty's conjugate is zero, and the
+ * residual itself, at which it is `conjugate`. */
+static void find_duals(Descent *d, const Part *part, double *scale_found, double *conjugate_found)
 {
     const double *l1 = part->l1, *l2 = part->l2;
-    double penalty = penalty_of(d, part, part->x), scale = 1, conjugate = 0;
-    if (d->p->by_rank) {
+    double scale = 1, conjugate = 0;
+    if (d->p->by_rank && part->count) {
         ptrdiff_t count = rank_above(d, part->correlation, part->count, l1[part->count - 1]);
         double correlations = 0, weights = 0;
         for (ptrdiff_t t = 0; t < count; t++)
@@ -145,6 +145,14 @@ static double gap_of(Descent *d, const Part *part)
             }
         }
     }
+    *scale_found = scale, *conjugate_found = conjugate;
+}
+
+/* The gap, by the better of those. */
+static double gap_of(Descent *d, const Part *part)
+{
+    double penalty = penalty_of(d, part, part->x), scale, conjugate;
+    find_duals(d, part, &scale, &conjugate);
     double loss = 0.5 * fmax(part->squares, 0);
     double aligned = dot(part->x, part->correlation, part->count);
     double scaled = loss * (1 - 1 / scale) * (1 - 1 / scale) - aligned / scale;
@@ -479,15 +487,18 @@ static char *open_descent(Descent *d, const Problem *p, const Point *point)
     return memory;
 }
 
-int measure(const Problem *p, const Point *point, double *penalty, double *gap)
+int bound_penalty(const Problem *p, const double *x, const double *correlation, double *value,
+                  double *scale, double *conjugate)
 {
-    Descent d;
-    char *memory = open_descent(&d, p, point);
-    if (!memory)
+    Descent d = {.p = p};
+    char *memory = p->by_rank ? open_descent(&d, p, &(Point){0}) : NULL; /* to sort in */
+    Part whole = {p->size, NULL, (double *)correlation, 0, p->l1, p->l2};
+    if (p->by_rank && !memory)
         return NO_MEMORY;
-    *penalty = penalty_of(&d, &d.whole, point->x);
-    if (gap)
-        *gap = gap_of(&d, &d.whole);
+    if (x)
+        *value = penalty_of(&d, &whole, x);
+    if (correlation)
+        find_duals(&d, &whole, scale, conjugate);
     free(memory);
     return 0;
 }

@@ -5,11 +5,11 @@
 #include <stdint.h>
 #include <string.h>
 
-#include "native.h"
+#include "fits.h"
 
 /* The arrays of one call, which are released together. */
 typedef struct {
-    Py_buffer views[16];
+    Py_buffer views[24];
     int count;
 } Arrays;
 
@@ -115,34 +115,85 @@ static void take_penalty_and_limits(Arrays *arrays, PyObject *penalty, PyObject 
     p->by_rank = by_rank;
 }
 
-/* From (loss, y, weights, offset, free, risk sets). Returns how many free columns there are. */
-static ptrdiff_t take_rows(Arrays *arrays, PyObject *tuple, ptrdiff_t n, Rows *rows)
+/* The same for places, which must be below `stop`. */
+static const ptrdiff_t *take_places(Arrays *arrays, PyObject *object, ptrdiff_t *length,
+                                    ptrdiff_t stop)
 {
-    PyObject *given[5];
+    Py_buffer *view = take(arrays, object, 1, READ, INDEX);
+    if (!view || !agree(view->itemsize == sizeof(ptrdiff_t)))
+        return NULL;
+    const ptrdiff_t *places = view->buf;
+    for (ptrdiff_t i = *length = view->shape[0]; i--;)
+        if (!agree(places[i] >= 0 && places[i] < stop))
+            return NULL;
+    return places;
+}
+
+/* From the tuple that `Rows` is, in solvers/compiled_paths.py. */
+static void take_rows(Arrays *arrays, PyObject *tuple, ptrdiff_t n, Rows *rows)
+{
+    PyObject *given[6];
     int loss;
     if (PyErr_Occurred()
-        || !PyArg_ParseTuple(tuple, "iOOOOO", &loss, given, given + 1, given + 2, given + 3,
-                             given + 4))
-        return 0;
+        || !PyArg_ParseTuple(tuple, "inOOOOOO", &loss, &rows->outputs, given, given + 1, given + 2,
+                             given + 3, given + 4, given + 5))
+        return;
     rows->y = take_vector(arrays, given[0], n, READ, false);
-    rows->weights = take_vector(arrays, given[1], n, READ, true);
-    rows->offset = take_vector(arrays, given[2], n, READ, true);
-    Py_buffer *columns = take(arrays, given[3], 2, READ, DOUBLE);
-    if (!columns || !agree(columns->shape[1] == n && loss >= SQUARED && loss <= COX))
-        return 0;
-    if (loss == COX) {
-        Py_buffer *sets = take(arrays, given[4], 2, READ, INDEX);
-        if (!sets
-            || !agree(sets->itemsize == sizeof(ptrdiff_t) && sets->shape[0] == 3
-                      && sets->shape[1] == n))
-            return 0;
-        rows->order = sets->buf, rows->starts = rows->order + n, rows->last = rows->starts + n;
-        for (ptrdiff_t i = 0; i < n; i++)
-            if (!agree(rows->order[i] >= 0 && rows->order[i] < n))
-                return 0;
+    rows->weights = take_vector(arrays, given[1], n, READ, false);
+    rows->tests = take_vector(arrays, given[2], n, READ, true);
+    rows->offset = take_vector(arrays, given[3], n, READ, true);
+    Py_buffer *columns = take(arrays, given[4], 2, READ, DOUBLE);
+    bool is_known = loss == MULTINOMIAL ? rows->outputs > 1 : loss >= 0 && rows->outputs == 1;
+    if (!columns || !agree(columns->shape[1] == n && is_known && loss <= MULTINOMIAL))
+        return;
+    rows->loss = loss, rows->count = n, rows->free = columns->buf, rows->n_free = columns->shape[0];
+    for (ptrdiff_t i = 0; loss == MULTINOMIAL && i < n; i++)
+        if (!agree(rows->y[i] >= 0 && rows->y[i] < rows->outputs))
+            return;
+    ptrdiff_t length;
+    if (loss == COX && (rows->order = take_places(arrays, given[5], &length, n < 2 ? 2 : n))
+        && agree(length == 3 * n && n > 1))
+        rows->starts = rows->order + n, rows->last = rows->starts + n;
+}
+
+typedef struct {
+    Data data;
+    Stored matrix;
+    Rows rows;
+    Moments moments;
+    ptrdiff_t n_free;
+} Given;
+
+/* From the tuple that `Data` is, in solvers/compiled_paths.py. */
+static bool take_data(Arrays *arrays, PyObject *tuple, Given *g)
+{
+    PyObject *matrix, *rest, *scales, *norms, *correlation;
+    Data *data = &g->data;
+    *g = (Given){0};
+    if (!PyArg_ParseTuple(tuple, "OO!OOddd", &matrix, &PyTuple_Type, &rest, &scales, &norms,
+                          &data->unit, &data->gain, &data->room))
+        return false;
+    if (!blas.syrk)
+        return PyErr_SetString(PyExc_RuntimeError, "link_blas must come first."), false;
+    if (PyTuple_Check(matrix)) {
+        if (!take_stored(arrays, matrix, &g->matrix)
+            || !agree(g->matrix.height < INT32_MAX && g->matrix.width < INT32_MAX))
+            return false;
+        take_rows(arrays, rest, g->matrix.height, &g->rows);
+        data->matrix = &g->matrix, data->rows = &g->rows, data->width = g->matrix.width;
+        data->size = g->rows.outputs * data->width, g->n_free = g->rows.outputs * g->rows.n_free;
+        data->scales = take_vector(arrays, scales, data->width, READ, false);
+    } else {
+        Py_buffer *gram = take(arrays, matrix, 2, READ, DOUBLE);
+        if (!gram || !agree(gram->shape[0] == gram->shape[1] && gram->len)
+            || !PyArg_ParseTuple(rest, "Odd", &correlation, &g->moments.squares, &g->moments.size))
+            return false;
+        data->moments = &g->moments, data->size = data->width = gram->shape[0];
+        g->moments.gram = gram->buf;
+        g->moments.correlation = take_vector(arrays, correlation, data->size, READ, false);
     }
-    rows->loss = loss, rows->free = columns->buf;
-    return columns->shape[0];
+    data->norms = take_vector(arrays, norms, data->width, READ, false);
+    return !PyErr_Occurred();
 }
 
 /* The fields of `Effort` in solvers/compiled.py. */
@@ -178,92 +229,102 @@ static PyObject *call_minimise(PyObject *module, PyObject *args)
     point.correlation = take_vector(&arrays, given[2], p.size, WRITE, false);
     if (!PyErr_Occurred() && agree(!is_gram || p.width == p.size)) {
         Py_BEGIN_ALLOW_THREADS
-        result = minimise(&p, &point, &effort, NULL);
+        result = minimise(&p, &point, &effort, 0);
         Py_END_ALLOW_THREADS
     }
     return report(&arrays, result, &effort);
 }
 
-static PyObject *call_fit_set(PyObject *module, PyObject *args)
+/* The function in one of SciPy's capsules, if its integers have the usual size. */
+static void *function_in(PyObject *capsule)
 {
-    PyObject *given[6], *stored, *of_rows, *penalty, *limits;
-    int result = 0;
-    Stored matrix;
-    Rows rows;
+    const char *name = PyCapsule_GetName(capsule);
+    return name && strstr(name, "char *, int *") ? PyCapsule_GetPointer(capsule, name) : NULL;
+}
+
+/* From the capsules of dsyrk, dgemm and dpotrf. Returns whether they can be used. */
+static PyObject *call_link_blas(PyObject *module, PyObject *args)
+{
+    PyObject *given[3];
+    if (!PyArg_ParseTuple(args, "OOO", given, given + 1, given + 2))
+        return NULL;
+    Blas found = {function_in(given[0]), function_in(given[1]), function_in(given[2])};
+    bool is_whole = found.syrk && found.gemm && found.potrf;
+    blas = is_whole ? found : blas;
+    return PyErr_Occurred() ? NULL : PyBool_FromLong(is_whole);
+}
+
+/* Returns (fits certified, passes, is_slow, their entries, their values). The last two are bytes. */
+static PyObject *call_fit_path(PyObject *module, PyObject *args)
+{
+    PyObject *given[6], *data, *penalty, *limits;
+    int is_correlated, result = 0;
+    Given g;
+    Path path = {0};
     Effort effort = {0};
-    if (!PyArg_ParseTuple(args, "O!OOOO!O!OOOO!", &PyTuple_Type, &stored, given, given + 1,
-                          given + 2, &PyTuple_Type, &of_rows, &PyTuple_Type, &penalty, given + 3,
-                          given + 4, given + 5, &PyTuple_Type, &limits))
+    if (!PyArg_ParseTuple(args, "O!O!OOOOpOOO!", &PyTuple_Type, &data, &PyTuple_Type, &penalty,
+                          given, given + 1, given + 2, given + 3, &is_correlated, given + 4,
+                          given + 5, &PyTuple_Type, &limits))
         return NULL;
     Arrays arrays = {.count = 0};
-    take_stored(&arrays, stored, &matrix);
-    Py_buffer *columns = take(&arrays, given[0], 1, READ, INDEX);
-    if (!columns)
+    Py_buffer *alphas = take(&arrays, given[0], 1, READ, DOUBLE);
+    if (!alphas || !take_data(&arrays, data, &g))
         return finish(&arrays, 0);
-    ptrdiff_t n = matrix.height, n_free = take_rows(&arrays, of_rows, n, &rows);
-    Problem p = {.size = columns->shape[0], .width = n, .n_free = n_free};
-    take_penalty_and_limits(&arrays, penalty, limits, &p, &effort);
-    const double *shift = take_vector(&arrays, given[1], p.size, READ, true);
-    p.scales = take_vector(&arrays, given[2], p.size, READ, false);
-    double *x = take_vector(&arrays, given[3], p.size, WRITE, false);
-    double *c = take_vector(&arrays, given[4], n_free, WRITE, false);
-    double *fitted = take_vector(&arrays, given[5], n, WRITE, false);
-    if (!PyErr_Occurred()
-        && agree(columns->itemsize == sizeof(ptrdiff_t) && !(shift && matrix.starts))) {
-        Gathered set = {0};
-        double length = matrix.starts ? (double)matrix.stored / matrix.width : n;
-        effort.price = factor_price(p.size, n, length * length / n);
-        effort.is_slow = !matrix.starts && suits_blas(rows.loss, n, p.size);
-        if (effort.is_slow)
-            return report(&arrays, 0, &effort);
+    ptrdiff_t size = g.data.size;
+    path.count = alphas->shape[0], path.alphas = alphas->buf, path.is_correlated = is_correlated;
+    path.penalty = (Problem){.size = size, .width = 1};
+    take_penalty_and_limits(&arrays, penalty, limits, &path.penalty, &effort);
+    path.x = take_vector(&arrays, given[1], size, WRITE, false);
+    path.c = take_vector(&arrays, given[2], g.n_free, WRITE, false);
+    path.correlation = take_vector(&arrays, given[3], size, WRITE, false);
+    path.figures = take_vector(&arrays, given[4], path.count * FIGURES, WRITE, false);
+    path.cs = take_vector(&arrays, given[5], path.count * g.n_free, WRITE, false);
+    if (!PyErr_Occurred()) {
         Py_BEGIN_ALLOW_THREADS
-        result = gather(&matrix, columns->buf, 0, p.size, shift, &set);
-        p.rows = set.values, p.indices = set.indices, p.starts = set.starts;
-        result = result ? result : fit_set(&p, &rows, x, c, fitted, &effort);
-        release(&set);
+        result = fit_path(&g.data, &path, &effort);
         Py_END_ALLOW_THREADS
     }
-    return report(&arrays, result, &effort);
+    PyObject *code = finish(&arrays, result), *found = NULL;
+    if (code)
+        found = Py_BuildValue("ndNNN", path.done, path.passes, PyBool_FromLong(effort.is_slow),
+                              PyBytes_FromStringAndSize((char *)path.entries, 8 * path.stored),
+                              PyBytes_FromStringAndSize((char *)path.values, 8 * path.stored));
+    Py_XDECREF(code);
+    free(path.entries), free(path.values);
+    return found;
 }
 
-/* Returns (steps, passes, is_slow, active_set_steps, newton_steps). With 0 passes it has declined
- * the data, and the caller must fit them another way. */
-static PyObject *call_fit_whole(PyObject *module, PyObject *args)
+static PyObject *call_refit(PyObject *module, PyObject *args)
 {
-    PyObject *given[3], *stored, *of_rows, *penalty, *limits;
-    int standardize, result = 0;
-    Stored matrix;
-    Rows rows;
-    Effort effort = {0};
-    Answer a = {0};
-    if (!PyArg_ParseTuple(args, "O!O!pO!OOOO!", &PyTuple_Type, &stored, &PyTuple_Type, &of_rows,
-                          &standardize, &PyTuple_Type, &penalty, given, given + 1, given + 2,
-                          &PyTuple_Type, &limits))
+    PyObject *given[8], *data;
+    int by_rank, result = 0;
+    Given g;
+    Refits r = {0};
+    if (!PyArg_ParseTuple(args, "O!(OOOO)pOOdOO", &PyTuple_Type, &data, given, given + 1,
+                          given + 2, given + 3, &by_rank, given + 4, given + 5, &r.tol,
+                          given + 6, given + 7))
         return NULL;
     Arrays arrays = {.count = 0};
-    take_stored(&arrays, stored, &matrix);
-    ptrdiff_t size = matrix.width, n_free = take_rows(&arrays, of_rows, matrix.height, &rows);
-    Problem p = {.size = size, .width = 1};
-    take_penalty_and_limits(&arrays, penalty, limits, &p, &effort);
-    Py_buffer *found = take(&arrays, given[0], 2, WRITE, DOUBLE);
-    a.c = take_vector(&arrays, given[1], n_free, WRITE, false);
-    a.fitted = take_vector(&arrays, given[2], matrix.height, WRITE, false);
-    if (!PyErr_Occurred()
-        && agree(found->shape[0] == 6 && found->shape[1] == size && n_free <= 1
-                 && rows.loss != COX)) {
-        a.x = found->buf, a.correlation = a.x + size, a.squares = a.correlation + size;
-        a.mean = a.squares + size, a.deviation = a.mean + size, a.scale = a.deviation + size;
+    ptrdiff_t stored = 0, ends = 0;
+    Py_buffer *shares = take(&arrays, given[5], 1, READ, DOUBLE);
+    if (!shares || !take_data(&arrays, data, &g)
+        || !(r.entries = take_places(&arrays, given[1], &stored, g.data.size))
+        || !(r.starts = take_places(&arrays, given[0], &ends, stored + 1)) || !agree(ends > 0))
+        return finish(&arrays, 0);
+    r.count = ends - 1, r.n_shares = shares->shape[0], r.shares = shares->buf, r.by_rank = by_rank;
+    for (ptrdiff_t k = 0; k < r.count; k++)
+        agree(r.starts[k] <= r.starts[k + 1] && r.starts[k + 1] - r.starts[k] <= g.data.size);
+    r.values = take_vector(&arrays, given[2], stored, WRITE, false);
+    r.cs = take_vector(&arrays, given[3], r.count * g.n_free, WRITE, false);
+    r.ridges = take_vector(&arrays, given[4], g.data.width, READ, false);
+    r.errors = take_vector(&arrays, given[6], r.count * r.n_shares, WRITE, false);
+    r.is_done = take_vector(&arrays, given[7], r.count, WRITE, false);
+    if (!PyErr_Occurred()) {
         Py_BEGIN_ALLOW_THREADS
-        result = fit_whole(&matrix, &rows, &p, n_free, standardize, &a, &effort);
+        result = refit_all(&g.data, &r);
         Py_END_ALLOW_THREADS
     }
-    PyObject *code = finish(&arrays, result);
-    Py_XDECREF(code);
-    if (!code)
-        return NULL;
-    int passes = result ? 0 : a.passes;
-    return Py_BuildValue("niNnn", effort.steps, passes, PyBool_FromLong(effort.is_slow),
-                         effort.active_set_steps, effort.newton_steps);
+    return finish(&arrays, result);
 }
 
 static PyObject *call_column_sums(PyObject *module, PyObject *args)
@@ -468,8 +529,9 @@ static PyObject *call_normal(PyObject *module, PyObject *args)
 
 static PyMethodDef methods[] = {
     {"minimise", call_minimise, METH_VARARGS, NULL},
-    {"fit_set", call_fit_set, METH_VARARGS, NULL},
-    {"fit_whole", call_fit_whole, METH_VARARGS, NULL},
+    {"link_blas", call_link_blas, METH_VARARGS, NULL},
+    {"fit_path", call_fit_path, METH_VARARGS, NULL},
+    {"refit", call_refit, METH_VARARGS, NULL},
     {"column_sums", call_column_sums, METH_VARARGS, NULL},
     {"sparse_gram", call_sparse_gram, METH_VARARGS, NULL},
     {"sparse_product", call_sparse_product, METH_VARARGS, NULL},

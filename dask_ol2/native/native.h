@@ -122,13 +122,12 @@ typedef struct {
 /* These return 0, BAD_INDEX or NO_MEMORY. */
 int column_sums(const Stored *matrix, const Sums *sums);
 /* Copies `count` columns. `gathered` is zeroed or holds an earlier result, and must be released
- * even after an error. Dense columns have `shift` subtracted, if it is given, and the first `kept`
- * of them are taken to be there already. */
+ * even after an error. Of dense columns, the first `kept` are taken to be there already. */
 int gather(const Stored *matrix, const ptrdiff_t *columns, ptrdiff_t kept, ptrdiff_t count,
-           const double *shift, Gathered *gathered);
+           Gathered *gathered);
 void release(Gathered *gathered);
 
-/* active_set.c, descent.c, choice.c, newton.c and whole.c */
+/* active_set.c, descent.c and choice.c */
 
 /* Minimise a quadratic with Hessian G, plus a penalty, over `size` features. */
 typedef struct {
@@ -223,59 +222,6 @@ static inline double downdated_diagonal(double whole, double downdate)
     return whole - downdate > 1e-12 * whole ? whole - downdate : 1e-12 * whole;
 }
 
-enum Loss { SQUARED, LOGISTIC, POISSON, COX };
-
-/* A loss, with its targets y. The weights and the offset may be NULL. `free` is Zᵀ. */
-typedef struct {
-    enum Loss loss;
-    const double *y, *weights, *offset, *free;
-    /* For the Cox loss, as in objective/losses/risk_sets.py. */
-    const ptrdiff_t *order, *starts, *last;
-} Rows;
-
-static inline double weight_of(const Rows *rows, ptrdiff_t i)
-{
-    return rows->weights ? rows->weights[i] : 1;
-}
-
-/* cox.c */
-
-/* By place, as in `RiskCurvature`. */
-typedef struct {
-    double *kept, *own, *roots;
-    /* Pearson's χ², which for this loss far exceeds the loss itself. */
-    double pearson;
-} Risks;
-
-/* Sets the risks, the residuals r and the expected events h. Returns Σ w·y·(log S − score), and adds
- * the sizes of its terms to `terms`. */
-double evaluate_risks(const Rows *rows, ptrdiff_t n, const double *scores, Risks *risks,
-                      double *r, double *h, double *terms);
-/* Sets `out` to Lv for each of the problem's features v. `spare` has 4 × width entries. */
-void root_of_risks(const Problem *problem, const Rows *rows, const Risks *risks, double *spare,
-                   double *out);
-
-/* Whether dense columns are so tall, and so far beyond the cache, that Python is faster: it forms
- * their Gram matrix with BLAS and, but for least squares, from a sample of the rows. */
-static inline bool suits_blas(enum Loss loss, double rows, double size)
-{
-    bool samples_pay = loss != SQUARED && rows * size > 1e6 && rows > 100 * size;
-    return samples_pay || (rows * size > 3e6 && rows > 6 * size);
-}
-
-/* A loss at some scores. A Newton step in c alone would gain ½χ, and r is the weighted residual
- * after that step, so that Aᵀr is minus the gradient in x. */
-typedef struct {
-    double *r, loss, chi;
-    /* Of the Cox loss, and otherwise zero. */
-    double pearson;
-} Gradient;
-
-/* The penalty's value and the gap. The gap times `share` is that of the loss's quadratic model. */
-typedef struct {
-    double penalty, gap, share;
-} Assessment;
-
 /* Which features to work on: those in the model, and the strongest of the others whose correlation
  * is above `threshold` times their l1 weight. Of those it takes at most `growth` times the model's
  * size, or `growth` times `least` if that is more. */
@@ -286,36 +232,20 @@ typedef struct {
     ptrdiff_t count, violators, left_out;
 } Screening;
 
-/* What `fit_whole` writes. `c` has an entry for the intercept, `fitted` one for each row, and the
- * rest one for each column. All but c must be zero on entry. */
-typedef struct {
-    double *x, *correlation, *squares, *mean, *deviation, *scale, *c, *fitted;
-    int passes;
-} Answer;
-
 /* Improves x, and uses up its correlations. Returns the rounds taken, or NO_MEMORY. */
 ptrdiff_t solve_active_set(const Problem *problem, ptrdiff_t most_rounds, double *x,
                            double *correlation);
-/* The next six return 0 or NO_MEMORY. This gives the penalty and, unless `gap` is NULL, the gap. */
-int measure(const Problem *problem, const Point *point, double *penalty, double *gap);
+/* The rest return 0 or NO_MEMORY. Given x, this sets the penalty's value. Given correlations, it
+ * sets what they must be divided by for the penalty's conjugate to be zero, and that conjugate. */
+int bound_penalty(const Problem *problem, const double *x, const double *correlation, double *value,
+                  double *scale, double *conjugate);
 /* Sets `chosen` to 1 or 0 for each feature. */
 int screen(const Problem *problem, const Point *point, Screening *screening, double *chosen);
 int descend(const Problem *problem, Point *point, Fallback fallback, Effort *effort);
-/* Improves the point by whichever methods suit. `*gram` is G or NULL, and it may put G there for
- * the caller to reuse and free. If `gram` itself is NULL, it forms no Gram matrix. */
-int minimise(const Problem *problem, Point *point, Effort *effort, double **gram);
-/* Improves x and c, and sets `fitted` to Ax. It works out H, U and Q itself. */
-int fit_set(const Problem *problem, const Rows *rows, double *x, double *c, double *fitted,
-            Effort *effort);
-/* Like `measure`, for any loss. It sets the point's `squares` to those of the quadratic model. */
-int assess(const Problem *problem, enum Loss loss, Gradient gradient, Point *point,
-           Assessment *assessment);
-/* These two may also return 1, for data whose rounding needs the safeguards that Python has. */
-int gradient_at(const Rows *rows, ptrdiff_t count, ptrdiff_t n_free, const double *fitted,
-                const double *c, Gradient *gradient);
-/* The only free column may be the intercept's. The problem gives the size, penalty and `tol`. */
-int fit_whole(const Stored *matrix, const Rows *rows, Problem *problem, bool has_intercept,
-              bool standardize, Answer *answer, Effort *effort);
+/* Improves the point by whichever methods suit. If the caller offers a Gram matrix, at a cost that
+ * is not zero, it may return WANTS_GRAM, to be called again on that. */
+enum { WANTS_GRAM = 1 };
+int minimise(const Problem *problem, Point *point, Effort *effort, double gram_cost);
 
 /* sparse_gram.c */
 

@@ -1,328 +1,235 @@
-/* Damped Newton steps on a set of columns, as in solvers/newton/. Least squares takes only one.
+/* Damped Newton steps on a working set, as in solvers/newton/. Least squares needs only one.
  *
- * Each step projects the free columns out of the loss's quadratic model, has choice.c minimise that
- * model plus the penalty, and backtracks along the way there.
+ * The caller minimises the loss's quadratic model, and this backtracks along the way there. The
+ * model's square serves many steps and many fits, until it has wasted what a new one would cost.
  */
 
 #include <float.h>
-#include <math.h>
-#include <string.h>
 
-#include "rows.h"
+#include "fits.h"
 
-/* After this many Newton steps the set is handed back as slow. */
-enum { MOST_STEPS = 30 };
-/* A model is solved to a share of the gap. That share is the gap itself, for quadratic convergence,
- * but at most tuning.py's COMPILED_FORCING and at least this. */
-#define LEAST_FORCING 1e-3
-/* If the earlier free columns leave less than this share of one's curvature, Python takes over. */
-#define LOST 1e-10
-/* The work of evaluating the loss on one row. */
-#define LOSS_COST 800.0
-
-typedef struct {
-    Problem p;
-    const Rows *rows;
-    /* By row: the scores and their change; the weighted residual w(y − μ) and curvature H; Q, which
-     * is Zᵀ made orthonormal under H; and QH. */
-    double *scores, *change, *r, *h, *basis, *weighted;
-    /* By free column: the triangle R, for which Z = QᵀR; Qr; and the step of c. */
-    double *upper, *free_correlation, *shift;
-    /* By feature: U; the model's minimum z, and the correlations there; and those at x. */
-    double *downdate, *z, *model_correlation, *correlation;
-    /* The loss; its part that no score changes; and the sum of its terms' sizes, for rounding. */
-    double loss, constant, terms;
-    /* The quadratic model is `p` itself, but for the Cox loss that of the columns LA. */
-    Problem *model, rooted;
-    Risks risks;
-    double *rooted_rows, *spare;
-} Newton;
-
-/* Set the loss, r and h at the scores plus `length` times their change. */
-static void evaluate(Newton *s, double length)
-{
-    const Rows *rows = s->rows;
-    const double most_exponent = tuning.MOST_EXPONENT;
-    double loss = s->constant, terms = fabs(s->constant);
-    if (rows->loss == COX) {
-        for (ptrdiff_t i = 0; i < s->p.width; i++)
-            s->spare[i] = s->scores[i] + length * s->change[i];
-        loss += evaluate_risks(rows, s->p.width, s->spare, &s->risks, s->r, s->h, &terms);
-        s->loss = loss, s->terms = terms;
-        return;
-    }
-    for (ptrdiff_t i = 0; i < s->p.width; i++) {
-        double score = s->scores[i] + length * s->change[i], y = rows->y[i], value, r, h;
-        if (rows->loss == SQUARED) {
-            r = y - score, h = 1, value = 0.5 * r * r;
-        } else if (rows->loss == LOGISTIC) {
-            double sign = 2 * y - 1, against = -sign * score;
-            double capped = against < most_exponent ? against : most_exponent;
-            double odds = exp(capped), own = 1 / (1 + odds);
-            r = sign * odds * own, h = odds * own * own;
-            value = (odds < 1e-8 ? odds : -log(own)) + (against - capped);
-        } else {
-            h = exp(score < most_exponent ? score : most_exponent);
-            r = y - h, value = h - y * score;
-        }
-        double w = weight_of(rows, i);
-        s->r[i] = w * r, s->h[i] = w * h;
-        loss += w * value, terms += w * fabs(value);
-    }
-    s->loss = loss, s->terms = terms;
-}
-
-/* Turn the basis from Zᵀ into Q by Gram-Schmidt, under the weights h or else 1. False if Z is
- * nearly dependent. */
-static bool orthonormalise(Newton *s, const double *h)
-{
-    ptrdiff_t n = s->p.width, n_free = s->p.n_free;
-    for (ptrdiff_t a = 0; a < n_free; a++) {
-        double *own = s->basis + a * n, *weighted = s->weighted + a * n, explained = 0;
-        for (ptrdiff_t b = 0; b < a; b++) {
-            double share = s->upper[b * n_free + a] = dot(own, s->weighted + b * n, n);
-            add_scaled(own, -share, s->basis + b * n, n);
-            explained += share * share;
-        }
-        for (ptrdiff_t i = 0; i < n; i++)
-            weighted[i] = h ? own[i] * h[i] : own[i];
-        double rest = dot(own, weighted, n), inverse = 1 / sqrt(rest);
-        if (!(rest > LOST * explained && rest < INFINITY))
-            return false;
-        s->upper[a * n_free + a] = sqrt(rest);
-        for (ptrdiff_t i = 0; i < n; i++)
-            own[i] *= inverse, weighted[i] *= inverse;
-    }
-    return true;
-}
-
-/* Project Z out of r, and set U and the correlations. False if Z is nearly dependent under H. */
-static bool project(Newton *s)
-{
-    const Problem *p = &s->p;
-    ptrdiff_t n = p->width, n_free = p->n_free;
-    memcpy(s->basis, s->rows->free, n_free * n * sizeof(double));
-    if (!orthonormalise(s, s->h))
-        return false;
-    for (ptrdiff_t a = 0; a < n_free; a++) {
-        s->free_correlation[a] = dot(s->basis + a * n, s->r, n);
-        add_scaled(s->r, -s->free_correlation[a], s->weighted + a * n, n);
-    }
-    for (ptrdiff_t j = 0; j < p->size; j++) {
-        s->correlation[j] = s->model_correlation[j] = dot_row(p, j, s->r);
-        for (ptrdiff_t a = 0; a < n_free; a++)
-            s->downdate[j * n_free + a] = dot_row(p, j, s->weighted + a * n);
-    }
-    return true;
-}
-
-/* `project`, for the Cox loss. LA and U are kept from an earlier step unless it `renews` them. */
-static bool project_risks(Newton *s, bool renews)
-{
-    const Problem *p = &s->p;
-    ptrdiff_t n = p->width, n_free = p->n_free;
-    if (renews) {
-        root_of_risks(&(Problem){n_free, n, s->rows->free}, s->rows, &s->risks, s->spare, s->basis);
-        if (!orthonormalise(s, NULL))
-            return false;
-        root_of_risks(p, s->rows, &s->risks, s->spare, s->rooted_rows);
-        for (ptrdiff_t j = 0; j < p->size; j++)
-            for (ptrdiff_t a = 0; a < n_free; a++)
-                s->downdate[j * n_free + a] = dot_row(s->model, j, s->basis + a * n);
-    }
-    for (ptrdiff_t a = 0; a < n_free; a++) {
-        double rest = dot(s->rows->free + a * n, s->r, n);
-        for (ptrdiff_t b = 0; b < a; b++)
-            rest -= s->upper[b * n_free + a] * s->free_correlation[b];
-        s->free_correlation[a] = rest / s->upper[a * n_free + a];
-    }
-    for (ptrdiff_t j = 0; j < p->size; j++) {
-        double explained = dot(s->downdate + j * n_free, s->free_correlation, n_free);
-        s->correlation[j] = s->model_correlation[j] = dot_row(p, j, s->r) - explained;
-    }
-    return true;
-}
-
-/* Set the change of c and of the scores, for x going to z. Returns how far the scores move. */
-static double find_change(Newton *s, const double *x)
-{
-    const Problem *p = &s->p;
-    ptrdiff_t n = p->width, n_free = p->n_free;
-    double moved = 0, total = 0;
-    memset(s->change, 0, n * sizeof(double));
-    memcpy(s->shift, s->free_correlation, n_free * sizeof(double));
-    for (ptrdiff_t j = 0; j < p->size; j++)
-        if (s->z[j] != x[j]) {
-            add_row(p, j, s->z[j] - x[j], NULL, s->change);
-            add_scaled(s->shift, x[j] - s->z[j], s->downdate + j * n_free, n_free);
-        }
-    for (ptrdiff_t a = n_free; a--;) {
-        s->shift[a] -= dot(s->upper + a * n_free + a + 1, s->shift + a + 1, n_free - a - 1);
-        s->shift[a] /= s->upper[a * n_free + a];
-        add_scaled(s->change, s->shift[a], s->rows->free + a * n, n);
-    }
-    for (ptrdiff_t i = 0; i < n; i++)
-        moved += s->h[i] * s->change[i] * s->change[i], total += s->h[i];
-    if (s->rows->loss == COX) /* a shift of all the scores is no move */
-        moved = fmax(0, moved - pow(dot(s->h, s->change, n), 2) / total);
-    return sqrt(moved / total);
-}
-
-/* Add the offset and Zc to the scores, which hold Ax already, and evaluate the loss there. */
-static void begin(Newton *s, const double *c)
-{
-    const Rows *rows = s->rows;
-    ptrdiff_t n = s->p.width;
-    if (rows->offset)
-        add_scaled(s->scores, 1, rows->offset, n);
-    for (ptrdiff_t a = 0; a < s->p.n_free; a++)
-        add_scaled(s->scores, c[a], rows->free + a * n, n);
-    for (ptrdiff_t i = 0; rows->loss == POISSON && i < n; i++)
-        if (rows->y[i] > 0)
-            s->constant += weight_of(rows, i) * rows->y[i] * (log(rows->y[i]) - 1);
-    for (ptrdiff_t i = 0; rows->loss == COX && i < n; i++)
-        if (rows->y[i] > 0 && weight_of(rows, i) > 0 && weight_of(rows, i) != 1)
-            s->constant -= weight_of(rows, i) * log(weight_of(rows, i));
-    memset(s->change, 0, n * sizeof(double));
-    evaluate(s, 0);
-}
-
-/* Move x and c towards the model's minimum, backtracking by Armijo's rule. Returns the share of the
- * way that it went, or 0. The penalty changes by `rise` over the whole way and, being convex, by at
- * most a share of that over a share of the way. */
-static double take_step(Newton *s, double *x, double *c, double rise, double distance)
-{
-    double predicted = dot(s->free_correlation, s->free_correlation, s->p.n_free) - rise;
-    double before = s->loss;
-    double noise = 64 * DBL_EPSILON * (s->terms + s->p.width);
-    double length = fmin(1, tuning.LONGEST / distance);
-    for (ptrdiff_t j = 0; j < s->p.size; j++)
-        predicted += (s->z[j] - x[j]) * s->correlation[j];
-    for (int tries = 0;; tries++, length *= tuning.SHORTER) {
-        if (tries == tuning.MOST_TRIES)
-            return 0;
-        evaluate(s, length);
-        if (s->loss + length * rise <= before - tuning.ENOUGH * length * fmax(predicted, 0) + noise)
-            break;
-    }
-    for (ptrdiff_t j = 0; j < s->p.size; j++)
-        x[j] = length == 1 ? s->z[j] : x[j] + length * (s->z[j] - x[j]);
-    add_scaled(c, length, s->shift, s->p.n_free);
-    add_scaled(s->scores, length, s->change, s->p.width);
-    return length;
-}
-
-int assess(const Problem *p, enum Loss loss, Gradient gradient, Point *point, Assessment *now)
-{
-    point->squares = loss == SQUARED ? 2 * gradient.loss - gradient.chi
-                                     : 2 * fmax(tuning.HEADROOM * gradient.loss, gradient.pearson);
-    if (measure(p, point, &now->penalty, &now->gap) < 0)
-        return NO_MEMORY;
-    double objective = gradient.loss + now->penalty;
-    now->share = loss == SQUARED ? 1 : objective / (0.5 * point->squares + now->penalty);
-    now->gap = now->gap / now->share + (loss == SQUARED ? 0 : gradient.chi / objective);
-    return 0;
-}
-
-WIDE_REGISTERS static int run(Newton *s, double *x, double *c, Effort *effort, double **gram)
-{
-    Problem *p = s->model;
-    double tol = p->tol, drift = 0;
-    bool is_squared = s->rows->loss == SQUARED, is_cox = s->rows->loss == COX;
-    find_fitted(&s->p, x, s->scores);
-    begin(s, c);
-    for (int step = 0; step < MOST_STEPS; step++) {
-        if (!(is_cox ? project_risks(s, !step) : project(s)))
-            break;
-        double chi = dot(s->free_correlation, s->free_correlation, p->n_free);
-        Gradient gradient = {s->r, s->loss, chi, s->risks.pearson};
-        Point point = {memcpy(s->z, x, p->size * sizeof *x), s->model_correlation};
-        Assessment now;
-        if (assess(p, s->rows->loss, gradient, &point, &now) < 0)
-            return NO_MEMORY;
-        effort->gap = now.gap;
-        if (!is_squared && (!(now.gap > tol) || is_spent(effort)))
-            return 0;
-        if (drift > tuning.FRESH) {
-            free(*gram), *gram = NULL, drift = 0;
-            if (is_cox && !project_risks(s, true))
-                break;
-        }
-        double forcing = fmin(tuning.COMPILED_FORCING, fmax(now.gap, LEAST_FORCING));
-        p->tol = is_squared ? tol : now.share * fmax(0.5 * tol, forcing * fmin(now.gap, 1));
-        if (minimise(p, &point, effort, gram) < 0)
-            return NO_MEMORY;
-        effort->newton_steps += !is_squared;
-        double distance = find_change(s, x), later;
-        if (measure(p, &point, &later, NULL) < 0)
-            return NO_MEMORY;
-        double length = take_step(s, x, c, later - now.penalty, is_squared ? 0 : distance);
-        if (!length)
-            break;
-        if (is_squared || effort->is_slow)
-            return 0;
-        effort->work += LOSS_COST * p->width;
-        drift += length * distance;
-    }
-    effort->is_slow = true;
-    return 0;
-}
+/* With a new square, a step leaves about this share of what there was to gain. */
+#define FRESH_RATE 5e-3
+/* A square is new again once the scores have moved this far, in the measure of tuning.py's FRESH. */
+#define STALE 0.5
+/* The work of evaluating the loss on one score, with all else that a step does by row. */
+#define LOSS_COST 400.0
 
 /* Lay the arrays out from `memory`, or only measure them if it is NULL. Returns their bytes. */
 static size_t plan_memory(Newton *s, char *memory)
 {
-    size_t size = s->p.size, n = s->p.width, n_free = s->p.n_free, used = 0;
-    TAKE(s->scores, n), TAKE(s->change, n), TAKE(s->r, n), TAKE(s->h, n);
-    TAKE(s->basis, n_free * n), TAKE(s->weighted, n_free * n);
-    TAKE(s->upper, n_free * n_free), TAKE(s->free_correlation, n_free), TAKE(s->shift, n_free);
-    TAKE(s->downdate, size * n_free), TAKE(s->z, size);
-    TAKE(s->model_correlation, size), TAKE(s->correlation, size);
-    if (s->rows->loss == COX) {
-        TAKE(s->risks.kept, n), TAKE(s->risks.own, n), TAKE(s->risks.roots, n);
-        TAKE(s->rooted_rows, size * n), TAKE(s->spare, 4 * n);
-    }
+    const Rows *rows = s->data->rows;
+    size_t size = s->data->size, width = s->data->width, used = 0;
+    size_t n = rows ? rows->count : 0, outputs = rows ? rows->outputs : 0;
+    size_t n_free = rows ? outputs * rows->n_free : 0, local = rows ? local_size(rows) : 0;
+    double *now, *then;
+    TAKE(s->set.place_of, size), TAKE(s->set.slot_of, width);
+    if (memory)
+        memset(memory, 0, used);
+    TAKE(s->set.entries, size), TAKE(s->set.slots, size), TAKE(s->set.columns, width);
+    TAKE(s->set.scales, width), TAKE(s->square.entries, size);
+    TAKE(s->x, size), TAKE(s->correlation, size), TAKE(s->z, size);
+    TAKE(s->c, n_free), TAKE(s->next_c, n_free), TAKE(s->delta, n_free);
+    TAKE(s->lower, n_free * n_free), TAKE(s->square.lower, n_free * n_free);
+    TAKE(s->scores, outputs * n), TAKE(s->next_scores, outputs * n), TAKE(s->rest, outputs * n);
+    TAKE(s->tried, local + n), TAKE(s->spare, 4 * n), TAKE(now, local), TAKE(then, local);
+    if (memory && rows)
+        s->local = local_in(rows, now), s->square.at = local_in(rows, then);
     return used;
 }
 
-WIDE_REGISTERS static bool find_gradient(Newton *s, const double *c)
+int open_newton(Newton *s, const Data *data)
 {
-    begin(s, c);
+    *s = (Newton){.data = data, .set.data = data};
+    if (!(s->memory = malloc(plan_memory(s, NULL))))
+        return NO_MEMORY;
+    plan_memory(s, s->memory);
+    s->set.copies = (Problem){.width = data->rows ? data->rows->count : 0, .scales = s->set.scales};
+    return 0;
+}
+
+void close_newton(Newton *s)
+{
+    release(&s->set.gathered);
+    free(s->square.gram), free(s->square.downdate), free(s->memory);
+}
+
+/* Sets the scores to Zc, and to the offset too if there is one. */
+static inline void free_scores(const Rows *rows, const double *offset, const double *c, double *out)
+{
+    ptrdiff_t n = rows->count;
+    for (ptrdiff_t k = 0; k < rows->outputs; k++) {
+        if (offset)
+            memcpy(out + k * n, offset, n * sizeof *out);
+        else
+            memset(out + k * n, 0, n * sizeof *out);
+        for (ptrdiff_t a = 0; a < rows->n_free; a++)
+            add_scaled(out + k * n, c[k * rows->n_free + a], rows->free + a * n, n);
+    }
+}
+
+static inline double largest_weighted(const double *v, const double *w, ptrdiff_t n)
+{
+    double lanes[4] = {0};
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double size = w[i] > 0 ? fabs(v[i]) : 0;
+        lanes[i % 4] = size > lanes[i % 4] ? size : lanes[i % 4];
+    }
+    return fmax(fmax(lanes[0], lanes[1]), fmax(lanes[2], lanes[3]));
+}
+
+/* The rounding is that of `certify`, in objective/likelihood/certificate.py. */
+WIDE_REGISTERS int project(Newton *s)
+{
+    const Data *data = s->data;
+    const Rows *rows = data->rows;
+    ptrdiff_t n = rows->count, scores = rows->outputs * n, n_free = rows->outputs * rows->n_free;
+    double reach = dot(s->c, s->c, n_free) + s->local.terms * (rows->loss == COX);
+    double *moves = s->tried, *spare = s->spare + n;
+    int result = s->local.loss < INFINITY ? factor_free(rows, &s->local, s->lower) : UNSOUND;
+    if (result)
+        return result;
+    for (ptrdiff_t a = 0; a < n_free; a++)
+        s->delta[a] = dot(rows->free + a % rows->n_free * n, s->local.r + a / rows->n_free * n, n);
+    solve_lower(s->lower, n_free, s->delta);
+    s->chi = dot(s->delta, s->delta, n_free), s->move = 0;
+    solve_upper(s->lower, n_free, s->delta);
+    free_scores(rows, NULL, s->delta, moves);
+    if (n_free)
+        curve(rows, &s->local, moves, s->rest, spare);
+    for (ptrdiff_t i = 0; i < scores; i++)
+        s->rest[i] = s->local.r[i] - (n_free ? s->rest[i] : 0);
+    for (ptrdiff_t k = 0; k < scores; k += n) {
+        ptrdiff_t looked = rows->n_free && rows->loss != SQUARED ? n : 0;
+        s->move = fmax(s->move, largest_weighted(moves + k, rows->weights, looked));
+        for (ptrdiff_t i = 0; i < n; i++)
+            spare[i] = rows->weights[i] * s->scores[k + i];
+        reach += dot(spare, s->scores + k, n);
+    }
+    for (ptrdiff_t j = 0; j < s->set.count; j++) {
+        double term = s->x[j] * data->norms[s->set.columns[s->set.slots[j]]];
+        reach += term * term;
+    }
+    double size = sqrt(s->local.residuals);
+    s->noise = data->unit * (s->local.loss + 2 * sqrt(reach) * size);
+    s->noise += 8 * DBL_EPSILON * s->local.terms, s->error = data->unit * size * (1 + data->gain);
+    return 0;
+}
+
+/* From moments, the loss and its rounding come with the correlations. */
+WIDE_REGISTERS void find_correlations(Newton *s)
+{
+    const Data *data = s->data;
+    const Moments *m = data->moments;
+    if (!m) {
+        correlate(&s->set, s->rest, s->correlation);
+        return;
+    }
+    double squares = m->squares, reach = m->size;
+    for (ptrdiff_t j = 0, k = s->set.count; j < k; j++) {
+        double first = m->correlation[s->set.entries[j]];
+        s->correlation[j] = first - dot(s->square.gram + j * k, s->x, k);
+        squares -= s->x[j] * (first + s->correlation[j]);
+        reach += fabs(s->x[j]) * data->norms[s->set.entries[j]];
+    }
+    s->local.loss = 0.5 * (s->local.pearson = fmax(squares, 0));
+    s->error = data->unit * reach, s->noise = s->error * reach;
+}
+
+int settle(Newton *s)
+{
+    const Rows *rows = s->data->rows;
+    if (!rows)
+        return update_square(&s->square, &s->set, NULL);
+    free_scores(rows, rows->offset, s->c, s->scores);
+    add_scores(&s->set, s->x, s->scores);
+    evaluate(rows, s->scores, &s->local, s->spare);
     return project(s);
 }
 
-int gradient_at(const Rows *rows, ptrdiff_t count, ptrdiff_t n_free, const double *fitted,
-                const double *c, Gradient *gradient)
+WIDE_REGISTERS int ready_square(Newton *s, double *work)
 {
-    Newton s = {.p = {.width = count, .n_free = n_free}, .rows = rows};
-    char *memory = malloc(plan_memory(&s, NULL));
-    if (!memory)
-        return NO_MEMORY;
-    plan_memory(&s, memory);
-    memcpy(s.scores, fitted, count * sizeof *fitted);
-    s.r = gradient->r;
-    bool is_sound = find_gradient(&s, c);
-    gradient->loss = s.loss;
-    gradient->chi = is_sound ? dot(s.free_correlation, s.free_correlation, n_free) : 0;
-    free(memory);
-    return !is_sound;
+    Square *q = &s->square;
+    ptrdiff_t k = s->set.count, kept = 0;
+    if (!s->data->rows)
+        return update_square(q, &s->set, NULL);
+    for (ptrdiff_t j = 0; j < q->count; j++)
+        kept += s->set.place_of[q->entries[j]] > 0;
+    double whole = square_cost(&s->set), products = (k - kept) * product_cost(&s->set);
+    bool is_batched = !s->set.copies.starts && s->data->rows->outputs == 1;
+    double rest = is_batched ? fmin(products, 3 * whole * (k - kept) / k) : products;
+    if (!kept || s->waste + rest > whole || s->drift > STALE) {
+        *work += whole, s->waste = s->drift = 0;
+        return update_square(q, &s->set, &s->local);
+    }
+    /* The curvature changes mostly in size. */
+    double gain = s->local.trace / q->at.trace;
+    if (fabs(gain / q->gain - 1) > FRESH_RATE) {
+        for (ptrdiff_t i = 0; i < q->count * q->count; i++)
+            q->gram[i] *= gain / q->gain;
+        q->gain = gain;
+    }
+    *work += rest;
+    return update_square(q, &s->set, NULL);
 }
 
-int fit_set(const Problem *problem, const Rows *rows, double *x, double *c, double *fitted,
-            Effort *effort)
+double step_cost(const Newton *s)
 {
-    Newton s = {.p = *problem, .rows = rows};
-    char *memory = malloc(plan_memory(&s, NULL));
-    double *gram = NULL;
-    if (!memory)
-        return NO_MEMORY;
-    plan_memory(&s, memory);
-    s.p.downdate = s.downdate, s.p.basis = s.basis;
-    s.p.weights = rows->loss == SQUARED ? rows->weights : s.h;
-    s.rooted = s.p, s.model = rows->loss == COX ? &s.rooted : &s.p;
-    s.rooted.rows = s.rooted_rows, s.rooted.starts = NULL, s.rooted.indices = NULL;
-    s.rooted.scales = s.rooted.weights = NULL;
-    int result = run(&s, x, c, effort, &gram);
-    find_fitted(&s.p, x, fitted);
-    free(memory), free(gram);
-    return result;
+    const Rows *rows = s->data->rows;
+    return 2 * product_cost(&s->set) + (rows ? LOSS_COST * rows->outputs * rows->count : 0);
+}
+
+void note_progress(Newton *s, double cost, double left)
+{
+    if (s->drift > 0)
+        s->waste += cost * fmax(0, 1 - log(fmin(left, 1)) / log(FRESH_RATE));
+    if (s->drift > 0 && !(left < 0.7))
+        s->waste *= 2;
+}
+
+/* How far the scores move, in the root mean square that the rows' curvatures weight. */
+static inline double distance_of(Newton *s, const double *change)
+{
+    const Rows *rows = s->data->rows;
+    curve(rows, &s->local, change, s->rest, s->spare);
+    return sqrt(fmax(0, dot(change, s->rest, rows->outputs * rows->count)) / s->local.trace);
+}
+
+WIDE_REGISTERS int take_step(Newton *s, const double *lower, const double *downdate, double rise)
+{
+    const Rows *rows = s->data->rows;
+    ptrdiff_t k = s->set.count;
+    if (!rows)
+        return memcpy(s->x, s->z, k * sizeof *s->x), 0;
+    ptrdiff_t scores = rows->outputs * rows->count, n_free = rows->outputs * rows->n_free;
+    double *change = s->tried, *c = memset(s->next_c, 0, n_free * sizeof *c), *end = s->next_scores;
+    for (ptrdiff_t j = 0; j < k; j++)
+        add_scaled(c, s->x[j] - s->z[j], downdate + j * n_free, n_free);
+    solve_upper(lower, n_free, c);
+    for (ptrdiff_t a = 0; a < n_free; a++)
+        c[a] += s->c[a] + s->delta[a];
+    free_scores(rows, rows->offset, c, end);
+    add_scores(&s->set, s->z, end);
+    for (ptrdiff_t i = 0; i < scores; i++)
+        change[i] = end[i] - s->scores[i];
+    double predicted = fmax(0, dot(change, s->local.r, scores) - rise), before = s->local.loss;
+    double distance = rows->loss == SQUARED ? 0 : distance_of(s, change);
+    double length = fmin(1, tuning.LONGEST / distance), noise = 2 * s->noise;
+    for (int tries = 0;; tries++, length *= tuning.SHORTER) {
+        if (tries == tuning.MOST_TRIES)
+            return UNSOUND;
+        for (ptrdiff_t i = 0; length < 1 && i < scores; i++)
+            end[i] = s->scores[i] + length * change[i];
+        evaluate(rows, end, &s->local, s->spare);
+        /* The penalty is convex, so over a share of the way it rises by at most that share. */
+        if (s->local.loss + length * rise <= before - tuning.ENOUGH * length * predicted + noise)
+            break;
+    }
+    for (ptrdiff_t j = 0; j < k; j++)
+        s->x[j] = length == 1 ? s->z[j] : s->x[j] + length * (s->z[j] - s->x[j]);
+    for (ptrdiff_t a = 0; a < n_free; a++)
+        s->c[a] = length == 1 ? c[a] : s->c[a] + length * (c[a] - s->c[a]);
+    s->next_scores = s->scores, s->scores = end;
+    s->drift += length < 1 ? INFINITY : distance;
+    return project(s);
 }

@@ -1,5 +1,8 @@
 /* Products with the rows of a `Problem`'s B, one for each feature, and what they cost. */
 
+#pragma once
+
+#include <math.h>
 #include <string.h>
 
 #include "native.h"
@@ -9,6 +12,8 @@
 #define DISTANT_COST 22.0
 #define CACHED 1.5e6
 #define SPARSE_COST 30.0
+/* With more columns than this for each row, steps on a Gram matrix would be no cheaper. */
+#define WIDE 1.5
 
 static inline double row_cost(const Problem *p, ptrdiff_t j)
 {
@@ -70,12 +75,4 @@ static inline double image_at(const Problem *p, ptrdiff_t j, const double *image
     for (ptrdiff_t k = 0; k < p->n_free; k++)
         total -= p->downdate[j * p->n_free + k] * image[p->width + k];
     return total;
-}
-
-static inline void find_fitted(const Problem *p, const double *x, double *fitted)
-{
-    memset(fitted, 0, p->width * sizeof *fitted);
-    for (ptrdiff_t j = 0; j < p->size; j++)
-        if (x[j] != 0)
-            add_row(p, j, x[j], NULL, fitted);
 }

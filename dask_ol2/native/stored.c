@@ -162,7 +162,7 @@ int column_sums(const Stored *matrix, const Sums *sums)
 }
 
 WIDE_REGISTERS static void gather_dense(const Stored *m, const ptrdiff_t *columns, ptrdiff_t count,
-                                        const double *shift, double *out)
+                                        double *out)
 {
     double buffer[RUN];
     ptrdiff_t tile = m->by_columns ? m->height : TILE, step = m->by_columns ? 1 : m->stride;
@@ -171,9 +171,9 @@ WIDE_REGISTERS static void gather_dense(const Stored *m, const ptrdiff_t *column
             for (ptrdiff_t top = band; top < least(band + tile, m->height); top += RUN) {
                 ptrdiff_t n = least(least(RUN, tile), m->height - top);
                 ptrdiff_t first = top * step + columns[j] * (m->by_columns ? m->stride : 1);
-                const double *a = load(m, first, step, n, buffer), centre = shift ? shift[j] : 0;
+                const double *a = load(m, first, step, n, buffer);
                 for (ptrdiff_t i = 0; i < n; i++)
-                    out[j * m->height + top + i] = a[i] - centre;
+                    out[j * m->height + top + i] = a[i];
             }
 }
 
@@ -255,7 +255,7 @@ static int gather_rows(const Stored *m, const int32_t *slots, ptrdiff_t count, G
 }
 
 int gather(const Stored *m, const ptrdiff_t *columns, ptrdiff_t kept, ptrdiff_t count,
-           const double *shift, Gathered *g)
+           Gathered *g)
 {
     for (ptrdiff_t j = 0; j < count; j++)
         if (columns[j] < 0 || columns[j] >= m->width)
@@ -265,8 +265,7 @@ int gather(const Stored *m, const ptrdiff_t *columns, ptrdiff_t kept, ptrdiff_t 
         if (!values)
             return NO_MEMORY;
         g->values = values;
-        gather_dense(m, columns + kept, count - kept, shift ? shift + kept : NULL,
-                     values + kept * m->height);
+        gather_dense(m, columns + kept, count - kept, values + kept * m->height);
         return 0;
     }
     release(g);

@@ -23,6 +23,11 @@ class Compact(NamedTuple):
     values: Vector
     c: Vector
 
+    @classmethod
+    def of(cls, x: Vector, c: Vector) -> "Compact":
+        entries = (x != 0).nonzero()[0]
+        return cls(entries, x[entries], c)
+
     def whole(self, size: int) -> Vector:
         """x."""
         x = np.zeros(size)
@@ -50,8 +55,7 @@ class Outcome:
     kept: Compact | None = None
 
     def compact(self) -> Compact:
-        entries = (self.x != 0).nonzero()[0]
-        return self.kept or Compact(entries, self.x[entries], self.c)
+        return self.kept or Compact.of(self.x, self.c)
 
     def compacted(self) -> Self:
         """With x as its non-zeros alone."""

@@ -1,6 +1,9 @@
 """Work on a few features of one fold, with no penalty. Any route can do it where its data is."""
 
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -9,35 +12,29 @@ from dask_ol2.objective.least_squares.subsets import Subsets
 from dask_ol2.objective.likelihood.oracle import Oracle
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.objective.penalties.clusters import Clusters
+from dask_ol2.solvers.compiled_paths import Held
 from dask_ol2.solvers.jobs import Compact
 
 Found = TypeVar("Found")
 Found_co = TypeVar("Found_co", covariant=True)
 
 
-class Tied(NamedTuple):
-    """A fit that is to be refitted."""
+@dataclass(frozen=True)
+class Tied:
+    """A fit that is to be refitted. With no penalty, each entry is a cluster of its own."""
 
     fold: int
     target: int
     fit: Compact
-    #: Of the fit's values.
-    clusters: Clusters
-    #: Whether a level may fall below zero.
-    is_signed: bool
+    penalty: Regulariser | None = None
 
-    @classmethod
-    def of(cls, fold: int, target: int, fit: Compact, penalty: Regulariser) -> "Tied":
-        part = penalty.restricted(np.arange(fit.entries.size))
-        clusters = part.face(fit.values, np.zeros(fit.values.size), split=False).clusters
-        return cls(fold, target, fit, clusters, penalty.is_signed)
-
-    @classmethod
-    def apart(cls, fold: int, fit: Compact) -> "Tied":
-        """Of the first target, with each entry in a cluster of its own."""
-        each = np.arange(fit.entries.size)
-        signs = np.where(fit.values < 0, -1.0, 1.0)
-        return cls(fold, 0, fit, Clusters(each.size, each, each, signs), is_signed=True)
+    @cached_property
+    def clusters(self) -> Clusters:
+        """Of the fit's values."""
+        values, each = self.fit.values, np.arange(self.fit.entries.size)
+        if self.penalty is None:
+            return Clusters(each.size, each, each, np.where(values < 0, -1.0, 1.0))
+        return self.penalty.restricted(each).face(values, np.zeros(each.size), split=False).clusters
 
     @property
     def levels(self) -> Vector:
@@ -45,7 +42,7 @@ class Tied(NamedTuple):
 
     def least(self, levels: Vector) -> Vector | None:
         """The lowest move from these levels."""
-        return None if self.is_signed else -levels
+        return None if self.penalty is None or self.penalty.is_signed else -levels
 
     def ridge(self, diagonal: Vector) -> Vector:
         """From a number for each of the fit's entries."""
@@ -58,6 +55,11 @@ class Refitter(Protocol[Found_co]):
 
     So what it returns must name entries by their places in `tied.fit`.
     """
+
+    def of_many(
+        self, held: Callable[[], Held | None], fits: Sequence[Tied]
+    ) -> Sequence[Found_co | None]:
+        """Of one path, by the compiled routine. None for each that is left to the other two."""
 
     def of_squares(self, whole: Subsets, tied: Tied, squares: Vector) -> Found_co:
         """`squares` are those of all the columns."""

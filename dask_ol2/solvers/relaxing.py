@@ -5,6 +5,7 @@ ridge draws the levels towards those of x, so x̂ is finite and unique even wher
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from dask_ol2.arrays import Vector
 from dask_ol2.objective.least_squares.subsets import Subsets
 from dask_ol2.objective.likelihood.certificate import Gradient, loss_noise
 from dask_ol2.objective.likelihood.oracle import ModelRequest, Oracle
+from dask_ol2.settings import Control
+from dask_ol2.solvers.compiled_paths import Held, knows, run_refits
 from dask_ol2.solvers.jobs import Compact
 from dask_ol2.solvers.newton.damping import MOST_STEPS, damped
 from dask_ol2.solvers.newton.step import FRESH_SAMPLE, NEAR_SLACK
@@ -113,7 +116,22 @@ class Relaxing:
     """The `Refitter` that finds x̂, and the test error at these shares of it."""
 
     shares: Vector
-    tol: float
+    control: Control
+
+    @property
+    def tol(self) -> float:
+        return self.control.tol
+
+    def of_many(self, held: Callable[[], Held | None], fits: Sequence[Tied]) -> list[Refit | None]:
+        penalty, before = fits[0].penalty, [tied.fit for tied in fits]
+        if penalty is None or not knows(penalty, self.control) or (own := held()) is None:
+            return [None] * len(fits)
+        ridges = own.curvatures() * (SQUARED_RIDGE if own.is_quadratic else LIKELIHOOD_RIDGE)
+        by_rank, shares = bool(penalty.by_rank), self.shares
+        ends, errors = run_refits(own, before, by_rank, ridges, shares, self.tol)
+        return [
+            end and Refit(end.values, end.c, row) for end, row in zip(ends, errors, strict=True)
+        ]
 
     def of_squares(self, whole: Subsets, tied: Tied, squares: Vector) -> Refit:
         (entries, values, _), clusters, shares = tied.fit, tied.clusters, self.shares.tolist()

@@ -5,7 +5,7 @@ ones. A Wald test, at the end of all the steps, misleads where cases are few or 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
@@ -18,6 +18,7 @@ from dask_ol2.objective.least_squares.products import ProductQuadratic
 from dask_ol2.objective.least_squares.quadratic import Quadratic, Residual
 from dask_ol2.objective.least_squares.subsets import Subsets
 from dask_ol2.objective.likelihood.oracle import ModelRequest, Oracle
+from dask_ol2.solvers.compiled_paths import Held
 from dask_ol2.solvers.jobs import Compact
 from dask_ol2.solvers.refits import Found, Tied, places
 
@@ -70,6 +71,9 @@ class _AtTheNull(ABC, Generic[Found]):
 
     @abstractmethod
     def _of(self, expansion: Expansion, tied: Tied) -> Found: ...
+
+    def of_many(self, held: Callable[[], Held | None], fits: Sequence[Tied]) -> Sequence[None]:
+        return [None] * len(fits)
 
     def of_squares(self, whole: Subsets, tied: Tied, squares: Vector) -> Found:
         entries, null = tied.fit.entries, whole.evaluate(np.zeros(whole.size))

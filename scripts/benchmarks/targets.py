@@ -8,12 +8,18 @@ import numpy as np
 from benchmarks.cohorts import CAUSAL, cohort
 from benchmarks.common import MIB, Run, heading, row, timed, verdict, watched_cluster
 from benchmarks.problems import tall_store
-from dask_ol2 import OrderedElasticNetCV, open_dataset
+from dask_ol2 import OrderedLassoCV, open_dataset, progress
 from dask_ol2.data.inputs import as_source
 from dask_ol2.estimators.prediction import scores_of
 
-#: The share of each target's values that are missing, where some are.
-GAPS = 0.05
+
+class _Sweeps(progress.Tracker):
+    """Counts the passes, with those over the workers' cache, which `n_passes_` leaves out."""
+
+    count = 0
+
+    def stage(self, label: str, total: int | None, unit: str) -> None:
+        self.count += label.startswith("Pass")
 
 
 def _traits(X: Any, count: int, rng: np.random.Generator) -> Any:
@@ -25,21 +31,26 @@ def _traits(X: Any, count: int, rng: np.random.Generator) -> Any:
     return genetic / genetic.std(axis=0) + rng.standard_normal(genetic.shape)
 
 
-def _searches(run: Run, title: str, X: Any, count: int, memory: int, most: Any) -> None:
+def _searches(
+    run: Run, title: str, X: Any, count: int, memory: int, most: Any, gaps: float = 0.0
+) -> None:
+    """most(passes) is the target, given those of one. `gaps` is the share a last search lacks."""
     rng = np.random.default_rng(run.seed)
     Y, alone = _traits(X, count, rng), 0.0
     heading(
         f"{title}, {X.shape[0]:,} × {X.shape[1]:,}, on two workers of {memory:,} MiB",
-        *("targets", "strategy", "passes", "seconds", "target"),
+        *("targets", "strategy", "passes", "with cached ones", "seconds", "target"),
     )
-    gapped = np.where(rng.random(Y.shape) < GAPS, np.nan, Y)
-    for label, y in ("1", Y[:, 0]), (count, Y), (f"{count}, each with {GAPS:.0%} gaps", gapped):
-        with watched_cluster(2, memory * MIB) as cluster:
-            seconds, model = timed(partial(OrderedElasticNetCV(patience=5).fit, X, y))
-            met = model.n_passes_ <= most(alone) and model.converged_ and not cluster.restarts
-        target = f"≤ {most(alone):.1f}: {verdict(met)}" if alone else ""
-        row(label, model.strategy_, f"{model.n_passes_:.1f}", f"{seconds:.0f}", target)
-        alone = alone or model.n_passes_
+    gapped = f"{count}, each with {gaps:.0%} gaps", np.where(rng.random(Y.shape) < gaps, np.nan, Y)
+    for label, y in [("1", Y[:, 0]), (str(count), Y), *[gapped] * bool(gaps)]:
+        with watched_cluster(2, memory * MIB) as cluster, progress.tracking(sweeps := _Sweeps()):
+            seconds, model = timed(partial(OrderedLassoCV(patience=5).fit, X, y))
+            met = sweeps.count <= most(alone) and model.converged_ and not cluster.restarts
+        target = f"≤ {most(alone):.0f}: {verdict(met)}" if alone else ""
+        row(
+            label, model.strategy_, f"{model.n_passes_:.1f}", sweeps.count, f"{seconds:.0f}", target
+        )
+        alone = alone or sweeps.count
 
 
 def main(run: Run) -> None:
@@ -48,4 +59,4 @@ def main(run: Run) -> None:
         _searches(run, "tall", X, 20, 512, lambda _: 1.0)
     if run.wants("cohort"):
         X = open_dataset(cohort(run, 5000, run.scaled(100_000))).X
-        _searches(run, "cohort", X, 10, 2048, lambda passes: 2 * passes)
+        _searches(run, "cohort", X, 10, 2048, lambda passes: 2 * passes, gaps=0.05)

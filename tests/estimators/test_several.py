@@ -124,7 +124,7 @@ def test_on_a_cluster_they_share_their_passes(client, tmp_path, n, p, gaps):
 
 
 def test_those_that_the_memory_cannot_hold_together_take_turns():
-    X, Y = drawn(400, 2000, targets=6)
+    X, Y = drawn(800, 1000, targets=6)
     model = OrderedRidgeCV([1e3, 1e4], cv=KFold(2), memory_limit="300MiB", tol=1e-10)
     whole, roomy = assert_as_alone(model, X, Y), clone(model).set_params(memory_limit=None)
     assert {own.strategy_ for own in whole.estimators_} == {"kernel"}

@@ -78,7 +78,7 @@ class _Kernel:
             oracle.coordinates, shift=None, scale=np.ones(n), magnitude=squares, squares=squares
         )
         self._oracle = ClientOracle(case, HeldDesign(self.lower), coordinates, oracle.side)
-        self._rounds = NewtonRounds(self._oracle, threads_for, descent_was_slow=True)
+        self._rounds = NewtonRounds(self._oracle, threads_for)
 
     def fit(self, path: Path, slope: float, rest: Matrix) -> Gradient | None:
         """From where the last one ended, and with its model. None if it is not certified."""

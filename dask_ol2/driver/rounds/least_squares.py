@@ -20,14 +20,12 @@ from dask_ol2.native.tuning import (
     SET_SHARE,
 )
 from dask_ol2.objective.least_squares.certificate import Certifier, Point
-from dask_ol2.objective.least_squares.held import HeldSubsets
-from dask_ol2.objective.least_squares.quadratic import Quadratic
+from dask_ol2.objective.least_squares.quadratic import Quadratic, Residual
 from dask_ol2.objective.least_squares.subsets import Subsets
 from dask_ol2.settings import Control
 from dask_ol2.solvers import trace
-from dask_ol2.solvers.base import Leaders, Record, Solution, Task
+from dask_ol2.solvers.base import Leaders, Solution, Task
 from dask_ol2.solvers.chain import minimise
-from dask_ol2.solvers.compiled_sets import CompiledSets, SetFit
 
 #: Features this near to entering are kept.
 STILL_NEAR = 0.7
@@ -40,9 +38,10 @@ MANY_ACTIVE = 300
 
 class _Round(NamedTuple):
     path: Path
-    fit: SetFit
-    #: Of one that was solved from a quadratic.
-    solution: Solution | None
+    #: With zeros outside the set, and its residual on all the features.
+    x: Vector
+    residual: Residual
+    solution: Solution
 
 
 @dataclass
@@ -83,13 +82,8 @@ def _place(path: Path) -> float:
 class LeastSquaresRounds(Rounds[_Round]):
     """Keeps its set, and the set's factor, from one fit of a path to the next."""
 
-    def __init__(self, whole: Subsets, descent_was_slow: bool = False) -> None:
-        self._whole, self._sets = whole, None
-        if isinstance(whole, HeldSubsets):
-            most_entries = whole.capacity * whole.design.shape[0]
-            self._sets = CompiledSets(whole.design, most_entries, descent_was_slow)
-        #: Whether compiled fits on the stored columns are still tried.
-        self._tries_compiled = True
+    def __init__(self, whole: Subsets) -> None:
+        self._whole = whole
         self._columns: Indices = np.arange(0)
         self._quadratic: Quadratic | None = None
         self._fit: _Fit
@@ -154,13 +148,7 @@ class LeastSquaresRounds(Rounds[_Round]):
         tol = max(SET_SHARE * path.control.tol, ROUND_GAP * fit.point.gap * fit.is_rough)
         start, fit.guess = fit.point.x if fit.guess is None else fit.guess, None
         with trace.recording(path.solvers):
-            whole, control = self._whole, path.allowed(tol)
-            if self._sets and self._tries_compiled and self._quadratic is None:
-                assert isinstance(whole, HeldSubsets)
-                penalty = path.penalty.restricted(self._columns)
-                if found := self._sets.fit_squares(whole, self._columns, penalty, control, start):
-                    return _Round(path, found, None)
-            return self._solve_quadratic(path, control, start)
+            return self._solve_quadratic(path, path.allowed(tol), start)
 
     def _solve_quadratic(self, path: Path, control: Control, start: Vector) -> _Round:
         whole, point = self._whole, self._fit.point
@@ -173,34 +161,25 @@ class LeastSquaresRounds(Rounds[_Round]):
             quadratic, path.penalty.restricted(columns), control, start[columns], rho=path.rho
         )
         with blas.threads_for(columns.size**2):
-            found = minimise(task._replace(descent_was_slow=self._would_be_slow(columns.size)))
+            found = minimise(task._replace(descent_was_slow=self._would_be_slow(path)))
         x = np.zeros(whole.size)
         x[columns] = found.witness.x
-        return _Round(path, SetFit(x, whole.evaluate(x), found.n_iter, found.point.gap), found)
+        return _Round(path, x, whole.evaluate(x), found)
 
-    def _would_be_slow(self, size: int) -> bool:
-        """Whether steps on the set's square would cost as much as slow ones on its columns did."""
-        if self._sets is None or not isinstance(self._whole, HeldSubsets):
-            return False
-        return self._sets.is_slow(size) and 2 * size > self._whole.design.shape[0] > MOST_CLUSTERS
+    def _would_be_slow(self, path: Path) -> bool:
+        """Whether descent has failed on a set that is too large for the active-set method."""
+        return path.was_slow and self._columns.size > 2 * MOST_CLUSTERS
 
     def check(self, solved: _Round) -> Iterator[Check]:
-        path, (x, residual, n_iter, gap_within), solution = solved
-        fit, tol = self._fit, path.control.tol
+        (path, x, residual, solution), fit = solved, self._fit
         before, fit.point = fit.point, (point := fit.certify(x, residual))
         fit.leaders.add(point)
         fit.is_settled = self._columns.size == x.size or rules.is_complete(
-            point.apparent, gap_within
+            point.apparent, solution.point.gap
         )
-        is_futile = fit.is_settled or not point.ceiling < before.ceiling
-        if solution is None:
-            # A gap that a compiled fit cannot close takes a quadratic, which knows its rounding.
-            ended = gap_within <= SET_SHARE * tol or (n_iter == 1 and not fit.added)
-            self._tries_compiled = not (is_futile and ended and point.gap > tol)
-        else:
-            path.rho, fit.is_factored = solution.rho or path.rho, solution.rho is not None
-            self._note_rounding(solution, is_futile)
-        row = solution.history[-1] if solution else Record(0, 0.0, 0.0)
+        path.rho, fit.is_factored = solution.rho or path.rho, solution.rho is not None
+        self._note_rounding(solution, fit.is_settled or not point.ceiling < before.ceiling)
+        n_iter, row = solution.n_iter, solution.history[-1]
         row = row._replace(iteration=n_iter, objective=point.objective, gap=point.gap)
         yield Check(path, fit.point.gap, n_iter, [row], fit.point.at_floor or fit.stalls > 1)
 

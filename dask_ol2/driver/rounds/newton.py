@@ -1,4 +1,4 @@
-"""A path of any loss. A round is a Newton step on a working set, or many of them in C."""
+"""A path of any loss. A round is a Newton step on a working set."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -54,10 +54,9 @@ class NewtonRounds(Rounds[tuple[Path, Certified, int]]):
         oracle: Oracle,
         threads_for: ThreadsFor,
         known: Gradient | None = None,
-        descent_was_slow: bool = False,
     ) -> None:
         self._oracle, self._threads_for, self.last = oracle, threads_for, known
-        self._steps = NewtonSteps(oracle, threads_for, descent_was_slow)
+        self._steps = NewtonSteps(oracle, threads_for)
         self._fit: _Fit
         self._selection: Selection
 

@@ -18,7 +18,7 @@ from dask_ol2.design.responses import Responses
 from dask_ol2.design.summary import Summary
 from dask_ol2.driver.null_fits import NullFits
 from dask_ol2.driver.routes.newton import saved_newton
-from dask_ol2.driver.routes.refits import on_their_columns
+from dask_ol2.driver.routes.refits import compiled_first, on_their_columns
 from dask_ol2.driver.routes.rows import (
     covariates_of,
 )
@@ -31,6 +31,8 @@ from dask_ol2.objective.likelihood.on_client import ClientOracle
 from dask_ol2.objective.likelihood.row_sums import target_sums
 from dask_ol2.objective.losses.base import Loss
 from dask_ol2.objective.problem import Problem
+from dask_ol2.solvers.compiled_paths import Held
+from dask_ol2.solvers.held import held_likelihood
 from dask_ol2.solvers.refits import Found, Refitter, Tied
 from dask_ol2.solvers.saved_fits import SavedFits
 
@@ -103,17 +105,25 @@ class Cases:
         refitter: Refitter[Found],
     ) -> list[Found]:
         def on(design: Design, summary: Summary, fits: list[Tied]) -> list[Found]:
-            part, found = self.objective(design, summary), []
-            for tied in fits:
-                own = design.alone() if isinstance(design, HeldDesign) else design
-                case, coordinates = self.case(tied.fold, tied.target), part.coordinates[tied.fold]
-                oracle = ClientOracle(case, own, coordinates, side * (own is not design))
-                curvature = part.null_curvature(tied.fold, tied.target)
-                with blas.threads_for(tied.fit.entries.size * design.shape[0]):
-                    found.append(refitter.of_likelihood(oracle, tied, curvature))
-            return found
+            part, is_held = self.objective(design, summary), isinstance(design, HeldDesign)
 
-        side = square_side(problem.runner.client_capacity.budget, 1)
+            def oracle(fold: int, target: int) -> ClientOracle:
+                own = design.alone() if isinstance(design, HeldDesign) else design
+                side = square_side(budget, 1) * is_held
+                return ClientOracle(self.case(fold, target), own, part.coordinates[fold], side)
+
+            def held(fold: int, target: int, threads: int) -> Held | None:
+                curvature = part.null_curvature(fold, target)
+                return held_likelihood(oracle(fold, target), target, budget // threads, curvature)
+
+            def one(tied: Tied) -> Found:
+                case = tied.fold, tied.target
+                with blas.threads_for(tied.fit.entries.size * design.shape[0]):
+                    return refitter.of_likelihood(oracle(*case), tied, part.null_curvature(*case))
+
+            return compiled_first(fits, refitter, held, lambda rest: list(map(one, rest)))
+
+        budget = problem.runner.client_capacity.budget
         return on_their_columns(problem, design, summary, fits, on)
 
     def saved(self, problem: Problem) -> SavedFits:

@@ -29,11 +29,13 @@ from dask_ol2.design.passes.memory_plan import (
 from dask_ol2.design.passes.moments import GroupMoments, Sweep, sum_moments
 from dask_ol2.design.passes.stream import Stream, TaskResult
 from dask_ol2.design.resampling import Resampling
+from dask_ol2.driver.ahead import Ahead
 from dask_ol2.driver.loop import Rounds, fit_path
 from dask_ol2.driver.rounds.least_squares import LeastSquaresRounds
 from dask_ol2.driver.rounds.whole import WholeRounds
 from dask_ol2.driver.routes.base import Declined, Needs, Route
 from dask_ol2.driver.routes.by_qr import finish_by_qr
+from dask_ol2.driver.routes.refits import compiled_first
 from dask_ol2.driver.routes.rows import design_of, saved_least_squares, targets_of, uncached_design
 from dask_ol2.objective.least_squares.base import SquaredError
 from dask_ol2.objective.least_squares.gram import (
@@ -46,6 +48,7 @@ from dask_ol2.objective.least_squares.quadratic import Anchor
 from dask_ol2.objective.least_squares.residuals import LeastSquares
 from dask_ol2.objective.problem import Problem
 from dask_ol2.settings import Control
+from dask_ol2.solvers.held import HeldMoments
 from dask_ol2.solvers.jobs import Job, Outcome, by_fold, take_further
 from dask_ol2.solvers.refits import Found, Refitter, Tied
 from dask_ol2.solvers.saved_fits import SavedFits
@@ -118,13 +121,23 @@ def fit_gram(
         rounds = WholeRounds(
             gram.quadratic(job.target, anchor), partial(gram.completed, job.target)
         )
+    ahead = None if anchor else Ahead.of(partial(HeldMoments, gram, job.target), job, control)
     with blas.threads_for(size**2):
-        return fit_path(rounds, job, control, saved)
+        return fit_path(rounds, job, control, saved, ahead=ahead)
 
 
 def refit_gram(gram: FoldGram, tied: Tied, squares: Vector, refitter: Refitter[Found]) -> Found:
     with blas.threads_for(tied.fit.entries.size**2):
         return refitter.of_squares(GramSubsets(gram, tied.target), tied, squares)
+
+
+def _refit_fold(
+    gram: FoldGram, squares: Vector, refitter: Refitter[Found], fits: list[Tied]
+) -> list[Found]:
+    def one_by_one(fits: list[Tied]) -> list[Found]:
+        return [refit_gram(gram, tied, squares, refitter) for tied in fits]
+
+    return compiled_first(fits, refitter, lambda _, t, __: HeldMoments(gram, t), one_by_one, False)
 
 
 @dataclass(frozen=True)
@@ -161,7 +174,7 @@ class _Tasks:
         for fold, run in groupby(fits, attrgetter("fold")):
             gram = self._gram(moments, objective, fold)
             squares = objective.summary.scalings[fold].squares
-            found += [refit_gram(gram, tied, squares, refitter) for tied in run]
+            found += _refit_fold(gram, squares, refitter, list(run))
             del gram  # before the next is made
         return found
 

@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-from dask_ol2 import progress
 from dask_ol2.arrays import Vector
-from dask_ol2.cluster import blas
-from dask_ol2.cluster.capacity import machine_cores
+from dask_ol2.cluster.side_by_side import in_threads
 from dask_ol2.design.base import Design
 from dask_ol2.design.held import HeldDesign
 from dask_ol2.design.passes.memory_plan import Demand, plan_memory
 from dask_ol2.design.passes.stream import Stream
 from dask_ol2.design.passes.survey import survey
 from dask_ol2.driver import working_set as rules
+from dask_ol2.driver.ahead import Ahead
 from dask_ol2.driver.loop import fit_path
 from dask_ol2.driver.rounds.least_squares import LeastSquaresRounds
 from dask_ol2.driver.routes.base import Needs, Route
@@ -23,29 +21,22 @@ from dask_ol2.driver.routes.rows import design_of, least_bytes, saved_least_squa
 from dask_ol2.objective.least_squares.held import HeldSubsets, set_capacity
 from dask_ol2.objective.least_squares.packed import PackedSubsets
 from dask_ol2.objective.least_squares.residuals import LeastSquares
-from dask_ol2.objective.least_squares.subsets import Subsets
 from dask_ol2.objective.problem import Problem
 from dask_ol2.settings import Control
+from dask_ol2.solvers.compiled_paths import knows
+from dask_ol2.solvers.held import held_squares
 from dask_ol2.solvers.jobs import Job, Outcome
 from dask_ol2.solvers.refits import Found, Refitter, Tied
 from dask_ol2.solvers.saved_fits import SavedFits
 
 
 def each_path(
-    design: HeldDesign, jobs: Sequence[Job], fit: Callable[[Job, int], Found]
+    design: HeldDesign, control: Control, jobs: Sequence[Job], fit: Callable[[Job, int], Found]
 ) -> list[Found]:
-    """fit(job, threads) of each. Packed products leave BLAS idle, so they run in threads."""
-    threads = min(len(jobs), machine_cores()) if design.is_packed else 1
-    if threads == 1:
-        return [fit(job, 1) for job in jobs]
-    listener = progress.current()
-
-    def fit_in_thread(job: Job) -> Found:
-        with progress.listening(listener):
-            return fit(job, threads)
-
-    with blas.one_thread(), ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(fit_in_thread, jobs))
+    """fit(job, threads) of each. Compiled paths and packed products leave BLAS idle."""
+    if design.is_packed or all(knows(job.penalty, control) for job in jobs):
+        return in_threads(jobs, fit)
+    return [fit(job, 1) for job in jobs]
 
 
 def held_path(
@@ -57,14 +48,12 @@ def held_path(
     job: Job,
     threads: int,
 ) -> list[Outcome]:
-    design = loss.design
+    design, case, share = loss.design, (loss, job.fold, job.target), budget // threads
     assert isinstance(design, HeldDesign)
-    whole: Subsets
-    if design.is_packed:
-        whole = PackedSubsets(loss, job.fold, job.target, budget // threads)
-    else:
-        whole = HeldSubsets(loss, job.fold, job.target, set_capacity(design, budget))
-    return fit_path(LeastSquaresRounds(whole, job.descent_was_slow), job, control, saved, most_work)
+    whole = PackedSubsets(*case, share) if design.is_packed else None
+    rounds = LeastSquaresRounds(whole or HeldSubsets(*case, set_capacity(design, budget)))
+    ahead = Ahead.of(partial(held_squares, *case, share), job, control)
+    return fit_path(rounds, job, control, saved, most_work, ahead)
 
 
 class HeldSets(Route):
@@ -93,7 +82,7 @@ class HeldSets(Route):
         problem = self._problem
         saved, budget = saved_least_squares(problem), problem.runner.capacity.budget
         fit = partial(held_path, self._loss, problem.control, saved, budget, math.inf)
-        return each_path(self._design, jobs, fit)
+        return each_path(self._design, problem.control, jobs, fit)
 
     def refit(self, fits: Sequence[Tied], refitter: Refitter[Found]) -> list[Found]:
         return refit_rows(self._problem, self._loss, fits, refitter)

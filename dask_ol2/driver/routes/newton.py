@@ -3,11 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from dask_ol2.cluster import blas
 from dask_ol2.design.free_columns import FreeColumns
 from dask_ol2.design.passes.lockstep import SharedCall, call_alone
 from dask_ol2.design.passes.stream import Stream
+from dask_ol2.driver.ahead import Ahead
 from dask_ol2.driver.loop import fit_path
 from dask_ol2.driver.null_fits import NullFits
 from dask_ol2.driver.rounds.kernel_newton import KernelRounds, suits_kernel
@@ -18,6 +20,7 @@ from dask_ol2.objective.likelihood.certificate import Gradient
 from dask_ol2.objective.likelihood.oracle import Oracle
 from dask_ol2.objective.likelihood.separation import Separation
 from dask_ol2.objective.problem import Problem
+from dask_ol2.solvers.held import held_likelihood
 from dask_ol2.solvers.jobs import Job, Outcome
 from dask_ol2.solvers.saved_fits import SavedFits
 
@@ -35,6 +38,8 @@ class NewtonRoute(Route):
     """So many `lanes` of fits can share a pass."""
 
     objective: Likelihood
+    #: Whether it may hold squares, and not only vectors.
+    factors = True
 
     def __init__(
         self, problem: Problem, stream: Stream, objective: Likelihood, nulls: NullFits, lanes: int
@@ -70,16 +75,18 @@ class NewtonRoute(Route):
     def _in_lanes(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         return in_lanes(jobs, self.batch(jobs[0]), self._fit_path, warm=True)
 
-    def _fit_path(self, job: Job, shared: SharedCall) -> list[Outcome]:
-        case = job.fold, job.target
+    def _fit_path(self, job: Job, shared: SharedCall, threads: int = 1) -> list[Outcome]:
+        case, control = (job.fold, job.target), self.problem.control
         known = self.null_gradient(*case) if job.start is None else self._ends.get(case)
         # Lanes keep the cores busy by themselves.
         threads_for = blas.threads_for if shared is call_alone else lambda _: blas.one_thread()
-        oracle = self.oracle(*case, shared)
+        oracle, budget = self.oracle(*case, shared), self.problem.runner.client_capacity.budget
         kind = KernelRounds if suits_kernel(oracle, job.penalty) else NewtonRounds
-        rounds = kind(oracle, threads_for, known, job.descent_was_slow)
+        rounds = kind(oracle, threads_for, known)
+        held = partial(held_likelihood, oracle, job.target, budget // threads)
+        ahead = Ahead.of(held, job, control) if self.factors else None
         with self.nulls.noting_separation(job.fold):
-            outcomes = fit_path(rounds, job, self.problem.control, self._saved)
+            outcomes = fit_path(rounds, job, control, self._saved, ahead=ahead)
         if job.first + job.alphas.size - 1 == job.last:
             self._ends[case] = rounds.last
         return outcomes

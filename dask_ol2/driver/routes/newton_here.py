@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dask_ol2.design.base import Design
 from dask_ol2.design.covariates import Covariates
 from dask_ol2.design.held import HeldDesign
-from dask_ol2.design.passes.lockstep import SharedCall
+from dask_ol2.design.passes.lockstep import SharedCall, call_alone
 from dask_ol2.design.passes.memory_plan import (
     Demand,
     plan_memory,
@@ -20,6 +20,7 @@ from dask_ol2.driver.null_fits import NullFits
 from dask_ol2.driver.rounds.kernel_newton import is_wide_ridge
 from dask_ol2.driver.routes.base import Needs
 from dask_ol2.driver.routes.cases import Cases, square_side
+from dask_ol2.driver.routes.held import each_path
 from dask_ol2.driver.routes.newton import NewtonRoute
 from dask_ol2.driver.routes.rows import (
     design_of,
@@ -38,9 +39,6 @@ from dask_ol2.solvers.refits import Found, Refitter, Tied
 
 
 class NewtonHere(NewtonRoute):
-    #: Whether it may hold squares, and not only vectors.
-    factors = True
-
     @classmethod
     def needs(cls, problem: Problem) -> Needs:
         return cls._streaming(problem)
@@ -100,6 +98,15 @@ class NewtonHere(NewtonRoute):
         budget = self.problem.runner.client_capacity.budget
         self._side = min(self._most_side, square_side(budget, lanes))
         return super().solve(jobs)
+
+    def _in_lanes(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
+        if not isinstance(self._design, HeldDesign) or self._design.is_packed:
+            return super()._in_lanes(jobs)
+
+        def fit(job: Job, threads: int) -> list[Outcome]:
+            return self._fit_path(job, call_alone, threads)
+
+        return each_path(self._design, self.problem.control, jobs, fit)
 
     def oracle(self, fold: int, target: int, shared: SharedCall) -> ClientOracle:
         design, coordinates = self._design, self.objective.coordinates[fold]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from dask_ol2.data.packed import UNPACKED_BYTES, Calls
 from dask_ol2.data.stored import stored
 from dask_ol2.design.held import HeldDesign
 from dask_ol2.design.summary import Summary
+from dask_ol2.driver.ahead import Ahead
 from dask_ol2.driver.loop import fit_path
 from dask_ol2.driver.rounds.newton import NewtonRounds
 from dask_ol2.driver.routes.cases import Cases, square_side
@@ -22,6 +24,7 @@ from dask_ol2.objective.least_squares.held import sparse_scores
 from dask_ol2.objective.least_squares.residuals import LeastSquares, Targets
 from dask_ol2.objective.likelihood.on_client import ClientOracle
 from dask_ol2.settings import Control
+from dask_ol2.solvers.held import held_likelihood
 from dask_ol2.solvers.jobs import Job, Outcome, within_memory
 from dask_ol2.solvers.saved_fits import SavedFits
 
@@ -102,7 +105,9 @@ class NewtonRows(Rows):
             oracle = ClientOracle(case, design.alone(), part.coordinates[job.fold], side)
             null = part.nulls.gradients(range(job.fold, job.fold + 1))[job.fold, job.target]
             rounds = NewtonRounds(oracle, blas.threads_for, null)
-            fits = fit_path(rounds, job, limits.control, SavedFits(), most_work)
+            held = partial(held_likelihood, oracle, job.target, limits.budget // threads)
+            ahead = Ahead.of(held, job, limits.control)
+            fits = fit_path(rounds, job, limits.control, SavedFits(), most_work, ahead)
             return [_with_gradient(oracle, fit) for fit in within_memory(fits)]
 
         return solve
@@ -128,4 +133,4 @@ def solve_stretches(
     """`values` has the pool's columns as rows. The summary and the jobs are of those alone."""
     design = HeldDesign(_for_products(values, summary, limits.budget).T, summary.shift)
     most_work = limits.packed_work if isinstance(values, Calls) else np.inf
-    return each_path(design, jobs, rows.fitter(design, summary, limits, most_work))
+    return each_path(design, limits.control, jobs, rows.fitter(design, summary, limits, most_work))

@@ -25,7 +25,7 @@ class SquaredError(Objective):
     #: Its mean squared error on the training rows, where there are free columns.
     null_squares: Matrix | None = None  # (f, t)
 
-    def _centre(self, fold: int, target: int) -> float:
+    def centre(self, fold: int, target: int) -> float:
         return float(self.targets.mean[fold, target]) * self.summary.transform.centre
 
     @cached_property
@@ -64,12 +64,12 @@ class SquaredError(Objective):
         scaling = self.summary.scalings[fold]
         coef = x / scaling.scale
         coef[self.summary.free] = c
-        return coef, float(self._centre(fold, target) - scaling.centre @ coef)
+        return coef, float(self.centre(fold, target) - scaling.centre @ coef)
 
     def lost_in_model(self, fold: int, target: int, x: Vector, c: Vector) -> float:
         scaling, spread, used = self.summary.scalings[fold], self.summary.spread, support(x)
         terms = float(np.abs(scaling.centre[used] / scaling.scale[used]) @ np.abs(x[used]))
-        terms += abs(self._centre(fold, target))
+        terms += abs(self.centre(fold, target))
         if (free := self.summary.free).size:
             deviations = np.sqrt(spread.scatter[fold, free] / scaling.weight)
             terms += float(np.abs(c) @ (np.abs(spread.mean[fold, free]) + deviations))

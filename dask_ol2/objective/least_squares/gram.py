@@ -92,8 +92,8 @@ def objective_of(
         if test is None:
             continue
         for target, c in enumerate(cs[fold]):
-            null = objective.model(fold, target, np.zeros(p), c)
-            errors[fold, target] = test.squared_error(*null, target)
+            coef, intercept = objective.model(fold, target, np.zeros(p), c)
+            (errors[fold, target],) = test.squared_errors(coef[None], intercept, target)
     return objective, is_resolved
 
 
@@ -106,7 +106,7 @@ class FoldGram:
         self._objective, self._fold, self._test = objective, fold, test
         summary, self._unit = objective.summary, sum_error(moments.rows)
         scaling, transform = summary.scalings[fold], summary.transform
-        scale, p = scaling.scale, scaling.scale.size
+        self.scaling, scale, p = scaling, scaling.scale, scaling.scale.size
         gram, magnitude = moments.scatter[:p, :p].copy(), moments.magnitude.copy()
         self._squares = moments.scatter.diagonal()[p:].copy()
         if not transform.centre:
@@ -123,10 +123,10 @@ class FoldGram:
         if scaling.rescaled:
             gram /= scale
             gram /= scale[:, None]
-        self._solver = ShiftedSolver(gram)
+        self._solver, self.has_free_columns = ShiftedSolver(gram), bool(summary.free.size)
         self._magnitude, self._target_magnitude = magnitude[:p] / scale**2, magnitude[p:]
 
-    def _at_zero(self, target: int) -> Anchor:
+    def at_zero(self, target: int) -> Anchor:
         size = float(self._target_magnitude[target])
         residual = Residual(
             float(self._squares[target]),
@@ -138,17 +138,23 @@ class FoldGram:
 
     def quadratic(self, target: int, anchor: Anchor | None = None) -> GramQuadratic:
         quadratic = GramQuadratic(self._solver, self._magnitude, self._unit)
-        quadratic.anchor(*(anchor or self._at_zero(target)))
+        quadratic.anchor(*(anchor or self.at_zero(target)))
         return quadratic
 
     def completed(self, target: int, x: Vector) -> tuple[Vector, float]:
         """The best c beside x, and the error on the fold's test rows."""
-        coef = x / self._objective.summary.scalings[self._fold].scale
-        c = self._regressed[:, x.size + target] - self._regressed[:, : x.size] @ coef
+        cs, errors = self.all_completed(target, x[None])
+        return cs[0], float(errors[0])
+
+    def all_completed(self, target: int, xs: Matrix) -> tuple[Matrix, Vector]:
+        """The same for each row."""
+        coefs, p = xs / self.scaling.scale, xs.shape[1]
+        cs = self._regressed[:, p + target] - coefs @ self._regressed[:, :p].T
         if self._test is None:
-            return c, np.nan
-        model = self._objective.model(self._fold, target, x, c)
-        return c, self._test.squared_error(*model, target)
+            return cs, np.full(len(xs), np.nan)
+        coefs[:, self._objective.summary.free] = cs
+        intercepts = self._objective.centre(self._fold, target) - coefs @ self.scaling.centre
+        return cs, self._test.squared_errors(coefs, intercepts, target)
 
 
 class GramSubsets(Subsets):

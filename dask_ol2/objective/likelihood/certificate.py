@@ -15,7 +15,7 @@ import numpy as np
 
 from dask_ol2.arrays import EPSILON, Matrix, Vector, support
 from dask_ol2.design.free_space import LOST, FreeSpace
-from dask_ol2.objective.likelihood.coordinates import Coordinates, Sizes
+from dask_ol2.objective.likelihood.coordinates import Coordinates
 from dask_ol2.objective.losses.base import Loss, Totals
 from dask_ol2.objective.penalties.base import Regulariser
 
@@ -58,16 +58,6 @@ class FreeStep(NamedTuple):
             leftover = float(np.linalg.norm(rest @ space.frozen))
         return cls(delta, float(half @ half), move, least, greatest, space.gain, leftover)
 
-    @classmethod
-    def of_intercept(
-        cls, correlation: float, curvature: float, weight: float, count: int
-    ) -> "FreeStep":
-        """Where Z has `count` columns, none or the intercept's."""
-        if not count:
-            return cls(np.zeros((1, 0)), 0.0, 0.0, 1.0, 1.0, 1.0)
-        delta, share = correlation / curvature if curvature > 0 else math.inf, curvature / weight
-        return cls(np.array([[delta]]), delta * correlation, abs(delta), share, share, 1.0)
-
     def is_feasible(self, loss: Loss) -> bool:
         return self.move < SAFE * loss.room
 
@@ -104,7 +94,7 @@ class Certified(NamedTuple):
     gap: float
 
 
-def loss_noise(gradient: Gradient, coordinates: Coordinates | Sizes) -> float:
+def loss_noise(gradient: Gradient, coordinates: Coordinates) -> float:
     totals, used = gradient.totals, support(gradient.x)
     terms = gradient.x[used] * coordinates.norms[used]
     reach = (
@@ -116,7 +106,7 @@ def loss_noise(gradient: Gradient, coordinates: Coordinates | Sizes) -> float:
 
 
 def certify(
-    gradient: Gradient, loss: Loss, penalty: Regulariser, coordinates: Coordinates | Sizes
+    gradient: Gradient, loss: Loss, penalty: Regulariser, coordinates: Coordinates
 ) -> Certified:
     x, totals, chi, value = (
         gradient.x,

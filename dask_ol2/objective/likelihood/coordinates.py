@@ -12,13 +12,6 @@ from dask_ol2.design.summary import Summary
 from dask_ol2.objective.losses.base import Loss
 
 
-class Sizes(NamedTuple):
-    """All that a certificate needs of `Coordinates`."""
-
-    norms: Vector
-    weight: float
-
-
 class Entries(NamedTuple):
     """Where some entries of x belong."""
 

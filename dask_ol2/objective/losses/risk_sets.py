@@ -57,7 +57,7 @@ class RiskSets:
     @cached_property
     def table(self) -> Indices:
         """As the compiled routines take it."""
-        return np.array([self.order, self.starts, self.last], np.intp)
+        return np.concatenate([self.order, self.starts, self.last], dtype=np.intp)
 
     def unsorted(self, values: Array) -> Array:
         result = np.empty(values.shape, values.dtype)

@@ -10,19 +10,16 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from dask_ol2.arrays import Indices, Vector
-from dask_ol2.design.held import HeldDesign
 from dask_ol2.native.tuning import FORCING, FRESH, HEADROOM
 from dask_ol2.objective.least_squares.quadratic import Residual
 from dask_ol2.objective.likelihood.certificate import Certified, Gradient, certify
 from dask_ol2.objective.likelihood.models import Model, Secant
-from dask_ol2.objective.likelihood.on_client import ClientOracle
 from dask_ol2.objective.likelihood.oracle import ModelRequest, Oracle
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.settings import Control
 from dask_ol2.solvers import trace
 from dask_ol2.solvers.base import Task
 from dask_ol2.solvers.chain import minimise
-from dask_ol2.solvers.compiled_sets import CompiledSets
 from dask_ol2.solvers.newton.damping import damped
 
 #: As `FRESH`, for a model that was summed on a sample, and is rough in any case.
@@ -31,8 +28,6 @@ FRESH_SAMPLE = 0.1
 FAR_SLACK, NEAR_SLACK = 0.5, 0.2
 #: So many of the last steps correct a model, unless one has moved the scores further than this.
 SECANTS, LONGEST_SECANT = 4, 0.15
-#: A compiled fit on some of the entries is taken to this share of the gap's square.
-SET_FORCING = 0.01
 
 
 #: Caps BLAS's threads, for work on so many entries.
@@ -54,22 +49,14 @@ class NewtonSteps:
     A model is solved within `threads_for(entries)`, which may keep BLAS to one thread.
     """
 
-    def __init__(
-        self,
-        oracle: Oracle,
-        threads_for: ThreadsFor,
-        descent_was_slow: bool = False,
-    ) -> None:
+    def __init__(self, oracle: Oracle, threads_for: ThreadsFor) -> None:
         self._oracle, self._threads_for = oracle, threads_for
         self._model: Model | None = None
         #: How far the scores have moved since the model was made.
         self._drift = 0.0
-        #: Whether sampled models and compiled fits are still tried. A setback ends both.
-        self._takes_shortcuts = True
+        #: Whether sampled models are still tried. A setback ends that.
+        self._samples = True
         self._secants: deque[Secant] = deque(maxlen=SECANTS)
-        self._sets: CompiledSets | None = None
-        if isinstance(oracle, ClientOracle) and isinstance(oracle.design, HeldDesign):
-            self._sets = CompiledSets(oracle.design, 4 * oracle.side**2, descent_was_slow)
 
     @property
     def entries(self) -> Indices | None:
@@ -88,14 +75,10 @@ class NewtonSteps:
         stalls: int,
     ) -> tuple[Certified, int]:
         """The next point, and its iterations. The last `stalls` steps gained nothing."""
-        self._takes_shortcuts &= not stalls
-        if self._takes_shortcuts and (
-            found := self._compiled(penalty, control, point, chosen.wanted)
-        ):
-            return found
+        self._samples &= not stalls
         trace.count("newton")
         oracle, here = self._oracle, point.gradient
-        slack = self._takes_shortcuts * (FAR_SLACK if point.gap > 0.1 else NEAR_SLACK)
+        slack = self._samples * (FAR_SLACK if point.gap > 0.1 else NEAR_SLACK)
         model = self._model_at(here, ModelRequest(chosen.wanted, slack), chosen.needed, stalls)
         tightness = min(FORCING, point.gap) * point.gap
         goal = max(0.3 * control.tol, tightness) * 0.01**stalls * point.objective
@@ -121,7 +104,7 @@ class NewtonSteps:
         end, tries = damped(attempt, point.objective, point.noise, promised, distance, oracle.loss)
         slow = end is None or (self._covers(chosen.needed) and 0.5 * point.gap < end.gap < 1e-2)
         if model.sampled and (tries > 1 or slow):
-            self._takes_shortcuts, self._drift = False, math.inf
+            self._samples, self._drift = False, math.inf
         if end is None or stalls or distance > LONGEST_SECANT:
             self._secants.clear()
         elif not oracle.loss.is_quadratic:
@@ -141,23 +124,6 @@ class NewtonSteps:
             self._drift = self._drift if is_old else 0.0
         is_inexact = self._model.sampled or self._model.is_borrowed or self._drift
         return self._model.with_secants(self._secants) if is_inexact else self._model
-
-    def _compiled(
-        self, penalty: Regulariser, control: Control, point: Certified, entries: Indices
-    ) -> tuple[Certified, int] | None:
-        oracle = self._oracle
-        if self._sets is None or not isinstance(oracle, ClientOracle):
-            return None
-        # While the set may yet be wrong, its exact minimum is not worth many steps.
-        rough = SET_FORCING * point.gap**2 * (entries.size < oracle.coordinates.usable.size)
-        control, part = replace(control, tol=max(control.tol, rough)), penalty.restricted(entries)
-        if (
-            end := self._sets.fit_likelihood(oracle, point.gradient, entries, part, control)
-        ) is None:
-            return None
-        found, self._drift = self.certify(end[0], penalty), math.inf
-        self._secants.clear()
-        return (found, end[1]) if found.objective <= point.objective + point.noise else None
 
     def _serves(self, needed: Indices) -> bool:
         sampled = self._model is not None and self._model.sampled

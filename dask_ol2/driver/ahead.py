@@ -1,0 +1,68 @@
+"""Takes a path as far as the compiled routine can, before any round in Python."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from dask_ol2 import progress
+from dask_ol2.driver.loop import Path
+from dask_ol2.settings import Control
+from dask_ol2.solvers import compiled_paths as paths
+from dask_ol2.solvers.base import Record
+from dask_ol2.solvers.compiled_paths import ERROR, GAP, OBJECTIVE, STEPS, Held, Run
+from dask_ol2.solvers.jobs import NOTHING, Compact, Job, Outcome
+
+
+class Ahead:
+    """For one path. Each time that it finishes no fit, it leaves twice as many to Python."""
+
+    def __init__(self, held: Callable[[], Held | None]) -> None:
+        self._held, self._skips, self._left = cache(held), 0, 0
+
+    @classmethod
+    def of(cls, held: Callable[[], Held | None], job: Job, control: Control) -> "Ahead | None":
+        return cls(held) if paths.knows(job.penalty, control) else None
+
+    def __call__(self, path: Path) -> None:
+        self._left -= 1
+        if path.was_slow or self._left >= 0 or (held := self._held()) is None:
+            return
+        before, is_stuck = len(path.done), False
+        while path.is_open and not is_stuck:
+            is_stuck = _go_on(held, path)
+        self._left = self._skips = 0 if len(path.done) > before else 2 * self._skips + 1
+        path.was_slow = is_stuck
+
+
+def _go_on(held: Held, path: Path) -> bool:
+    """One call. Returns whether it is stuck."""
+    x = np.zeros(held.size) if path.start is None else path.start.copy()
+    c = held.own_cs([Compact.of(x, NOTHING if path.start_c is None else path.start_c)])[0]
+    alphas = path.job.alphas[len(path.done) :]
+    run = paths.run_path(held.data, path.job.penalty, alphas, path.allowed(), x, c)
+    held.count(run.passes)
+    if run.fits:
+        path.take(_outcomes(held, run, path), held.size)
+    if path.is_open and (last := run.figures[-1])[STEPS]:
+        path.spent += int(last[STEPS])
+        path.solvers.update(paths.solvers_of(last))
+        progress.note(iteration=path.spent, gap=float(last[GAP]))
+        if last[GAP] < 1 and np.isfinite(x).all():
+            path.start, (path.start_c,) = x, held.job_cs([Compact.of(x, c)])
+    return run.is_stuck
+
+
+def _outcomes(held: Held, run: Run, path: Path) -> list[Outcome]:
+    figures, found = run.figures[: len(run.fits)], []
+    errors, spent = held.errors(run.fits, figures[:, ERROR]).tolist(), path.spent
+    rows = zip(run.fits, held.job_cs(run.fits), figures.tolist(), errors, strict=True)
+    for (entries, values, _), c, row, error in rows:
+        objective, gap, n_iter = row[OBJECTIVE], row[GAP], max(1, spent + int(row[STEPS]))
+        ending = n_iter, "gap", [Record(n_iter, objective, gap)], error, paths.solvers_of(row)
+        found.append(
+            Outcome(NOTHING, c, objective, gap, *ending, False, Compact(entries, values, c))
+        )
+        spent = 0
+    found[0].solvers.update(path.solvers)
+    return found

@@ -1,0 +1,161 @@
+"""Each kind of objective in this process, described to `compiled_paths.py`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from dask_ol2.arrays import Matrix, Vector, sum_error
+from dask_ol2.design.free_columns import FreeColumns, weighted_gram
+from dask_ol2.design.free_space import FreeSpace
+from dask_ol2.design.held import HeldDesign
+from dask_ol2.objective.least_squares.gram import FoldGram
+from dask_ol2.objective.least_squares.residuals import LeastSquares
+from dask_ol2.objective.likelihood.on_client import ClientOracle
+from dask_ol2.objective.likelihood.oracle import Oracle
+from dask_ol2.solvers.compiled_paths import Data, Held, packed_rows
+from dask_ol2.solvers.jobs import Compact
+
+#: A set's columns may take one over this of a path's memory, and so may each of its three squares.
+PARTS = 4
+
+
+def room_in(budget: int) -> float:
+    """In doubles."""
+    return budget / (8 * PARTS)
+
+
+class _OnRows(Held):
+    """`basis` has the c of each orthonormal free column. `z` is Zᵀ."""
+
+    def __init__(
+        self, design: HeldDesign, layout: FreeColumns, z: Matrix, basis: Matrix, weights: Vector
+    ) -> None:
+        self._design, self._layout, self._basis, self.free = design, layout, basis, basis.T @ z
+        self._loadings = (z * weights) @ self.free.T
+
+    def _own(self, carried: Matrix) -> Matrix:
+        return self._layout.for_z(carried) @ self._loadings
+
+    def _carried(self, own: Matrix) -> Matrix:
+        return self._layout.carried(own @ self._basis.T)
+
+    def count(self, passes: float) -> None:
+        self._design.count(passes)
+
+
+class _Squares(_OnRows):
+    def __init__(
+        self, loss: LeastSquares, design: HeldDesign, fold: int, target: int, budget: int
+    ) -> None:
+        covariates, rows, summary = loss.targets.covariates, loss.rows, loss.summary
+        weights, space = rows.all_weights[fold], covariates.space(fold)
+        super().__init__(design, covariates.layouts[fold], covariates.z(fold), space.basis, weights)
+        self._scaling, self.size = summary.scalings[fold], design.shape[1]
+        scales, rounding = 1 / self._scaling.scale, loss.rounding(fold)
+        self._means = summary.offsets(fold) * scales
+        y, tests = rows.centred(fold, target), rows.test_weights(fold)
+        packed = packed_rows(None, y, weights, tests, None, self.free)
+        sizes = rounding.norms, rounding.unit, space.gain, room_in(budget)
+        self.data = Data(design.compiled(budget), packed, scales, *sizes)
+
+    def own_cs(self, fits: Sequence[Compact]) -> Matrix:
+        layout = self._layout
+        carried, ones = np.zeros((len(fits), layout.size)), int(layout.intercept)
+        for row, (entries, values, c) in zip(carried, fits, strict=True):
+            row[:ones] = -(self._means[entries] @ values)  # since its columns are not centred
+            if c.size:
+                row[ones:] = c * layout.scale
+        return self._own(carried)
+
+    def job_cs(self, fits: Sequence[Compact]) -> Matrix:
+        return self._layout.coefs(self._carried(np.array([fit.c for fit in fits])))
+
+    def curvatures(self) -> Vector:
+        return self._scaling.squares
+
+
+def held_squares(loss: LeastSquares, fold: int, target: int, budget: int) -> Held | None:
+    """None unless the routines can read the matrix and the free columns."""
+    design = loss.design
+    if not (isinstance(design, HeldDesign) and design.compiled(budget)):
+        return None
+    is_dense = not sp.issparse(loss.targets.covariates.z(fold))
+    return _Squares(loss, design, fold, target, budget) if is_dense else None
+
+
+class _Likelihood(_OnRows):
+    def __init__(
+        self, oracle: ClientOracle, design: HeldDesign, target: int, budget: int, curvature: float
+    ) -> None:
+        case, coordinates, space = oracle.case, oracle.coordinates, oracle.space
+        if case.loss.outputs > 1:  # each score has the same free columns
+            space = FreeSpace.of(weighted_gram(case.free, case.weights), 1)
+        super().__init__(design, coordinates.free, case.free, space.basis, case.weights)
+        self._coordinates, self._curvature = coordinates, curvature
+        self._origin = coordinates.carried(coordinates.origins[target])
+        self.size, self.is_quadratic = coordinates.size, case.loss.is_quadratic
+        packed = packed_rows(case.loss, case.y, case.weights, case.tests, case.offset, self.free)
+        unit, scale = sum_error(case.y.size) + coordinates.free.error, coordinates.scale
+        sizes = coordinates.norms[: scale.size], unit, space.gain, room_in(budget)
+        self.data = Data(design.compiled(budget), packed, 1 / scale, *sizes)
+
+    def own_cs(self, fits: Sequence[Compact]) -> Matrix:
+        carried = np.array([fit.c if fit.c.size else self._origin for fit in fits])
+        own = self._own(carried.reshape(len(fits) * self._coordinates.outputs, self._layout.size))
+        return own.reshape(len(fits), own.size // len(fits))
+
+    def job_cs(self, fits: Sequence[Compact]) -> Matrix:
+        shape = len(fits) * self._coordinates.outputs, len(self.free)
+        carried = self._carried(np.array([fit.c for fit in fits]).reshape(shape))
+        return carried.reshape(len(fits), self._origin.size)
+
+    def curvatures(self) -> Vector:
+        columns = np.arange(self._coordinates.scale.size)
+        return self._coordinates.diagonal(columns, self._curvature)
+
+
+def held_likelihood(oracle: Oracle, target: int, budget: int, curvature: float = 0) -> Held | None:
+    """As `held_squares`. Only refits need the `curvature`, which is as a `Refitter` takes it."""
+    if not (isinstance(oracle, ClientOracle) and isinstance(oracle.design, HeldDesign)):
+        return None
+    case, frozen = oracle.case, oracle.space.frozen
+    # Python checks that nothing pulls along a frozen direction. Cox's shift needs no check.
+    is_plain = frozen is None or frozen.shape[1] <= oracle.coordinates.free.intercept
+    if case.limited or not is_plain or sp.issparse(case.free) or not oracle.design.compiled(budget):
+        return None
+    return _Likelihood(oracle, oracle.design, target, budget, curvature)
+
+
+class HeldMoments(Held):
+    """Its free columns are projected out, so it has no c of its own."""
+
+    def __init__(self, gram: FoldGram, target: int) -> None:
+        self._gram, self._target, quadratic = gram, target, gram.quadratic(target)
+        rounding, zero, self.size = (
+            quadratic.rounding,
+            gram.at_zero(target).residual,
+            quadratic.size,
+        )
+        assert quadratic.held is not None
+        sums = np.array(zero.correlation), zero.squares, zero.correlation_error / rounding.unit
+        matrix = np.ascontiguousarray(quadratic.held.matrix)
+        self.data = Data(matrix, sums, None, rounding.norms, rounding.unit, 0.0, np.inf)
+
+    def _completed(self, fits: Sequence[Compact]) -> tuple[Matrix, Vector]:
+        xs = np.zeros((len(fits), self.size))
+        for x, (entries, values, _) in zip(xs, fits, strict=True):
+            x[entries] = values
+        return self._gram.all_completed(self._target, xs)
+
+    def own_cs(self, fits: Sequence[Compact]) -> Matrix:
+        return np.empty((len(fits), 0))
+
+    def job_cs(self, fits: Sequence[Compact]) -> Matrix:
+        return self._completed(fits)[0] if self._gram.has_free_columns else self.own_cs(fits)
+
+    def errors(self, fits: Sequence[Compact], found: Vector) -> Vector:
+        return self._completed(fits)[1]
+
+    def curvatures(self) -> Vector:
+        return self._gram.scaling.squares
