@@ -128,7 +128,7 @@ class Result:
 def warn_unconverged(outcomes: Iterable[Outcome], tol: float) -> None:
     """One warning for all the fits that fell short. Stopping on the residuals is not that."""
     fits = list(outcomes)
-    short = [fit for fit in fits if fit.gap > tol and fit.stop_reason != "residuals"]
+    short = [fit for fit in fits if fit.gap > tol and fit.stop_reason not in ("gap", "residuals")]
     if not short:
         return
     worst = max(short, key=lambda fit: fit.gap)

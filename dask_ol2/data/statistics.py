@@ -12,8 +12,10 @@ from dask_ol2.data import blocks
 from dask_ol2.data.packed import Calls
 from dask_ol2.data.stored import column_sums
 from dask_ol2.errors import DataError
-from dask_ol2.native.tuning import SHIFT_BELOW
 
+#: A column is shifted towards zero before it is summed if its variance is below this share of its
+#: mean square. Less copies fewer columns, but sums of squares then lose more than four digits.
+SHIFT_BELOW = 1e-4
 #: A column is constant if its standard deviation is at most this share of its mean. That is the
 #: rounding of a few operations, as between 0.3 and 0.1 + 0.2. For single precision it is one unit
 #: of rounding, since more would hide true variation.

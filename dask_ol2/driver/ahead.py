@@ -1,5 +1,6 @@
 """Takes a path as far as the compiled routine can, before any round in Python."""
 
+from collections import Counter
 from collections.abc import Callable
 from functools import cache
 
@@ -64,5 +65,6 @@ def _outcomes(held: Held, run: Run, path: Path) -> list[Outcome]:
             Outcome(NOTHING, c, objective, gap, *ending, False, Compact(entries, values, c))
         )
         spent = 0
-    found[0].solvers.update(path.solvers)
+    if path.solvers:
+        found[0] = found[0]._replace(solvers=path.solvers + Counter(found[0].solvers))
     return found

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dask_ol2 import native
 from dask_ol2.data.sources.base import Source
 from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.design.passes.memory_plan import MOST_LANES
@@ -29,6 +30,10 @@ NEWTON_PASSES, HESSIANS = 20, 3
 #: In floating-point operations: reading an element from a store, or a packed call, and one vector's
 #: two products.
 READ_COST, PACKED_READ_COST, VECTOR_COST = 64, 8, 4
+#: A search in memory makes each fold's square again for each stretch of its paths. That costs more
+#: than products do once it has this share of the entries of a dense matrix, or of a sparse one,
+#: unless it has only so few.
+FOLD_SQUARES, FEW_ENTRIES = (0.5, 2.0), 10_000
 #: A pair of sparse entries costs this many times a dense pair.
 SPARSE_PAIR = 40
 
@@ -76,7 +81,11 @@ def square_is_slight(source: Source) -> bool:
 
 
 def subsets_beat_a_square(problem: Problem, work: Workload) -> bool:
-    fits = work.fits * problem.inputs.targets.shape[1]
+    source, targets = problem.inputs.matrix, problem.inputs.targets.shape[1]
+    if problem.is_held and problem.splits and problem.form.loss.is_quadratic and native.routines:
+        share = FOLD_SQUARES[source.sparse] * targets
+        return work.sparse and source.shape[1] ** 2 > max(FEW_ENTRIES, share * source.size)
+    fits = work.fits * targets
     return work.sparse and _square_in_products(problem) > SUBSET_PRODUCTS + 2 * fits
 
 

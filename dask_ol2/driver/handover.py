@@ -75,4 +75,4 @@ class Handover:
                 plan = replace(plan, reason=f"the working set outgrew memory, and {plan.reason}")
             self.plan = plan
         found = self._other.solve([job.keeping_the_last() for job in jobs])
-        return [[replace(fit, handed_over=True) for fit in path] for path in found]
+        return [[fit._replace(handed_over=True) for fit in path] for path in found]

@@ -38,7 +38,8 @@ class Path:
     """A job's finished fits, and the state of the one that is under way."""
 
     def __init__(self, job: Job, control: Control, saved: SavedFits) -> None:
-        self.job, self.control, self.saved = job, control, saved
+        self.job, self.saved = job, saved
+        self.control = control if job.slack == 1 else replace(control, tol=job.slack * control.tol)
         self.done, rest = saved.restore(job)
         #: Where the fit under way goes on from, and its iterations so far.
         self.start, self.start_c, self.spent = rest.start, rest.start_c, rest.spent

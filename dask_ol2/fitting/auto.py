@@ -72,8 +72,10 @@ def _round(
 ) -> _Round:
     is_sparse = families[which[0]].penalty.is_sparse
     rules = rules if is_sparse else replace(rules, relax=(0.0,))
-    searcher = Searcher(groups, [families[k] for k in which], rules, "" if is_sparse else "ridge")
-    table = searcher.table()
+    name = "" if is_sparse else "ridge"
+    with groups.cores():
+        searcher = Searcher(groups, [families[k] for k in which], rules, name)
+        table = searcher.table()
     sizes = table.sizes if is_sparse else np.full_like(table.sizes, families[0].penalty.l1.size)
     smooth = smoothed(table.losses, rules.grid.size)
     return _Round(which, searcher, table, rules.relax, sizes, smooth)
@@ -145,5 +147,6 @@ def search_automatically(
             loser.warn_unconverged()
             if loser.groups is not best.searcher.groups:
                 loser.groups.close()
-        search = conclude(best.searcher, best.table, place, wanted)
+        with best.searcher.groups.cores():
+            search = conclude(best.searcher, best.table, place, wanted)
     return search, _ranking(rounds, best.candidate(place))

@@ -20,12 +20,12 @@ from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.cluster.inline import Inline
 from dask_ol2.data.inputs import Inputs
 from dask_ol2.data.sources.memory import MemorySource
+from dask_ol2.data.statistics import SHIFT_BELOW
 from dask_ol2.data.stored import column_sums, stored
 from dask_ol2.driver.costs import square_is_slight
 from dask_ol2.driver.planner import Plan
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.workspace import Features
-from dask_ol2.native.tuning import SHIFT_BELOW
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.results import History, Result
 from dask_ol2.solvers import compiled_paths as paths
@@ -62,7 +62,8 @@ def accepts(inputs: Inputs, options: Options, penalty: Regulariser) -> bool:
     form, matrix = options.form, inputs.matrix
     is_here = options.client is None and options.checkpoint is None and options.strategy == "auto"
     is_here &= options.member is None
-    is_known = form.loss.outputs == 1 and form.loss.is_sum_over_rows
+    is_known = form.loss.name in paths.LOSSES and form.loss.outputs == 1
+    is_known &= form.loss.is_sum_over_rows
     is_known &= not form.free.size and form.factors is None and inputs.targets.shape[1] == 1
     is_held = all(type(source) is MemorySource for source in inputs.sources)
     if not (is_here and is_known and is_held and matrix.size <= MOST_ENTRIES):

@@ -1,12 +1,15 @@
 """A search's folds: listed, and taken as many at a time as the workers have memory for."""
 
 from collections.abc import Callable, Iterable, Sized
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dask_ol2 import native
 from dask_ol2.arrays import Counts
+from dask_ol2.cluster import blas
 from dask_ol2.design.resampling import Splits
 from dask_ol2.design.study import Split
 from dask_ol2.driver.planner import make_plan
@@ -73,6 +76,15 @@ class FoldGroups:
             len(problem.splits), lambda k: _with_splits(problem, slice(k)), options.strategy, work
         )
         self._open: tuple[int, Workspace] | None = None
+        #: Whether its paths are compiled, and share the cores among themselves.
+        self.are_side_by_side = problem.is_held and work.sparse and native.routines is not None
+        if self.are_side_by_side and problem.form.loss.is_quadratic:
+            one = _with_splits(problem, slice(self._step))
+            self.are_side_by_side = make_plan(one, options.strategy, work).strategy != "gram"
+
+    def cores(self) -> AbstractContextManager[None]:
+        """For all work on it. Once woken, BLAS's threads would spin on beside our own."""
+        return blas.one_thread() if self.are_side_by_side else nullcontext()
 
     def __len__(self) -> int:
         return -(-len(self.problem.splits) // self._step)

@@ -1,17 +1,16 @@
 """Relaxed models: (1 − relax)·x + relax·x̂, where x̂ is the refit of x on its tie clusters."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from dask_ol2.arrays import Vector
+from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.data.inputs import load
 from dask_ol2.fitting.workspace import Workspace
 from dask_ol2.objective.problem import Problem
-from dask_ol2.solvers.jobs import Job, Outcome
+from dask_ol2.solvers.jobs import Compact, Job, Outcome
 from dask_ol2.solvers.refits import Tied
-from dask_ol2.solvers.relaxing import Refit, Relaxing
+from dask_ol2.solvers.relaxing import Relaxing
 from dask_ol2.storage.tally import Tally
 
 #: With fewer rows than this for each cluster, a refit would fit mostly noise, so x̂ is x.
@@ -39,36 +38,39 @@ def training_rows(problem: Problem) -> list[int]:
 
 def refits(
     workspace: Workspace, fits: Sequence[tuple[Job, Outcome]], shares: Vector
-) -> list[Refit]:
-    """Each fit's, with its test errors at these shares of it. They share their passes."""
-    rows = training_rows(workspace.problem) if shares.any() else None
-    tied = [rows and to_refit(job, fit, rows[job.fold]) for job, fit in fits]
-    wanted = [each for each in tied if each]
+) -> tuple[list[Compact | None], Matrix]:
+    """Each fit's, or None where x̂ is x, and its test errors at these shares of it."""
+    errors = np.repeat([fit.error for _, fit in fits], shares.size).reshape(-1, shares.size)
+    found: list[Compact | None] = [None] * len(fits)
+    if not shares.any():
+        return found, errors
+    rows = training_rows(workspace.problem)
+    wanted = {
+        k: tied for k, (job, fit) in enumerate(fits) if (tied := to_refit(job, fit, rows[job.fold]))
+    }
     relaxing = Relaxing(shares[shares > 0], workspace.problem.control)
-    found = iter(workspace.refit(wanted, relaxing))
-    results = []
-    for each, (_, fit) in zip(tied, fits, strict=True):
-        errors = np.full(shares.size, fit.error)
-        if each:
-            values, c, errors[shares > 0] = next(found)
-        else:
-            _, values, c = fit.compact()
-        results.append(Refit(values, c, errors))
-    return results
+    if ends := workspace.refit(list(wanted.values()), relaxing):
+        errors[np.ix_(np.array(list(wanted)), shares > 0)] = [end.errors for end in ends]
+    for (k, tied), end in zip(wanted.items(), ends, strict=True):
+        found[k] = Compact(tied.fit.entries, end.values, end.c)
+    return found, errors
 
 
-def with_refit(fit: Outcome, refit: Refit, relax: float) -> Outcome:
+def mixed(fit: Compact, refit: Compact | None, share: float) -> Compact:
+    return fit if refit is None else fit.towards(refit, share)
+
+
+def with_refit(fit: Outcome, refit: Compact, relax: float) -> Outcome:
     """Its objective and gap are still those of x. One that was `compacted` stays so."""
-    mixed = refit.mixed(fit.compact(), relax)
+    model = fit.compact().towards(refit, relax)
     if fit.kept:
-        return replace(fit, c=mixed.c, kept=mixed)
-    return replace(fit, x=mixed.whole(fit.x.size), c=mixed.c)
+        return fit._replace(c=model.c, kept=model)
+    return fit._replace(x=model.whole(fit.x.size), c=model.c)
 
 
 def relaxed(
     workspace: Workspace, fits: Sequence[tuple[Job, Outcome]], relax: float
 ) -> list[Outcome]:
-    if not relax:
-        return [fit for _, fit in fits]
-    found = refits(workspace, fits, np.ones(1))
-    return [with_refit(fit, refit, relax) for (_, fit), refit in zip(fits, found, strict=True)]
+    found = refits(workspace, fits, np.array([float(relax > 0)]))[0]
+    pairs = zip(fits, found, strict=True)
+    return [with_refit(fit, refit, relax) if refit else fit for (_, fit), refit in pairs]

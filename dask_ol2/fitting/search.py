@@ -182,11 +182,13 @@ def cross_validate(
     """Each fold is centred and scaled on its training rows alone."""
     check_selection(one_standard_error, splits)
     with open_search(inputs, options, families, splits, rules) as problem:
-        searcher = Searcher(fold_groups(problem, options, families, rules), families, rules)
-        table = searcher.table()
-        curve, alpha = choose(np.concatenate(table.losses), one_standard_error)
-        place = Place(*divmod(curve, len(rules.relax)), alpha)
-        search = conclude(searcher, table, place, wanted)
+        groups = fold_groups(problem, options, families, rules)
+        with groups.cores():
+            searcher = Searcher(groups, families, rules)
+            table = searcher.table()
+            curve, alpha = choose(np.concatenate(table.losses), one_standard_error)
+            place = Place(*divmod(curve, len(rules.relax)), alpha)
+            search = conclude(searcher, table, place, wanted)
     alphas, listed = table.alphas[place.family], not isinstance(rules.grid.alphas, int)
     if alphas[alpha] == alphas[-1]:
         errors = mean_errors(table.errors)[place.family, place.share]

@@ -14,11 +14,11 @@ from dask_ol2.fitting.family import Family
 from dask_ol2.fitting.folds import FoldGroups
 from dask_ol2.fitting.grid import Grid, last_turn
 from dask_ol2.fitting.predictions import FoldModel
-from dask_ol2.fitting.relaxing import refits, relaxed, training_rows
+from dask_ol2.fitting.relaxing import mixed, refits, relaxed, training_rows
 from dask_ol2.fitting.workspace import Workspace
+from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.results import warn_unconverged
 from dask_ol2.solvers.jobs import Compact, Job, Outcome
-from dask_ol2.solvers.relaxing import Refit
 
 #: From a split's number and a model's `linear_scores`, its score on that split's test rows. Greater
 #: is better, and it is NaN where those rows cannot give one.
@@ -26,6 +26,9 @@ Scorer: TypeAlias = Callable[[int, Matrix], float]
 
 #: Dense fits that wait to be scored may take one over this of the client's allowance.
 WAITING_PARTS = 4
+#: A lasso's gap falls only as fast as its distance from the minimum, where a ridge's falls with the
+#: square of that. So its folds, which only choose, stop at so many times the tolerance, up to this.
+LASSO_SLACK, LOOSEST = 100, 1e-4
 
 
 @dataclass(frozen=True)
@@ -68,11 +71,11 @@ class Table(NamedTuple):
 
 
 class _Marks(NamedTuple):
-    """Of one fit, for each share of its refit."""
+    """Of a group's jobs, their fits so far, and each share of a fit's refit."""
 
-    errors: Vector
-    scores: Vector
-    size: int
+    errors: Matrix  # (j, a, r)
+    scores: Matrix
+    sizes: Matrix  # (j, a, 1)
 
 
 class Searcher:
@@ -98,11 +101,18 @@ class Searcher:
         ]
         #: By group, or None for all the rows, and then by the job's name.
         self._paths: dict[int | None, dict[str, list[Outcome]]] = defaultdict(dict)
-        self._marks: dict[int, dict[str, list[_Marks]]] = defaultdict(dict)
+        self._marks: dict[int, _Marks] = {}
         self._trivial: dict[int, Matrix] = {}
         self._length = 0
-        # With one family, the final path is known to be wanted, and can share the folds' passes.
-        self._rides = len(families) == len(groups) == 1 and groups.open(0).route.shares_passes
+        # With one family, the final path is known to be wanted. It can share the folds' passes, or
+        # take a core that they leave idle.
+        self._rides = len(families) == len(groups) == 1 and (
+            groups.are_side_by_side or groups.open(0).route.shares_passes
+        )
+
+    def _slack(self, penalty: Regulariser) -> float:
+        most = 1.0 if penalty.l2.any() else LASSO_SLACK
+        return max(1.0, min(most, LOOSEST / self._problem.control.tol))
 
     def _fold_jobs(self, group: int, families: Sequence[int] | None = None) -> list[Job]:
         """By family, fold and target."""
@@ -119,6 +129,7 @@ class Searcher:
                 t,
                 keeps_x=is_scored and not penalty.is_sparse,
                 keeps_compact=penalty.is_sparse and (is_scored or any(self._rules.relax)),
+                slack=self._slack(penalty),
             )
             for c in families or range(len(self._families))
             for fold, penalty in enumerate(self._families[c].part(splits).on_folds(summary), 1)
@@ -149,34 +160,47 @@ class Searcher:
             if job.penalty.is_sparse and not job.fold:  # the last is the next stretch's start
                 path[first:-1] = [fit.compacted() for fit in path[first:-1]]
 
+    def _marked(self, group: int) -> int:
+        return self._marks[group].sizes.shape[1] if group in self._marks else 0
+
     def _mark(self, group: int, jobs: list[Job]) -> None:
         """Refit and score the folds' new fits, up to the present length, and let go of them."""
-        workspace, marks = self.groups.open(group), self._marks[group]
-        marks |= {job.name: [] for job in jobs if job.name not in marks}
+        workspace, first, count = self.groups.open(group), self._marked(group), len(self._targets)
+        paths, steps = [self._path(group, job) for job in jobs], range(first, self._length)
         # The targets of one model stand together, and so do the alphas of one fold.
-        steps = [
-            (job, step)
-            for k in range(0, len(jobs), len(self._targets))
-            for step in range(len(marks[jobs[k].name]), self._length)
-            for job in jobs[k : k + len(self._targets)]
+        fits = [
+            (jobs[j], paths[j][step])
+            for k in range(0, len(jobs), count)
+            for step in steps
+            for j in range(k, k + count)
         ]
-        fits = [(job, self._path(group, job)[step]) for job, step in steps]
-        found = refits(workspace, fits, self._shares)
+        found, errors = refits(workspace, fits, self._shares)
         scores = self._scores(workspace, self.groups.splits(group).start, fits, found)
-        for (job, step), refit, own in zip(steps, found, scores, strict=True):
-            size = refit.values.size * job.keeps_compact
-            marks[job.name].append(_Marks(refit.errors, own, size))
-            path = self._path(group, job)
-            bare = replace(job, keeps_x=False, keeps_compact=False, last=len(path) - 1)
-            for k in range(max(0, step - 1), step + 1):  # the one before was kept as a start
-                path[k] = path[k].for_job(bare, k)
+        sizes = np.array([job.keeps_compact and fit.compact().values.size for job, fit in fits])
+        new = [
+            each.reshape(len(jobs) // count, len(steps), count, width)
+            .swapaxes(1, 2)
+            .reshape(len(jobs), len(steps), width)
+            for each, width in (
+                (errors, self._shares.size),
+                (scores, self._shares.size),
+                (sizes, 1),
+            )
+        ]
+        if group in self._marks:
+            both = zip(self._marks[group], new, strict=True)
+            new = [np.concatenate([old[..., : own.shape[2]], own], axis=1) for old, own in both]
+        self._marks[group] = _Marks(*new)
+        for path in paths:  # its last is kept as a start, and so was the one before these
+            for k in range(max(0, first - 1), min(self._length, len(path) - 1)):
+                path[k] = path[k].bare()
 
     def _scores(
         self,
         workspace: Workspace,
         first_split: int,
         fits: Sequence[tuple[Job, Outcome]],
-        found: Sequence[Refit],
+        found: Sequence[Compact | None],
     ) -> Matrix:
         """Of shape (fits, shares). The targets of one model get the same."""
         scorer, shares, count = self._rules.scorer, self._shares.tolist(), len(self._targets)
@@ -187,7 +211,7 @@ class Searcher:
         models = [
             FoldModel(
                 fits[k][0].fold,
-                [found[j].mixed(fits[j][1].compact(), end) for j in range(k, k + count)],
+                [mixed(fits[j][1].compact(), found[j], end) for j in range(k, k + count)],
             )
             for k in range(0, len(fits), count)
             for end in ends
@@ -202,8 +226,7 @@ class Searcher:
     def _advance(self, groups: range, may_pause: bool = False) -> None:
         """To the present length. A pause makes that length shorter."""
         for group in groups:
-            marks = self._marks[group].values()
-            if marks and min(map(len, marks)) >= self._length:
+            if self._marked(group) >= self._length:
                 continue
             folds, final = self._fold_jobs(group), self.final_jobs(0) if self._rides else []
             jobs = [replace(job, may_pause=may_pause) for job in folds + final]
@@ -215,14 +238,8 @@ class Searcher:
         """A field of the marks up to the present length. Of shape (c, r, a, f)."""
         tables = []
         for group in groups:
-            paths = self._marks[group].values()
-            found = np.array(
-                [
-                    [np.ravel(getattr(m, field))[: self._shares.size] for m in p[: self._length]]
-                    for p in paths
-                ]
-            )
-            shape = len(self._families), -1, len(self._targets), self._length, found[0, 0].size
+            found = getattr(self._marks[group], field)[:, : self._length, : self._shares.size]
+            shape = len(self._families), -1, len(self._targets), *found.shape[1:]
             tables.append(found.reshape(shape).mean(axis=2))
         return np.concatenate(tables, axis=1).transpose(0, 3, 2, 1)
 

@@ -36,7 +36,7 @@ from dask_ol2.objective.form import PLAIN
 from dask_ol2.objective.least_squares.gram import FoldGram, objective_of
 from dask_ol2.objective.problem import Problem, Workload
 from dask_ol2.results import Result, warn_unconverged
-from dask_ol2.solvers.jobs import Job
+from dask_ol2.solvers.jobs import Compact, Job
 from dask_ol2.solvers.relaxing import Relaxing
 from dask_ol2.solvers.saved_fits import SavedFits
 
@@ -177,10 +177,11 @@ def fit_more_rows(
             refit = refit_gram(
                 gram, tied, summary.scalings[0].squares, Relaxing(np.empty(0), options.control)
             )
-            outcomes[k] = with_refit(outcomes[k], refit, relax)
+            end = Compact(tied.fit.entries, refit.values, refit.c)
+            outcomes[k] = with_refit(outcomes[k], end, relax)
     warn_unconverged(outcomes if is_certain else [], options.tol)
     if not is_certain:
-        outcomes = [replace(fit, gap=1.0, stop_reason="precision") for fit in outcomes]
+        outcomes = [fit._replace(gap=1.0, stop_reason="precision") for fit in outcomes]
         warn(
             "The fit is not certified: the unpenalized columns are linearly dependent, or nearly "
             "so, and the sums that partial_fit keeps have too few digits to tell which. Drop a "

@@ -200,7 +200,7 @@ def make_result(
         n_iter=outcome.n_iter,
         n_passes=n_passes,
         strategy=plan.strategy,
-        plan=replace(plan, solvers=tuple((+outcome.solvers).items())),
+        plan=replace(plan, solvers=tuple(each for each in outcome.solvers.items() if each[1])),
         history=History.of(outcome.history),
     )
 

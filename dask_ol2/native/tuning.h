@@ -6,7 +6,6 @@
 
 /* Each has the name that it has in tuning.py. module.c reads them through these two lists. */
 #define TUNED_REALS(EACH)                                                                          \
-    EACH(SHIFT_BELOW)                                                                              \
     EACH(ROUND_GAP) EACH(ROUGH_SHARE) EACH(SET_SHARE) EACH(COMPILED_NEARLY)                        \
     EACH(TIGHT) EACH(DAMPING)                                                                      \
     EACH(EASING) EACH(OVERSTEP) EACH(RETRY_MARGIN) EACH(TRIAL) EACH(PATIENCE)                      \

@@ -7,13 +7,7 @@ loaded. So a change here needs no new build, and patching a value later does not
 A constant that only one language uses stays beside its code. This module imports nothing.
 """
 
-# Columns: data/statistics.py and whole.c
-
-#: A column is shifted towards zero before it is summed if its variance is below this share of its
-#: mean square. Less copies fewer columns, but sums of squares then lose more than four digits.
-SHIFT_BELOW = 1e-4
-
-# The working set: driver/working_set.py, driver/rounds/least_squares.py and whole.c
+# The working set: driver/working_set.py, driver/rounds/least_squares.py and path.c
 
 #: A round whose set may yet be wrong stops at this share of the whole problem's gap. Less wastes
 #: steps on a wrong set, and more takes more rounds.

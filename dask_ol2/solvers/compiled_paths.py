@@ -6,7 +6,6 @@ or needs a safeguard is left to Python, which goes on from where they ended.
 
 import functools
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -111,8 +110,8 @@ class Run(NamedTuple):
     is_stuck: bool
 
 
-def solvers_of(figures: Sequence[float]) -> Counter[str]:
-    return Counter(compiled.by_solver(*map(int, figures[STEPS:])))
+def solvers_of(figures: Sequence[float]) -> dict[str, int]:
+    return compiled.by_solver(*map(int, figures[STEPS:]))
 
 
 def _split(entries: Any, values: Vector, ends: list[int], cs: Matrix) -> list[Compact]:

@@ -13,7 +13,7 @@ from dask_ol2.objective.least_squares.gram import FoldGram
 from dask_ol2.objective.least_squares.residuals import LeastSquares
 from dask_ol2.objective.likelihood.on_client import ClientOracle
 from dask_ol2.objective.likelihood.oracle import Oracle
-from dask_ol2.solvers.compiled_paths import Data, Held, packed_rows
+from dask_ol2.solvers.compiled_paths import LOSSES, Data, Held, packed_rows
 from dask_ol2.solvers.jobs import Compact
 
 #: A set's columns may take one over this of a path's memory, and so may each of its three squares.
@@ -122,7 +122,8 @@ def held_likelihood(oracle: Oracle, target: int, budget: int, curvature: float =
     case, frozen = oracle.case, oracle.space.frozen
     # Python checks that nothing pulls along a frozen direction. Cox's shift needs no check.
     is_plain = frozen is None or frozen.shape[1] <= oracle.coordinates.free.intercept
-    if case.limited or not is_plain or sp.issparse(case.free) or not oracle.design.compiled(budget):
+    is_known = case.loss.name in LOSSES and not (case.limited or sp.issparse(case.free))
+    if not (is_known and is_plain and oracle.design.compiled(budget)):
         return None
     return _Likelihood(oracle, oracle.design, target, budget, curvature)
 

@@ -28,6 +28,11 @@ class Compact(NamedTuple):
         entries = (x != 0).nonzero()[0]
         return cls(entries, x[entries], c)
 
+    def towards(self, other: "Compact", share: float) -> "Compact":
+        """That share of the way to a solution with the same entries."""
+        values, c = (1 - share) * self.values + share * other.values, (1 - share) * self.c
+        return Compact(self.entries, values, c + share * other.c)
+
     def whole(self, size: int) -> Vector:
         """x."""
         x = np.zeros(size)
@@ -35,8 +40,7 @@ class Compact(NamedTuple):
         return x
 
 
-@dataclass(frozen=True, slots=True)
-class Outcome:
+class Outcome(NamedTuple):
     #: As `objective/base.py` describes them. Empty where the job does not keep them.
     x: Vector
     c: Vector
@@ -48,7 +52,7 @@ class Outcome:
     #: The weighted mean deviance on the fold's test rows.
     error: float = np.nan
     #: The iterations of each solver that ran.
-    solvers: Counter[str] = field(default_factory=Counter)
+    solvers: Mapping[str, int] = {}
     #: Whether its route had no room for it, so that another finished it.
     handed_over: bool = False
     #: In place of x and c, where the job keeps only that.
@@ -57,35 +61,38 @@ class Outcome:
     def compact(self) -> Compact:
         return self.kept or Compact.of(self.x, self.c)
 
-    def compacted(self) -> Self:
+    def compacted(self) -> "Outcome":
         """With x as its non-zeros alone."""
-        return replace(self, x=NOTHING, kept=self.compact())
+        return self._replace(x=NOTHING, kept=self.compact())
 
-    def expanded(self, size: int) -> Self:
+    def expanded(self, size: int) -> "Outcome":
         """The reverse, for an x of this size."""
-        return replace(self, x=self.kept.whole(size), kept=None) if self.kept else self
+        return self._replace(x=self.kept.whole(size), kept=None) if self.kept else self
 
-    def for_job(self, job: "Job", step: int) -> Self:
+    def for_job(self, job: "Job", step: int) -> "Outcome":
         """Without what the job does not keep, unless the fit may yet be taken further."""
         wanted = job.keeps_x or job.first + step == job.last
         if wanted or self.stop_reason in (OUTGROWN, "precision"):
             return self
-        kept = self.compact() if job.keeps_compact else None
-        return replace(self, x=NOTHING, c=NOTHING, history=[], kept=kept)
+        return self.bare(self.compact() if job.keeps_compact else None)
 
-    def after(self, before: "Outcome") -> Self:
+    def bare(self, kept: Compact | None = None) -> "Outcome":
+        """Only its figures."""
+        return Outcome(NOTHING, NOTHING, *self[2:6], [], *self[7:10], kept)
+
+    def after(self, before: "Outcome") -> "Outcome":
         """As the end of a fit that had come that far."""
-        solvers = before.solvers + self.solvers
-        return replace(self, history=before.history + self.history, solvers=solvers)
+        solvers = Counter(before.solvers) + Counter(self.solvers)
+        return self._replace(history=before.history + self.history, solvers=solvers)
 
-    def with_error(self, error: float, tol: float) -> Self:
+    def with_error(self, error: float, tol: float) -> "Outcome":
         """With a gap that allows for the objective to be so much higher."""
         if not self.objective or (extra := error / self.objective) < EPSILON * self.gap:
             return self
         gap = min(1.0, self.gap + extra)
         reason = "precision" if self.stop_reason == "gap" and gap > tol else self.stop_reason
         history = [*self.history[:-1], self.history[-1]._replace(gap=gap)]
-        return replace(self, gap=gap, stop_reason=reason, history=history)
+        return self._replace(gap=gap, stop_reason=reason, history=history)
 
 
 @dataclass(frozen=True)
@@ -119,6 +126,8 @@ class Job:
     #: Whether it may be cut short, once every job has got further, rather than spend a pass on its
     #: last few fits. The caller then asks for the rest, with more behind them.
     may_pause: bool = False
+    #: What the tolerance is multiplied by, for its fits.
+    slack: float = 1.0
 
     def keeping_the_last(self) -> Self:
         return replace(self, last=self.first + self.alphas.size - 1)

@@ -39,10 +39,6 @@ class Refit(NamedTuple):
     #: On the fold's test rows, of (1 − share)·x + share·x̂ for each share that was asked for.
     errors: Vector
 
-    def mixed(self, fit: Compact, share: float) -> Compact:
-        values, c = (1 - share) * fit.values + share * self.values, (1 - share) * fit.c
-        return Compact(fit.entries, values, c + share * self.c)
-
 
 def _accuracy(tol: float) -> float:
     """For a residual of the linear system. The loss is off by its square, times the condition."""
@@ -152,7 +148,7 @@ class Relaxing:
         errors, coordinates = np.full(self.shares.size, end.totals.test_error), oracle.coordinates
         found = Refit(end.x[tied.fit.entries], coordinates.carried(end.far_c), errors)
         for k in (self.shares < 1).nonzero()[0].tolist():
-            mixed = found.mixed(tied.fit, self.shares[k])
+            mixed = tied.fit.towards(Compact(tied.fit.entries, *found[:2]), self.shares[k])
             gradient = oracle.gradient(mixed.whole(coordinates.size), coordinates.for_z(mixed.c))
             errors[k] = gradient.totals.test_error
         return found

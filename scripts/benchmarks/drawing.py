@@ -25,6 +25,13 @@ def _between(generator: np.random.Generator, least: float, most: float) -> float
     return math.exp(generator.uniform(math.log(least), math.log(most)))
 
 
+def survival_times(scores: Any, seed: Any) -> Any:
+    """With whether each is an event. About a third of the rows are censored."""
+    rng = np.random.default_rng(seed)
+    times, ends = rng.exponential(np.exp(-scores)), rng.exponential(3, scores.size)
+    return np.column_stack([np.minimum(times, ends), times <= ends])
+
+
 @dataclass(frozen=True)
 class Drawn:
     seed: tuple[int, int]
@@ -47,6 +54,8 @@ class Drawn:
     q: float | None
     #: With the constant sequence. sortedl1 has no l2 weights.
     l1_ratio: float
+    #: Of the multinomial loss.
+    classes: int = 2
 
     @classmethod
     def of(cls, run: Run, number: int) -> Self:
@@ -96,14 +105,23 @@ class Drawn:
     def data(self) -> tuple[Any, Any]:
         generator = np.random.default_rng([*self.seed, 1])
         X = self._dense(generator) if self.density is None else self._sparse(generator)
-        true = generator.choice(self.p, self.true_features, replace=False)
-        scores = X[:, true] @ generator.standard_normal(true.size)
-        scores = (scores - scores.mean()) * (math.sqrt(self.signal) / scores.std())
+        scores = self._scores(X, generator)
+        if self.loss == "multinomial":
+            others = [self._scores(X, generator) for _ in range(1, self.classes)]
+            noise = generator.gumbel(size=(self.classes, self.n))
+            return X, (np.array([scores, *others]) + noise).argmax(axis=0)
+        if self.loss == "cox":
+            return X, survival_times(scores / 2, generator)
         if self.loss == "squared":
             return X, scores + generator.standard_normal(self.n)
         if self.loss == "logistic":
             return X, 1.0 * (generator.random(self.n) < expit(1.5 * scores))
         return X, 1.0 * generator.poisson(np.exp(0.5 + np.clip(0.5 * scores, -5, 5)))
+
+    def _scores(self, X: Any, generator: np.random.Generator) -> Any:
+        true = generator.choice(self.p, self.true_features, replace=False)
+        scores = X[:, true] @ generator.standard_normal(true.size)
+        return (scores - scores.mean()) * (math.sqrt(self.signal) / scores.std())
 
     def _dense(self, generator: np.random.Generator) -> Any:
         (n, p), shared = (self.n, self.p), self.strength

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import log_softmax
+from scipy.special import log_softmax, logsumexp
 from sklearn.metrics import mean_poisson_deviance
 
 from benchmarks import glmnet
@@ -27,12 +27,15 @@ FEATURES, PASSES, TIME_SHARE = 40, 15, 1 / 3
 
 
 def held_out_error(trial: Trial, loss: str, coefs: Any, intercepts: Any) -> float:
-    """The mean squared error, log-loss or Poisson deviance."""
+    """The mean squared error, log-loss, Poisson deviance or Cox loss."""
     scores, y = trial.test_X @ np.atleast_2d(coefs).T + intercepts, trial.test_y
     if loss == "squared":
         return float(np.mean((scores[:, 0] - y) ** 2))
     if loss == "poisson":
         return float(mean_poisson_deviance(y, np.exp(scores[:, 0])))
+    if loss == "cox":
+        at_risk = y[:, 0] >= y[:, :1]
+        return float(y[:, 1] @ (logsumexp(scores.T, b=at_risk, axis=1) - scores[:, 0]) / len(y))
     scores = np.c_[0 * scores, scores] if scores.shape[1] == 1 else scores
     return float(-log_softmax(scores, axis=1)[np.arange(y.size), y].mean())
 
@@ -48,7 +51,10 @@ def _compare(task: Task, seed: int) -> float:
         model = OrderedAutoRegressor(loss=task.loss, random_state=seed)
         model = OrderedAutoClassifier(random_state=seed) if task.loss == "logistic" else model
         model.fit(trial.X, trial.y)
-        both = (model.coef_, model.intercept_), glmnet.cv_glmnet(trial.X, trial.y, task.loss, seed)
+        both = (
+            (model.coef_, model.intercept_),
+            glmnet.cv_glmnet(trial.X, trial.y, task.loss, seed)[1:],
+        )
         errors = [held_out_error(trial, task.loss, *each) for each in both]
         figures.append([*errors, *(np.atleast_2d(coefs).any(axis=0).sum() for coefs, _ in both)])
         winners.append(_described(model.best_params_))

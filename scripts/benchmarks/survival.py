@@ -17,7 +17,7 @@ from sksurv.linear_model import CoxnetSurvivalAnalysis
 
 from benchmarks import glmnet
 from benchmarks.common import Run, heading, in_turn, row, timed, verdict, watched_cluster
-from benchmarks.drawing import Drawn
+from benchmarks.drawing import Drawn, survival_times
 from benchmarks.problems import dense_store, tall_store
 from dask_ol2 import (
     ConvergenceWarning,
@@ -46,13 +46,6 @@ fit <- glmnet(X, y, family = "cox", lambda = alphas, standardize = FALSE,
               thresh = as.numeric(commandArgs(TRUE)))
 writeBin(c(as.numeric(Sys.time() - start, units = "secs"), as.numeric(fit$beta)), "found")
 """
-
-
-def _times(scores: Any, seed: Any) -> Any:
-    """About a third of the rows are censored."""
-    rng = np.random.default_rng(seed)
-    times, ends = rng.exponential(np.exp(-scores)), rng.exponential(3, scores.size)
-    return np.column_stack([np.minimum(times, ends), times <= ends])
 
 
 def _objectives(X: Any, y: Any, coefs: Any, alphas: Any) -> Any:
@@ -123,7 +116,7 @@ def _paths(run: Run) -> None:
         if not run.wants(label := "path " + drawn.label.replace(", squared", "")):
             continue
         X, target = drawn.data()
-        y, (n, p) = _times((target - target.mean()) / 2, drawn.seed), X.shape
+        y, (n, p) = survival_times((target - target.mean()) / 2, drawn.seed), X.shape
         options = {"loss": "cox", "alphas": ALPHAS, "eps": 1 / drawn.divisor}
         ((ours, path),) = in_turn(
             run.repeats, partial(solve_path, X, y, OrderedPenalty(l1=np.ones(p)), **options)
@@ -150,7 +143,7 @@ def _stores(run: Run) -> None:
         if not run.wants(label):
             continue
         data = store()
-        y = _times((data.y[:] - data.y[:].mean()) / data.y[:].std(), run.seed)
+        y = survival_times((data.y[:] - data.y[:].mean()) / data.y[:].std(), run.seed)
         with watched_cluster() as cluster:
             # As strong as the logistic benchmark's net.
             top = solve_path(data.X, y, OrderedPenalty(l1=_bh(data)), loss="cox", alphas=1).alphas[

@@ -58,6 +58,8 @@ from dask_ol2.solvers.saved_fits import SavedFits
 FIT_SQUARES = 4
 #: Up to this many features, an iteration on all of them costs no more than on a few.
 SUBSETS_FROM = 256
+#: With so few features, fits at so many alphas cost no more than setting out on them does.
+CHEAP_FEATURES, CHEAP_ALPHAS = 64, 34
 
 
 def _demand(problem: Problem, columns: int, blocks: range | None = None) -> Demand:
@@ -223,6 +225,9 @@ class Gram(Route):
         )
         if not is_resolved and columns is None:
             raise Declined
+
+    def batch(self, job: Job) -> int:
+        return CHEAP_ALPHAS * self._problem.folds if job.penalty.l1.size <= CHEAP_FEATURES else 1
 
     def moments(self) -> Moments:
         return self._problem.runner.run("moments", self._tasks.total, self._moments)
