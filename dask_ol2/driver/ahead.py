@@ -41,6 +41,8 @@ def _go_on(held: Held, path: Path) -> bool:
     x = np.zeros(held.size) if path.start is None else path.start.copy()
     c = held.own_cs([Compact.of(x, NOTHING if path.start_c is None else path.start_c)])[0]
     alphas = path.job.alphas[len(path.done) :]
+    if not path.job.penalty.is_sparse:  # its fits come back whole, and all at once
+        alphas = alphas[: max(1, int(min(held.data.room / (4 * held.size), alphas.size)))]
     run = paths.run_path(held.data, path.job.penalty, alphas, path.allowed(), x, c)
     held.count(run.passes)
     if run.fits:

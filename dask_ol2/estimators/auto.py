@@ -28,7 +28,7 @@ from dask_ol2.settings import Settings
 
 #: Each penalty that is tried, as its `sequence` and `l1_ratio`. The ordered lasso wins where
 #: groups of features matter, the plain one where very few do, and the ridge where most do.
-PENALTIES = (("bh", 1.0), ("constant", 1.0), ("bh", 0.0))
+PENALTIES = (("bh", 1.0), ("constant", 1.0), ("constant", 0.0))
 #: The shares of the refit that are tried.
 SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 #: The deviance of separable classes falls for ever. A fall by less than this share of the empty

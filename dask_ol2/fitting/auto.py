@@ -31,6 +31,8 @@ LARGE = 20_000_000
 ROWS_PER_FEATURE, CLEARLY_SPARSE = 10, 0.75
 #: And it is left out beyond this many rows, whose square would take several gigabytes.
 MOST_RIDGE_ROWS = 10_000
+#: A ridge's error changes smoothly, so it takes one alpha in so many, if that leaves this many.
+RIDGE_STEP, LEAST_RIDGES = 3, 25
 
 
 class Candidate(NamedTuple):
@@ -67,17 +69,26 @@ class _Round(NamedTuple):
         return [Place(*each) for each in np.ndindex(self.table.errors.shape[:3])]
 
 
+def _for_ridge(rules: Rules) -> Rules:
+    rules, grid = replace(rules, relax=(0.0,)), rules.grid
+    if not isinstance(grid.alphas, int) or grid.alphas < RIDGE_STEP * LEAST_RIDGES:
+        return rules
+    coarse = replace(grid, alphas=-(-grid.alphas // RIDGE_STEP))
+    patience = rules.patience and -(-rules.patience // RIDGE_STEP)
+    return replace(rules, grid=coarse, patience=patience, ahead=rules.ahead // RIDGE_STEP)
+
+
 def _round(
     groups: FoldGroups, families: Sequence[Family], which: list[int], rules: Rules
 ) -> _Round:
     is_sparse = families[which[0]].penalty.is_sparse
-    rules = rules if is_sparse else replace(rules, relax=(0.0,))
+    rules = rules if is_sparse else _for_ridge(rules)
     name = "" if is_sparse else "ridge"
     with groups.cores():
         searcher = Searcher(groups, [families[k] for k in which], rules, name)
         table = searcher.table()
     sizes = table.sizes if is_sparse else np.full_like(table.sizes, families[0].penalty.l1.size)
-    smooth = smoothed(table.losses, rules.grid.size)
+    smooth = smoothed(table.losses, rules.grid.size) if is_sparse else table.losses
     return _Round(which, searcher, table, rules.relax, sizes, smooth)
 
 

@@ -11,7 +11,7 @@ from dask_ol2.errors import DataError, warn
 
 #: Errors that agree to this share are one error, as those of empty models are.
 FLAT = 1e-9
-#: The most alphas that are fitted on a guess that they will be needed.
+#: As in `Patience`, for a usual grid.
 MOST_AHEAD = 15
 #: A bend is read from errors this far apart, since neighbours differ by little more than noise.
 STRIDE = 3
@@ -35,6 +35,8 @@ class Patience:
     earliest: int
     #: A fall counts only if it is more than this share of the first error.
     negligible: float = 0.0
+    #: The most alphas that are fitted on a guess that they will be needed.
+    ahead: int = MOST_AHEAD
 
     def needed(self, errors: Vector) -> int:
         """How many alphas the search takes, if none after these lowers the error."""
@@ -54,12 +56,12 @@ class Patience:
         """
         needed = self.needed(errors)
         if errors.size <= 2 * STRIDE:
-            return max(needed, MOST_AHEAD)
+            return max(needed, 2 * STRIDE + 1, self.ahead)
         if not errors[-1] <= errors.min():
             return needed
         before, fall = -np.diff(errors[-1 - 2 * STRIDE :: STRIDE])
-        ahead = STRIDE * fall / (before - fall) if before > fall else MOST_AHEAD
-        return max(needed, errors.size + self.count + math.ceil(min(ahead, MOST_AHEAD)))
+        ahead = STRIDE * fall / (before - fall) if before > fall else self.ahead
+        return max(needed, errors.size + self.count + math.ceil(min(ahead, self.ahead)))
 
 
 def scored(errors: Matrix) -> Matrix:

@@ -68,9 +68,8 @@ def accepts(inputs: Inputs, options: Options, penalty: Regulariser) -> bool:
     is_held = all(type(source) is MemorySource for source in inputs.sources)
     if not (is_here and is_known and is_held and matrix.size <= MOST_ENTRIES):
         return False
-    return paths.knows(penalty, options.control) and not (
-        form.loss.is_quadratic and square_is_slight(matrix)
-    )
+    is_compiled = penalty.is_sparse and paths.knows(penalty, options.control)
+    return is_compiled and not (form.loss.is_quadratic and square_is_slight(matrix))
 
 
 def _vector(source: Any) -> Vector | None:

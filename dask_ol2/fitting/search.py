@@ -101,7 +101,9 @@ def fold_groups(
     problem: Problem, options: Options, families: Sequence[Family], rules: Rules
 ) -> FoldGroups:
     is_sparse = all(family.penalty.is_sparse for family in families)
-    return FoldGroups(problem, options, Workload(is_sparse, len(families) * rules.grid.size))
+    is_ridge = all(family.penalty.is_plain_ridge for family in families)
+    work = Workload(is_sparse, len(families) * rules.grid.size)
+    return FoldGroups(problem, options, work, is_ridge and not problem.form.loss.is_quadratic)
 
 
 def _beside_null(workspace: Workspace, model: FoldModel) -> list[FoldModel]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_ol2 import progress
 from dask_ol2.arrays import Matrix, Vector
-from dask_ol2.fitting.curves import Patience, mean_errors
+from dask_ol2.fitting.curves import MOST_AHEAD, Patience, mean_errors
 from dask_ol2.fitting.family import Family
 from dask_ol2.fitting.folds import FoldGroups
 from dask_ol2.fitting.grid import Grid, last_turn
@@ -40,6 +40,7 @@ class Rules:
     scorer: Scorer | None = None
     #: As in `Patience`.
     negligible: float = 0.0
+    ahead: int = MOST_AHEAD
     #: Only the first share is kept, once the least error of all the rows together is below the
     #: empty model's for so many rows.
     least_rows: float = 0.0
@@ -268,9 +269,12 @@ class Searcher:
         return Table(alphas, errors, scores if self._rules.scorer else None, sizes[:, 0].mean(-1))
 
     def _patient_length(self, patience: int, paths: int, longest: int) -> int:
-        rows = self._problem.inputs.matrix.shape[0]
+        rows, manner = (
+            self._problem.inputs.matrix.shape[0],
+            (self._rules.negligible, self._rules.ahead),
+        )
         rules = [
-            Patience(patience, int(np.count_nonzero(grid > turn)), self._rules.negligible)
+            Patience(patience, int(np.count_nonzero(grid > turn)), *manner)
             for grid, penalty in zip(self._grids, self._penalties, strict=True)
             for turn in [last_turn(self.objective, rows, penalty)]
         ]

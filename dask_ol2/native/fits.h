@@ -1,4 +1,4 @@
-/* Whole fits of a matrix in memory: what set.c, losses.c, newton.c, path.c and refit.c share.
+/* Whole fits of a matrix in memory: what the files that are named below share.
  *
  * A row has K scores, where K is 1 but for the multinomial loss. An entry is a place in x, which has
  * a run of the matrix's width for each score. Vectors by row have a run of its height for each.
@@ -133,7 +133,8 @@ int choose_entries(Set *set, const double *wanted);
 /* Adds Ax to the scores, and sets `out` to Aᵀr. Both x and `out` go by place. */
 void add_scores(const Set *set, const double *x, double *scores);
 void correlate(const Set *set, const double *r, double *out);
-/* Sets `out` to Aᵀr for all the entries. */
+/* Sets `out` to Aᵀr for so many vectors r; and for those of all the scores, times the scales. */
+int multiply_all(const Stored *matrix, int count, const double *r, double *out);
 int correlate_all(const Data *data, const double *r, double *out);
 /* Sets `lower` to L. UNSOUND if Z is nearly dependent under H. */
 int factor_free(const Rows *rows, const Local *local, double *lower);
@@ -159,6 +160,8 @@ typedef struct {
     double *delta, *rest, *lower, chi, move;
     /* How far rounding may have moved the loss; and a correlation, over its column's norm. */
     double noise, error;
+    /* What entries outside the set add to the squared size of the scores' terms. */
+    double reach;
     /* The work that a stale square has wasted, and how far the scores have moved since it was new. */
     double waste, drift;
     /* Where the step would take c and the scores; and scratch, by row. */
@@ -173,6 +176,8 @@ typedef struct {
 
 int open_newton(Newton *s, const Data *data);
 void close_newton(Newton *s);
+/* Sets the scores to Zc, and to the offset too if there is one. */
+void free_scores(const Rows *rows, const double *offset, const double *c, double *out);
 /* Sets the scores from x and c, and evaluates the loss there. */
 int settle(Newton *s);
 /* The same for scores that are known already. It sets all but the correlations. */
@@ -187,6 +192,27 @@ void note_progress(Newton *s, double cost, double left);
 /* Moves x towards z, and c with it, backtracking by Armijo's rule. `lower` and `downdate` are the
  * model's. The penalty changes by `rise` over the whole way. UNSOUND if no step gains. */
 int take_step(Newton *s, const double *lower, const double *downdate, double rise);
+
+/* ridge.c */
+
+/* Orthonormal directions of x, with their scores, which follow those of the free columns. */
+typedef struct {
+    ptrdiff_t count, most;
+    double *basis, *images, *levels;
+    /* The Hessian's first `known` rows are for the loss at `square.at`. The scores have since moved
+     * by `drift`. */
+    double *hessian, drift;
+    ptrdiff_t known;
+    double *spare, *curved, *factor, *move;
+} Subspace;
+
+/* The caller frees `basis`. These use no set, and add their products with A to `passes`. */
+int open_subspace(Subspace *u, const Newton *s);
+/* Leaves x as its only direction, and evaluates the loss there. */
+int restart_subspace(Subspace *u, Newton *s, double *x, double *passes);
+/* `correlation` is that of x, for all the entries. */
+int subspace_step(Subspace *u, Newton *s, double ridge, double *x, const double *correlation,
+                  double *passes);
 
 /* path.c */
 

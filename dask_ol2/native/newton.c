@@ -54,8 +54,7 @@ void close_newton(Newton *s)
     free(s->square.gram), free(s->square.downdate), free(s->memory);
 }
 
-/* Sets the scores to Zc, and to the offset too if there is one. */
-static inline void free_scores(const Rows *rows, const double *offset, const double *c, double *out)
+WIDE_REGISTERS void free_scores(const Rows *rows, const double *offset, const double *c, double *out)
 {
     ptrdiff_t n = rows->count;
     for (ptrdiff_t k = 0; k < rows->outputs; k++) {
@@ -84,7 +83,7 @@ WIDE_REGISTERS int project(Newton *s)
     const Data *data = s->data;
     const Rows *rows = data->rows;
     ptrdiff_t n = rows->count, scores = rows->outputs * n, n_free = rows->outputs * rows->n_free;
-    double reach = dot(s->c, s->c, n_free) + s->local.terms * (rows->loss == COX);
+    double reach = s->reach + dot(s->c, s->c, n_free) + s->local.terms * (rows->loss == COX);
     double *moves = s->tried, *spare = s->spare + n;
     int result = s->local.loss < INFINITY ? factor_free(rows, &s->local, s->lower) : UNSOUND;
     if (result)

@@ -28,6 +28,8 @@ enum { MOST_ROUNDS = 60, MOST_STEPS = 50 };
 enum { FEW_COLUMNS = 32 };
 /* It is also formed at once for a set up to this many times as large as one that needed it. */
 #define ALIKE 1.5
+/* A ridge of up to this many entries is solved by a factor of their square. */
+enum { FEW_ENTRIES = 100 };
 /* As in objective/likelihood/certificate.py. */
 #define SAFE 0.5
 
@@ -40,11 +42,15 @@ typedef struct {
     double *l1, *l2, *part_l1, *part_l2;
     /* By entry: the correlations of the fit before the last; and scratch. */
     double *earlier, *wanted, *worst;
-    /* For a model on the columns themselves: Q, U and, for the Cox loss, the roots of the columns. */
+    /* For a model on the columns themselves: Q, U and, for the Cox loss, their roots. Or a
+     * ridge's factor. */
     double *on_columns;
     /* The work that such models have cost, and the size of the last set on which one was slow. */
     double rent;
     ptrdiff_t hard_size;
+    /* A plain ridge has every entry in its set or, if they are many, a subspace and no set. */
+    bool is_ridge;
+    Subspace subspace;
     Verdict verdict;
     /* Whether the path's correlations and the verdict are those of the present point. */
     bool is_checked;
@@ -65,14 +71,17 @@ static inline int certify(Fitter *f, const Problem *p, const double *x, const do
     double scale, conjugate, value, lost = 0;
     for (ptrdiff_t first = 0; p == &f->whole && first < p->size; first += width)
         for (ptrdiff_t j = 0; j < width; j++)
-            f->worst[first + j] = fabs(correlation[first + j]) + s->error * norms[j];
-    for (ptrdiff_t j = 0; j < s->set.count; j++) {
-        double error = s->error * norms[s->set.columns[s->set.slots[j]]];
-        lost += fabs(s->x[j]) * error;
-        if (p != &f->whole)
-            f->worst[j] = fabs(correlation[j]) + error;
+            f->worst[first + j] = s->error * norms[j];
+    for (ptrdiff_t j = 0; p != &f->whole && j < p->size; j++)
+        f->worst[j] = s->error * norms[s->set.columns[s->set.slots[j]]];
+    bool is_in_set = !f->subspace.basis;
+    for (ptrdiff_t j = 0; j < (is_in_set ? s->set.count : p->size); j++) {
+        ptrdiff_t own = is_in_set && p == &f->whole ? s->set.entries[j] : j;
+        lost += fabs(x[own]) * f->worst[own];
     }
-    if (bound_penalty(&f->part, s->x, NULL, &value, NULL, NULL) < 0
+    for (ptrdiff_t j = 0; j < p->size; j++)
+        f->worst[j] += fabs(correlation[j]);
+    if (bound_penalty(is_in_set ? &f->part : p, is_in_set ? s->x : x, NULL, &value, NULL, NULL) < 0
         || bound_penalty(p, NULL, f->worst, NULL, &scale, &conjugate) < 0)
         return NO_MEMORY;
     double aligned = dot(x, correlation, p->size) - lost, objective = loss + value, t = 1 - 1 / scale;
@@ -96,7 +105,8 @@ static inline int check(Fitter *f)
     const Data *data = s->data;
     const Set *set = &s->set;
     double *all = f->path->correlation;
-    memset(f->path->x, 0, data->size * sizeof(double));
+    if (!f->subspace.basis)
+        memset(f->path->x, 0, data->size * sizeof(double));
     for (ptrdiff_t j = 0; j < set->count; j++)
         f->path->x[set->entries[j]] = s->x[j];
     if (data->moments) {
@@ -183,6 +193,23 @@ static inline int model_on_columns(Fitter *f, Problem *p)
     return 0;
 }
 
+/* The minimum of a ridge's model, from a factor. */
+static inline int solve_ridge(Fitter *f)
+{
+    Newton *s = &f->s;
+    ptrdiff_t k = s->set.count;
+    if (!reserve(&f->on_columns, k * k))
+        return NO_MEMORY;
+    double *lower = memcpy(f->on_columns, s->square.gram, k * k * sizeof *lower);
+    for (ptrdiff_t j = 0; j < k; j++)
+        lower[j * k + j] += f->part_l2[j], s->z[j] = s->correlation[j] - f->part_l2[j] * s->x[j];
+    if (!factor(lower, k))
+        return UNSOUND;
+    solve_lower(lower, k, s->z), solve_upper(lower, k, s->z), add_scaled(s->z, 1, s->x, k);
+    f->effort->steps++, f->effort->active_set_steps++, f->effort->work += k * k * (k / 3. + 30);
+    return 0;
+}
+
 /* One Newton step, whose model is solved to this share of the objective. */
 static inline int step(Fitter *f, const Verdict *now, double tol)
 {
@@ -198,7 +225,7 @@ static inline int step(Fitter *f, const Verdict *now, double tol)
         point.squares = 2 * fmax(tuning.HEADROOM * s->local.loss, s->local.pearson);
     model.tol = tol * now->objective / (0.5 * point.squares + now->penalty);
     bool is_sparse = s->set.copies.starts, has_room = (double)k * k <= s->data->room;
-    bool must = !rows || rows->outputs > 1, may = has_room && k <= WIDE * n;
+    bool must = !rows || rows->outputs > 1 || f->is_ridge, may = has_room && k <= WIDE * n;
     bool is_cheap = is_sparse ? cost < SLIGHT_COST / 5 : cost < SLIGHT_COST || k <= FEW_COLUMNS;
     bool pays = f->rent > cost && DENSE_COST * k * k < 4 * product;
     int result = must || (may && (is_cheap || pays || k <= ALIKE * f->hard_size)) ? WANTS_GRAM : 0;
@@ -219,7 +246,7 @@ static inline int step(Fitter *f, const Verdict *now, double tol)
         Problem on_gram = f->part;
         on_gram.width = k, on_gram.rows = s->square.gram, on_gram.is_gram = true;
         on_gram.tol = model.tol, lower = s->square.lower, downdate = s->square.downdate;
-        result = minimise(&on_gram, &point, effort, 0);
+        result = f->is_ridge ? solve_ridge(f) : minimise(&on_gram, &point, effort, 0);
     }
     if (k && result)
         return result;
@@ -265,8 +292,34 @@ static inline int solve_set(Fitter *f, double tol)
     return UNSOUND;
 }
 
-/* From a point that has been checked. `ahead` says how far its correlations are likely to go on,
- * as a share of their last change, or is 0. Returns 0 once the fit is certified. */
+/* From a point that has been checked. Returns 0 once the fit is certified. */
+static inline int fit_ridge(Fitter *f)
+{
+    Effort *effort = f->effort;
+    Subspace *u = &f->subspace;
+    Path *path = f->path;
+    double tol = f->whole.tol;
+    /* Least squares takes a step in any case, since that is exact. */
+    for (int round = 0, result; f->verdict.gap > tol || !(round || f->s.data->rows); round++) {
+        if (is_spent(effort))
+            return UNSOUND;
+        if (round > (u->basis ? 2 * u->most : 2) || f->verdict.gap - f->verdict.apparent > 0.4 * tol)
+            return effort->is_slow = true, UNSOUND;
+        if (u->basis) {
+            result = subspace_step(u, &f->s, f->l2[0], path->x, path->correlation, &path->passes);
+            effort->steps++, effort->newton_steps += loss_of(f) != SQUARED, f->is_checked = false;
+            effort->work += 4 * DENSE_COST * u->count * (f->whole.size + local_size(f->s.data->rows));
+        } else {
+            result = solve_set(f, tuning.SET_SHARE * tol);
+        }
+        if (result || (!f->is_checked && (result = check(f))))
+            return effort->is_slow = true, result;
+    }
+    return 0;
+}
+
+/* The same with l1 weights. `ahead` says how far its correlations are likely to go on,
+ * as a share of their last change, or is 0. */
 static inline int fit(Fitter *f, double ahead)
 {
     Effort *effort = f->effort;
@@ -323,7 +376,8 @@ static inline int record(Fitter *f, bool is_done)
     figures[ERROR] = rows ? test_error(rows, s->scores, &s->local, s->spare, s->tried) : NAN;
     if (isinf(figures[ERROR]))
         return f->effort->is_slow = true, UNSOUND;
-    if (!reserve(&path->entries, first + s->set.count) || !reserve(&path->values, first + s->set.count))
+    ptrdiff_t most = first + (f->is_ridge ? f->whole.size : s->set.count);
+    if (!reserve(&path->entries, most) || !reserve(&path->values, most))
         return NO_MEMORY;
     for (ptrdiff_t j = 0; j < f->whole.size; j++)
         if (path->x[j] != 0)
@@ -333,6 +387,20 @@ static inline int record(Fitter *f, bool is_done)
     return 0;
 }
 
+/* Evaluate the loss at the path's start. */
+static inline int set_out(Fitter *f)
+{
+    Path *path = f->path;
+    int result;
+    if (f->is_ridge && f->s.data->rows && f->whole.size > FEW_ENTRIES) {
+        result = open_subspace(&f->subspace, &f->s);
+        return result ? result : restart_subspace(&f->subspace, &f->s, path->x, &path->passes);
+    }
+    for (ptrdiff_t j = 0; j < f->whole.size; j++)
+        f->wanted[j] = f->is_ridge || path->x[j] != 0;
+    return (result = refill(f, 0)) ? result : settle(&f->s);
+}
+
 WIDE_REGISTERS static int run(Fitter *f)
 {
     Path *path = f->path;
@@ -340,19 +408,18 @@ WIDE_REGISTERS static int run(Fitter *f)
     const double *alphas = path->alphas;
     int result = 0;
     for (ptrdiff_t k = 0; k < path->count && !result; k++) {
-        for (ptrdiff_t j = 0; j < f->whole.size; j++) {
+        for (ptrdiff_t j = 0; j < f->whole.size; j++)
             f->l1[j] = alphas[k] * path->penalty.l1[j], f->l2[j] = alphas[k] * path->penalty.l2[j];
-            f->wanted[j] = path->x[j] != 0;
-        }
         effort->steps = effort->active_set_steps = effort->newton_steps = 0;
         if (k) {
             restrict_penalty(f);
             result = certify(f, &f->whole, path->x, path->correlation, &f->verdict);
-        } else if ((result = refill(f, 0)) || (result = settle(&f->s)) || (result = check(f))) {
+        } else if ((result = set_out(f)) || (result = check(f))) {
             return effort->is_slow = true, result;
         }
         double ahead = k > 1 ? (alphas[k] - alphas[k - 1]) / (alphas[k - 1] - alphas[k - 2]) : 0;
-        result = result ? result : fit(f, ahead > 0 && ahead < 2 ? ahead : 0);
+        if (!result)
+            result = f->is_ridge ? fit_ridge(f) : fit(f, ahead > 0 && ahead < 2 ? ahead : 0);
         int recorded = record(f, !result);
         result = result ? result : recorded;
         effort->is_slow &= result != 0;
@@ -372,10 +439,13 @@ int fit_path(const Data *data, Path *path, Effort *effort)
         f.earlier = f.part_l2 + size, f.wanted = f.earlier + size, f.worst = f.wanted + size;
         if (data->rows)
             memcpy(f.s.c, path->c, data->rows->outputs * data->rows->n_free * sizeof *path->c);
+        f.is_ridge = !path->penalty.by_rank;
+        for (ptrdiff_t j = 0; j < size; j++)
+            f.is_ridge &= path->penalty.l1[j] == 0 && path->penalty.l2[j] == path->penalty.l2[0];
         effort->last_tol = loss_of(&f) == SQUARED ? path->penalty.tol : 0;
         result = run(&f);
     }
     close_newton(&f.s);
-    free(f.on_columns), free(memory);
+    free(f.subspace.basis), free(f.on_columns), free(memory);
     return !memory ? NO_MEMORY : result < 0 ? result : 0;
 }

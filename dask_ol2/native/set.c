@@ -105,21 +105,26 @@ WIDE_REGISTERS void correlate(const Set *set, const double *r, double *out)
                                : dot_row(p, set->slots[j], r + output_of(set, j) * p->width);
 }
 
+int multiply_all(const Stored *m, int count, const double *r, double *out)
+{
+    int n = m->height, p = m->width, stride = m->stride, result = 0;
+    bool suits_blas = !m->starts && m->type == FLOAT64 && m->stride == stride;
+    if (count > 1 && suits_blas && stride >= (m->by_columns ? n : p)) {
+        blas.gemm(m->by_columns ? "T" : "N", "N", &p, &count, &n, &(double){1}, m->values, &stride,
+                  r, &n, &(double){0}, out, &p);
+        return 0;
+    }
+    memset(out, 0, count * m->width * sizeof *out);
+    for (ptrdiff_t k = 0; k < count && !result; k++)
+        result = column_sums(m, &(Sums){r + k * n, out + k * p, NULL});
+    return result;
+}
+
 int correlate_all(const Data *data, const double *r, double *out)
 {
-    const Stored *m = data->matrix;
-    int outputs = data->rows->outputs, n = m->height, p = m->width, stride = m->stride, result = 0;
-    bool suits_blas = !m->starts && m->type == FLOAT64 && m->stride == stride;
-    if (outputs > 1 && suits_blas && stride >= (m->by_columns ? n : p)) {
-        blas.gemm(m->by_columns ? "T" : "N", "N", &p, &outputs, &n, &(double){1}, m->values,
-                  &stride, r, &n, &(double){0}, out, &p);
-    } else {
-        memset(out, 0, data->size * sizeof *out);
-        for (ptrdiff_t k = 0; k < outputs && !result; k++)
-            result = column_sums(m, &(Sums){r + k * n, out + k * p, NULL});
-    }
-    for (double *own = out; own < out + data->size; own += p)
-        for (ptrdiff_t j = 0; j < p; j++)
+    int result = multiply_all(data->matrix, data->rows->outputs, r, out);
+    for (double *own = out; own < out + data->size; own += data->width)
+        for (ptrdiff_t j = 0; j < data->width; j++)
             own[j] *= data->scales[j];
     return result;
 }

@@ -1,4 +1,4 @@
-"""Paths of sparse fits, and their refits, in one call each: `native/path.c` and `native/refit.c`.
+"""Paths of fits, and their refits, in one call each: `native/path.c` and `native/refit.c`.
 
 They serve a matrix or its moments in this process, and certify their own fits. A fit that is slow
 or needs a safeguard is left to Python, which goes on from where they ended.
@@ -38,7 +38,9 @@ def _is_linked() -> bool:
 
 
 def knows(penalty: Regulariser, control: Control) -> bool:
-    return compiled.knows(penalty, control) and _is_linked()
+    """Whether it may be used for this penalty: one with l1 weights, or a plain ridge."""
+    is_ridge = penalty.is_plain_ridge and control.is_tuned and native.routines is not None
+    return (is_ridge or compiled.knows(penalty, control)) and _is_linked()
 
 
 def _doubles(values: Matrix | None) -> Matrix | None:

@@ -106,8 +106,11 @@ class _Likelihood(_OnRows):
         return own.reshape(len(fits), own.size // len(fits))
 
     def job_cs(self, fits: Sequence[Compact]) -> Matrix:
-        shape = len(fits) * self._coordinates.outputs, len(self.free)
-        carried = self._carried(np.array([fit.c for fit in fits]).reshape(shape))
+        outputs, width = self._coordinates.outputs, len(self.free)
+        own = np.array([fit.c for fit in fits]).reshape(len(fits), outputs, width)
+        if outputs > 1:  # only the differences between the classes count
+            own -= own.mean(axis=1, keepdims=True)
+        carried = self._carried(own.reshape(len(fits) * outputs, width))
         return carried.reshape(len(fits), self._origin.size)
 
     def curvatures(self) -> Vector:

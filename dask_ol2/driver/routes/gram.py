@@ -58,6 +58,8 @@ from dask_ol2.solvers.saved_fits import SavedFits
 FIT_SQUARES = 4
 #: Up to this many features, an iteration on all of them costs no more than on a few.
 SUBSETS_FROM = 256
+#: Beyond this many, a ridge's fits share an eigendecomposition in place of a factor each.
+SHARED_FROM = 500
 #: With so few features, fits at so many alphas cost no more than setting out on them does.
 CHEAP_FEATURES, CHEAP_ALPHAS = 64, 34
 
@@ -123,7 +125,12 @@ def fit_gram(
         rounds = WholeRounds(
             gram.quadratic(job.target, anchor), partial(gram.completed, job.target)
         )
-    ahead = None if anchor else Ahead.of(partial(HeldMoments, gram, job.target), job, control)
+    is_shared = not is_sparse and size > SHARED_FROM
+    ahead = (
+        None
+        if anchor or is_shared
+        else Ahead.of(partial(HeldMoments, gram, job.target), job, control)
+    )
     with blas.threads_for(size**2):
         return fit_path(rounds, job, control, saved, ahead=ahead)
 
