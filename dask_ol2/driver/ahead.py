@@ -11,7 +11,7 @@ from dask_ol2.driver.loop import Path
 from dask_ol2.settings import Control
 from dask_ol2.solvers import compiled_paths as paths
 from dask_ol2.solvers.base import Record
-from dask_ol2.solvers.compiled_paths import ERROR, GAP, OBJECTIVE, STEPS, Held, Run
+from dask_ol2.solvers.compiled_paths import ERROR, GAP, OBJECTIVE, STEPS, Fits, Held, Run
 from dask_ol2.solvers.jobs import NOTHING, Compact, Job, Outcome
 
 
@@ -39,33 +39,31 @@ class Ahead:
 def _go_on(held: Held, path: Path) -> bool:
     """One call. Returns whether it is stuck."""
     x = np.zeros(held.size) if path.start is None else path.start.copy()
-    c = held.own_cs([Compact.of(x, NOTHING if path.start_c is None else path.start_c)])[0]
+    c = held.own_cs(Fits.of([Compact.of(x, NOTHING if path.start_c is None else path.start_c)]))[0]
     alphas = path.job.alphas[len(path.done) :]
     if not path.job.penalty.is_sparse:  # its fits come back whole, and all at once
         alphas = alphas[: max(1, int(min(held.data.room / (4 * held.size), alphas.size)))]
     run = paths.run_path(held.data, path.job.penalty, alphas, path.allowed(), x, c)
     held.count(run.passes)
-    if run.fits:
+    if len(run.fits.cs):
         path.take(_outcomes(held, run, path), held.size)
     if path.is_open and (last := run.figures[-1])[STEPS]:
         path.spent += int(last[STEPS])
         path.solvers.update(paths.solvers_of(last))
         progress.note(iteration=path.spent, gap=float(last[GAP]))
         if last[GAP] < 1 and np.isfinite(x).all():
-            path.start, (path.start_c,) = x, held.job_cs([Compact.of(x, c)])
+            path.start, (path.start_c,) = x, held.job_cs(Fits.of([Compact.of(x, c)]))
     return run.is_stuck
 
 
 def _outcomes(held: Held, run: Run, path: Path) -> list[Outcome]:
-    figures, found = run.figures[: len(run.fits)], []
-    errors, spent = held.errors(run.fits, figures[:, ERROR]).tolist(), path.spent
-    rows = zip(run.fits, held.job_cs(run.fits), figures.tolist(), errors, strict=True)
-    for (entries, values, _), c, row, error in rows:
-        objective, gap, n_iter = row[OBJECTIVE], row[GAP], max(1, spent + int(row[STEPS]))
+    fits, figures, found, spent = run.fits, run.figures[: len(run.fits.cs)], [], path.spent
+    errors = held.errors(fits, fits.values, np.zeros(1), figures[:, [ERROR]])[:, 0].tolist()
+    each = fits._replace(cs=held.job_cs(fits)).each()
+    for fit, row, error in zip(each, figures.tolist(), errors, strict=True):
+        objective, gap, n_iter = row[OBJECTIVE], row[GAP], spent + int(row[STEPS]) or 1
         ending = n_iter, "gap", [Record(n_iter, objective, gap)], error, paths.solvers_of(row)
-        found.append(
-            Outcome(NOTHING, c, objective, gap, *ending, False, Compact(entries, values, c))
-        )
+        found.append(Outcome(NOTHING, fit.c, objective, gap, *ending, False, fit))
         spent = 0
     if path.solvers:
         found[0] = found[0]._replace(solvers=path.solvers + Counter(found[0].solvers))

@@ -34,6 +34,9 @@ READ_COST, PACKED_READ_COST, VECTOR_COST = 64, 8, 4
 #: than products do once it has this share of the entries of a dense matrix, or of a sparse one,
 #: unless it has only so few.
 FOLD_SQUARES, FEW_ENTRIES = (0.5, 2.0), 10_000
+#: Its plain ridges take products where the square's side is above the first, and its cube above so
+#: many times the entries of a dense matrix, or of a sparse one.
+SMALL_SIDE, RIDGE_PRODUCTS = 500, (100, 500)
 #: A pair of sparse entries costs this many times a dense pair.
 SPARSE_PAIR = 40
 
@@ -80,9 +83,15 @@ def square_is_slight(source: Source) -> bool:
     return source.sparse and max(MANY_ENTRIES, p * p) < size <= SHORT_ROW * n
 
 
+def _is_compiled_search(problem: Problem) -> bool:
+    """Of least squares, for which a square is the other way."""
+    is_search = problem.is_held and bool(problem.splits) and problem.form.loss.is_quadratic
+    return is_search and native.routines is not None
+
+
 def subsets_beat_a_square(problem: Problem, work: Workload) -> bool:
     source, targets = problem.inputs.matrix, problem.inputs.targets.shape[1]
-    if problem.is_held and problem.splits and problem.form.loss.is_quadratic and native.routines:
+    if _is_compiled_search(problem):
         share = FOLD_SQUARES[source.sparse] * targets
         return work.sparse and source.shape[1] ** 2 > max(FEW_ENTRIES, share * source.size)
     fits = work.fits * targets
@@ -92,6 +101,9 @@ def subsets_beat_a_square(problem: Problem, work: Workload) -> bool:
 def products_beat_a_square(problem: Problem, work: Workload) -> bool:
     """Whether a ridge is so strong that `matrix_free` is likely to finish first."""
     inputs = problem.inputs
+    if work.is_plain_ridge and _is_compiled_search(problem):
+        side, size = min(inputs.matrix.shape), inputs.matrix.size * inputs.targets.shape[1]
+        return side > SMALL_SIDE and side**3 > RIDGE_PRODUCTS[inputs.matrix.sparse] * size
     if work.sparse or not work.ridge or inputs.weights is not None:
         return False
     spare = _square_in_products(problem) / (work.fits * inputs.targets.shape[1]) - LEAST_PRODUCTS

@@ -93,7 +93,7 @@ def _preferences(problem: Problem, work: Workload) -> Iterator[_Choice]:
     if costs.subsets_beat_a_square(problem, work):
         yield _Choice("working_set", subsets)
     if costs.products_beat_a_square(problem, work):
-        reason = "the ridge is strong, so a few products cost less than either square"
+        reason = "a few products cost less than either square, for such a ridge"
         yield _Choice("matrix_free", reason)
     tall = p <= max(n, FEW_FEATURES) and not slight
     if tall and _rereads(problem, "gram", 0) <= MOST_REREADS:

@@ -5,6 +5,7 @@ handed to a `Workspace`, which goes on from where this ended.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
@@ -169,7 +170,7 @@ def _fit(inputs: Inputs, options: Options, penalty_for: Callable[[float], Regula
         run = paths.run_path(data, penalty, np.ones(1), options.control, x, c, survey.correlation)
     objective, gap, *_ = figures = run.figures[0].tolist()
     steps, solvers, c = int(figures[paths.STEPS]), paths.solvers_of(figures), c / root
-    if not run.fits:
+    if not len(run.fits.cs):
         is_sound = x.any() and gap < 1
         return Direct(None, None, x, c, steps, run.is_stuck, solvers) if is_sound else Direct()
     steps = max(steps, 1)
@@ -183,7 +184,9 @@ def _fit(inputs: Inputs, options: Options, penalty_for: Callable[[float], Regula
         n_iter=steps,
         n_passes=source.passes_spent + 1 + run.passes,
         strategy="working_set",
-        plan=Plan("working_set", REASON, memory, capacity.limit, tuple(solvers.items())),
+        plan=Plan(
+            "working_set", REASON, memory, capacity.limit, tuple((+Counter(solvers)).items())
+        ),
         history=History.of([Record(steps, objective, gap)]),
     )
     return Direct(result, survey.features)

@@ -70,21 +70,19 @@ def at_once(count: int, first: Callable[[int], Problem], requested: str, work: W
 class FoldGroups:
     """Each group has a workspace, and only one is open at a time."""
 
-    def __init__(
-        self, problem: Problem, options: Options, work: Workload, is_compiled: bool = False
-    ) -> None:
-        """`is_compiled` says that the compiled path knows its penalty, even if it is dense."""
+    def __init__(self, problem: Problem, options: Options, work: Workload) -> None:
         self.problem, self.options, self._work = problem, options, work
         self._step = at_once(
             len(problem.splits), lambda k: _with_splits(problem, slice(k)), options.strategy, work
         )
         self._open: tuple[int, Workspace] | None = None
         #: Whether its paths are compiled, and share the cores among themselves.
-        is_compiled = (is_compiled or work.sparse) and native.routines is not None
+        is_compiled = (work.sparse or work.is_plain_ridge) and native.routines is not None
         self.are_side_by_side = problem.is_held and is_compiled
         if self.are_side_by_side and problem.form.loss.is_quadratic:
             one = _with_splits(problem, slice(self._step))
-            self.are_side_by_side = make_plan(one, options.strategy, work).strategy != "gram"
+            strategy = make_plan(one, options.strategy, work).strategy
+            self.are_side_by_side = strategy == ("working_set" if work.sparse else "matrix_free")
 
     def cores(self) -> AbstractContextManager[None]:
         """For all work on it. Once woken, BLAS's threads would spin on beside our own."""

@@ -102,8 +102,8 @@ def fold_groups(
 ) -> FoldGroups:
     is_sparse = all(family.penalty.is_sparse for family in families)
     is_ridge = all(family.penalty.is_plain_ridge for family in families)
-    work = Workload(is_sparse, len(families) * rules.grid.size)
-    return FoldGroups(problem, options, work, is_ridge and not problem.form.loss.is_quadratic)
+    work = Workload(is_sparse, len(families) * rules.grid.size, is_plain_ridge=is_ridge)
+    return FoldGroups(problem, options, work)
 
 
 def _beside_null(workspace: Workspace, model: FoldModel) -> list[FoldModel]:

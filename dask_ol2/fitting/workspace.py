@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -200,7 +201,7 @@ def make_result(
         n_iter=outcome.n_iter,
         n_passes=n_passes,
         strategy=plan.strategy,
-        plan=replace(plan, solvers=tuple(each for each in outcome.solvers.items() if each[1])),
+        plan=replace(plan, solvers=tuple((+Counter(outcome.solvers)).items())),
         history=History.of(outcome.history),
     )
 

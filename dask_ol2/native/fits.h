@@ -34,6 +34,19 @@ void solve_upper(const double *lower, ptrdiff_t size, double *v);
 /* Makes room for so many doubles, and keeps those that it has. False if there is no memory. */
 bool reserve(double **array, ptrdiff_t count);
 
+/* Of some numbers, none of which is NaN. Four are compared at a time. */
+static inline double greatest(const double *values, ptrdiff_t n)
+{
+    double a = -INFINITY, b = a, c = a, d = a;
+    for (; n >= 4; values += 4, n -= 4) {
+        a = values[0] > a ? values[0] : a, b = values[1] > b ? values[1] : b;
+        c = values[2] > c ? values[2] : c, d = values[3] > d ? values[3] : d;
+    }
+    while (n--)
+        a = values[n] > a ? values[n] : a;
+    return fmax(fmax(a, b), fmax(c, d));
+}
+
 /* losses.c */
 
 enum Loss { SQUARED, LOGISTIC, POISSON, COX, MULTINOMIAL };

@@ -14,7 +14,8 @@ enum { LANES = 4 };
 #define LN2_HIGH 0x1.62e42feep-1
 #define LN2_LOW 0x1.a39ef35793c76p-33
 
-/* The C library's exp and log take one number at a time. Loops over these two are vectorised. */
+/* The C library's exp and log take one number at a time. Loops over these two are vectorised.
+ * Each is a long chain of operations, so it gets a short loop, whose turns can overlap. */
 
 static inline uint64_t as_bits(double value)
 {
@@ -36,7 +37,7 @@ static inline double power_of(double x)
     double t = (x - k * LN2_HIGH) - k * LN2_LOW, t2 = t * t, t4 = t2 * t2;
     double low = (1. / 2 + t * (1. / 6)) + t2 * (1. / 24 + t * (1. / 120));
     double middle = (1. / 720 + t * (1. / 5040)) + t2 * (1. / 40320 + t * (1. / 362880));
-    double high = (1. / 3628800 + t * (1. / 39916800)) + t2 * (1. / 479001600 + t / 6227020800.);
+    double high = (1. / 3628800 + t * (1. / 39916800)) + t2 * (1. / 479001600 + t * (1. / 6227020800));
     double sum = 1 + (t + t2 * (low + t4 * (middle + t4 * high)));
     return as_double(as_bits(sum) + (as_bits(shifted) << 52));
 }
@@ -54,10 +55,10 @@ static inline double log_of(double x)
     return twos * LN2_HIGH + (2 * s + (s * u * sum + twos * LN2_LOW));
 }
 
-/* log(1 + odds), given 1 / (1 + odds). The second term restores what rounding took from the sum. */
-static inline double log_of_odds(double odds, double own)
+/* What rounding takes from 1 + odds. Over that sum, it is what its logarithm lacks. */
+static inline double lost_of(double odds)
 {
-    return log_of(1 + odds) + (odds - ((1 + odds) - 1)) * own;
+    return odds - ((1 + odds) - 1);
 }
 
 Local local_in(const Rows *rows, double *memory)
@@ -100,23 +101,32 @@ static inline void squared(BY_ROW)
 static inline void logistic(BY_ROW)
 {
     const double most = tuning.MOST_EXPONENT;
+    double *restrict odds = pearson;
     for (ptrdiff_t i = 0; i < n; i++) {
-        double sign = 2 * y[i] - 1, against = -sign * scores[i];
-        double capped = against < most ? against : most;
-        double odds = power_of(capped), own = 1 / (1 + odds), other = odds * own;
-        r[i] = w[i] * sign * other, h[i] = w[i] * own * other;
-        values[i] = log_of_odds(odds, own) + (against - capped);
-        pearson[i] = odds, squares[i] = other * other;
+        double against = (1 - 2 * y[i]) * scores[i];
+        odds[i] = power_of(against < most ? against : most);
     }
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double sign = 2 * y[i] - 1, beyond = -sign * scores[i] - most;
+        double own = 1 / (1 + odds[i]), other = odds[i] * own;
+        r[i] = w[i] * sign * other, h[i] = w[i] * own * other, squares[i] = other * other;
+        values[i] = lost_of(odds[i]) * own + (beyond > 0 ? beyond : 0);
+    }
+    for (ptrdiff_t i = 0; i < n; i++)
+        values[i] += log_of(1 + odds[i]);
 }
 
 static inline void poisson(BY_ROW)
 {
     const double most = tuning.MOST_EXPONENT;
+    for (ptrdiff_t i = 0; i < n; i++)
+        h[i] = power_of(scores[i] < most ? scores[i] : most);
+    for (ptrdiff_t i = 0; i < n; i++)
+        values[i] = log_of(y[i] > DBL_MIN ? y[i] : 1);
     for (ptrdiff_t i = 0; i < n; i++) {
-        double mean = power_of(scores[i] < most ? scores[i] : most), residual = y[i] - mean;
+        double mean = h[i], residual = y[i] - mean;
         r[i] = w[i] * residual, h[i] = w[i] * mean;
-        values[i] = y[i] * (log_of(y[i] > DBL_MIN ? y[i] : 1) - scores[i]) - residual;
+        values[i] = y[i] * (values[i] - scores[i]) - residual;
         squares[i] = residual * residual, pearson[i] = residual * (residual / mean);
     }
 }
@@ -136,7 +146,9 @@ static inline void multinomial(ptrdiff_t outputs, BY_ROW)
             squares[i] = against - most > squares[i] ? against - most : squares[i];
         }
     for (ptrdiff_t i = 0; i < n; i++)
-        values[i] = log_of_odds(odds[i], 1 / (1 + odds[i])) + squares[i], squares[i] = 0;
+        values[i] = log_of(1 + odds[i]);
+    for (ptrdiff_t i = 0; i < n; i++)
+        values[i] += lost_of(odds[i]) / (1 + odds[i]) + squares[i], squares[i] = 0;
     for (ptrdiff_t k = 0; k < outputs; k++)
         for (ptrdiff_t i = 0; i < n; i++) {
             double own = 1 / (1 + odds[i]), chance = h[k * n + i] *= own;
@@ -154,28 +166,29 @@ static inline void cox(const Rows *rows, const double *scores, Local *local, dou
     double *restrict powers = spare, *restrict sums = spare + n, *restrict ratios = sums + n;
     double *restrict kept = local->kept, *restrict own = local->own;
     double *restrict roots = local->roots, *restrict ending = local->ending;
-    double top = -INFINITY, bottom = INFINITY, sum = 0, events = 0, later = 0;
+    double sum = 0, events, later = 0;
     for (ptrdiff_t k = 0; k < n; k++) {
-        double score = powers[k] = scores[order[k]], weight = own[k] = w[order[k]];
-        roots[k] = weight * y[order[k]];
-        top = weight > 0 && score > top ? score : top;
-        bottom = weight > 0 && score < bottom ? score : bottom;
+        powers[k] = scores[order[k]], own[k] = w[order[k]];
+        roots[k] = own[k] * y[order[k]];
     }
+    for (ptrdiff_t i = 0; i < n; i++)
+        sums[i] = w[i] > 0 ? scores[i] : -INFINITY, ratios[i] = w[i] > 0 ? -scores[i] : -INFINITY;
+    double top = greatest(sums, n), bottom = -greatest(ratios, n);
     for (ptrdiff_t k = 0; k < n; k++)
         powers[k] = own[k] * power_of(powers[k] < top ? powers[k] - top : 0);
     for (ptrdiff_t k = 0; k < n; k++) {
         kept[k] = sum = rows->starts[k] ? 0 : sum;
-        sums[k] = sum += powers[k], events += roots[k];
-        ending[k] = rows->last[k] == k ? events : 0, events -= ending[k];
+        sums[k] = sum += powers[k], ending[k] = 0;
     }
     for (ptrdiff_t k = 0; k < n; k++)
-        ratios[k] = sums[rows->last[k]];
+        ratios[k] = sums[rows->last[k]], ending[rows->last[k]] += roots[k];
     for (ptrdiff_t k = 0; k < n; k++) {
         double inverse = 1 / (sums[k] > 0 ? sums[k] : INFINITY), ratio = ratios[k] / powers[k];
         kept[k] *= inverse, own[k] = powers[k] * inverse;
-        ratio = roots[k] > 0 ? ratio : 1;
-        ratios[k] = ratio - 1, sums[k] = log_of(ratio);
+        ratios[k] = (sums[k] = roots[k] > 0 ? ratio : 1) - 1;
     }
+    for (ptrdiff_t k = 0; k < n; k++)
+        sums[k] = log_of(sums[k]);
     local->loss = top - bottom <= RISK_RANGE ? dot(roots, sums, n) : INFINITY;
     local->pearson = dot(roots, ratios, n), local->terms = events = sum_of(roots, n);
     for (ptrdiff_t k = n; k--; later *= kept[k]) {

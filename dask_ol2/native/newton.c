@@ -67,16 +67,6 @@ WIDE_REGISTERS void free_scores(const Rows *rows, const double *offset, const do
     }
 }
 
-static inline double largest_weighted(const double *v, const double *w, ptrdiff_t n)
-{
-    double lanes[4] = {0};
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double size = w[i] > 0 ? fabs(v[i]) : 0;
-        lanes[i % 4] = size > lanes[i % 4] ? size : lanes[i % 4];
-    }
-    return fmax(fmax(lanes[0], lanes[1]), fmax(lanes[2], lanes[3]));
-}
-
 /* The rounding is that of `certify`, in objective/likelihood/certificate.py. */
 WIDE_REGISTERS int project(Newton *s)
 {
@@ -100,7 +90,9 @@ WIDE_REGISTERS int project(Newton *s)
         s->rest[i] = s->local.r[i] - (n_free ? s->rest[i] : 0);
     for (ptrdiff_t k = 0; k < scores; k += n) {
         ptrdiff_t looked = rows->n_free && rows->loss != SQUARED ? n : 0;
-        s->move = fmax(s->move, largest_weighted(moves + k, rows->weights, looked));
+        for (ptrdiff_t i = 0; i < looked; i++)
+            spare[i] = (rows->weights[i] > 0) * fabs(moves[k + i]);
+        s->move = fmax(s->move, greatest(spare, looked));
         for (ptrdiff_t i = 0; i < n; i++)
             spare[i] = rows->weights[i] * s->scores[k + i];
         reach += dot(spare, s->scores + k, n);

@@ -6,6 +6,8 @@
 #include "fits.h"
 
 enum { MOST_STEPS = 60 };
+/* The last refit is a good start if the new clusters raise its loss by less than this factor. */
+#define LIKE_THE_LAST 1.05
 
 typedef struct {
     Newton s;
@@ -22,7 +24,12 @@ typedef struct {
     double *wanted, *last;
     /* The clusters' Hessian, factored; and the scores of the fit itself and of a mix. */
     double *system, *plain, *mixed, *last_c;
-    bool has_last;
+    /* The last refit's loss, or 0 if there is none to start from. */
+    double last_loss;
+    /* The test rows alone, with their places, unless the loss is Cox's. */
+    Rows tested;
+    ptrdiff_t *test_places;
+    double *test_y, *test_weights;
 } Refitter;
 
 static void find_clusters(Refitter *f, const ptrdiff_t *entries, const double *values)
@@ -116,11 +123,22 @@ static int minimise_levels(Refitter *f, const ptrdiff_t *entries)
     return UNSOUND;
 }
 
-/* Go to the last refit, as far as the clusters allow, if the objective is lower there. */
-static int try_the_last(Refitter *f, const ptrdiff_t *entries, const double *c, ptrdiff_t n_free)
+static int settle_at(Refitter *f, const ptrdiff_t *entries, const double *levels, const double *c)
+{
+    const Rows *rows = f->s.data->rows;
+    spread(f, entries, memcpy(f->level, levels, f->clusters * sizeof *levels), f->s.x);
+    memcpy(f->s.c, c, rows ? rows->outputs * rows->n_free * sizeof *c : 0);
+    return settle(&f->s);
+}
+
+/* At the last refit, as far as the clusters allow; or at the fit itself, if that is lower. */
+static int set_out(Refitter *f, const ptrdiff_t *entries, const double *c)
 {
     Newton *s = &f->s;
-    double own = s->local.loss, *sizes = memset(f->side, 0, f->clusters * sizeof *sizes);
+    const Rows *rows = s->data->rows;
+    if (!f->last_loss || !rows || rows->loss == SQUARED)
+        return settle_at(f, entries, f->first, c);
+    double *sizes = memset(f->side, 0, f->clusters * sizeof *sizes);
     memset(f->move, 0, f->clusters * sizeof *f->move);
     for (ptrdiff_t t = 0; t < f->count; t++) {
         double last = f->last[entries[t]];
@@ -128,15 +146,30 @@ static int try_the_last(Refitter *f, const ptrdiff_t *entries, const double *c, 
     }
     for (ptrdiff_t k = 0; k < f->clusters; k++)
         f->move[k] = sizes[k] ? f->move[k] / sizes[k] : f->first[k];
-    spread(f, entries, f->move, s->x);
-    memcpy(s->c, f->last_c, n_free * sizeof *c);
-    int result = settle(s);
-    if (result < 0 || (!result && s->local.loss + drawn(f, f->move) < own))
-        return memcpy(f->level, f->move, f->clusters * sizeof *f->move), result;
-    spread(f, entries, f->first, s->x);
-    memcpy(s->c, c, n_free * sizeof *c);
-    s->drift = INFINITY;
-    return settle(s);
+    int result = settle_at(f, entries, f->move, f->last_c);
+    double there = result ? INFINITY : s->local.loss + drawn(f, f->move);
+    if (result < 0 || there < LIKE_THE_LAST * f->last_loss)
+        return result;
+    if ((result = settle_at(f, entries, f->first, c)) || s->local.loss <= there)
+        return s->drift = INFINITY, result;
+    return settle_at(f, entries, f->move, f->last_c);
+}
+
+/* The test error at this share of the way from the fit to the present point. */
+static double error_at(Refitter *f, double share)
+{
+    Newton *s = &f->s;
+    const Rows *rows = s->data->rows, *own = rows->loss == COX ? rows : &f->tested;
+    Local local = local_in(own, f->mixed + rows->outputs * rows->count);
+    if (!rows->tests)
+        return NAN;
+    for (ptrdiff_t k = 0; k < rows->outputs; k++)
+        for (ptrdiff_t t = 0; t < own->count; t++) {
+            ptrdiff_t i = k * rows->count + (own == rows ? t : f->test_places[t]);
+            f->mixed[k * own->count + t] = f->plain[i] + share * (s->scores[i] - f->plain[i]);
+        }
+    evaluate(own, f->mixed, &local, s->spare);
+    return isfinite(local.loss) ? test_error(own, f->mixed, &local, s->spare, s->tried) : INFINITY;
 }
 
 static int refit(Refitter *f, ptrdiff_t k)
@@ -147,7 +180,6 @@ static int refit(Refitter *f, ptrdiff_t k)
     const Rows *rows = data->rows;
     const ptrdiff_t *entries = r->entries + r->starts[k];
     ptrdiff_t n_free = rows ? rows->outputs * rows->n_free : 0, idle = s->set.count;
-    ptrdiff_t scores = rows ? rows->outputs * rows->count : 0;
     double *values = r->values + r->starts[k], *c = r->cs + k * n_free;
     f->count = r->starts[k + 1] - r->starts[k];
     find_clusters(f, entries, values);
@@ -161,30 +193,22 @@ static int refit(Refitter *f, ptrdiff_t k)
     int result = choose_entries(&s->set, f->wanted);
     if (result)
         return result;
-    spread(f, entries, memcpy(f->level, f->first, f->clusters * sizeof *f->level), s->x);
-    memcpy(s->c, c, n_free * sizeof *c);
-    if ((result = settle(s)))
-        return result;
-    memcpy(f->plain, s->scores, scores * sizeof *f->plain);
-    if (f->has_last && rows && rows->loss != SQUARED && (result = try_the_last(f, entries, c, n_free)))
-        return result;
-    f->has_last = false;
-    if ((result = minimise_levels(f, entries)))
-        return result;
-    for (ptrdiff_t t = 0; t < r->n_shares && rows; t++) {
-        Local local = local_in(rows, f->mixed + scores);
-        for (ptrdiff_t i = 0; i < scores; i++)
-            f->mixed[i] = f->plain[i] + r->shares[t] * (s->scores[i] - f->plain[i]);
-        evaluate(rows, f->mixed, &local, s->spare);
-        double error = test_error(rows, f->mixed, &local, s->spare, s->tried);
-        if (isinf(r->errors[k * r->n_shares + t] = error) || !isfinite(local.loss))
-            return UNSOUND;
+    if (rows) {
+        spread(f, entries, f->first, s->x);
+        free_scores(rows, rows->offset, c, f->plain);
+        add_scores(&s->set, s->x, f->plain);
     }
+    result = set_out(f, entries, c), f->last_loss = 0;
+    if (result || (result = minimise_levels(f, entries)))
+        return result;
+    for (ptrdiff_t t = 0; t < r->n_shares && rows; t++)
+        if (isinf(r->errors[k * r->n_shares + t] = error_at(f, r->shares[t])))
+            return UNSOUND;
     memset(f->last, 0, data->size * sizeof *f->last);
     for (ptrdiff_t t = 0; t < f->count; t++)
         f->last[entries[t]] = values[t] = f->sign[t] * f->level[f->cluster[t]];
     memcpy(f->last_c, memcpy(c, s->c, n_free * sizeof *c), n_free * sizeof *c);
-    f->has_last = true, r->is_done[k] = 1;
+    f->last_loss = s->local.loss, r->is_done[k] = 1;
     return 0;
 }
 
@@ -198,7 +222,19 @@ static size_t plan_memory(Refitter *f, const Data *data, char *memory)
     TAKE(f->side, size), TAKE(f->move, size), TAKE(f->wanted, size), TAKE(f->last, size);
     TAKE(f->plain, scores), TAKE(f->mixed, rows ? scores + local_size(rows) : 0);
     TAKE(f->last_c, rows ? rows->outputs * rows->n_free : 0);
+    TAKE(f->test_places, scores), TAKE(f->test_y, scores), TAKE(f->test_weights, scores);
     return used;
+}
+
+static void find_test_rows(Refitter *f, const Rows *rows)
+{
+    Rows *own = &f->tested;
+    *own = (Rows){rows->loss, 0, rows->outputs, 0, f->test_y, f->test_weights, f->test_weights};
+    for (ptrdiff_t i = 0; i < rows->count; i++)
+        if (rows->tests[i] > 0) {
+            f->test_y[own->count] = rows->y[i], f->test_weights[own->count] = rows->tests[i];
+            f->test_places[own->count++] = i;
+        }
 }
 
 WIDE_REGISTERS int refit_all(const Data *data, Refits *refits)
@@ -207,6 +243,8 @@ WIDE_REGISTERS int refit_all(const Data *data, Refits *refits)
     char *memory = malloc(plan_memory(&f, data, NULL));
     int result = open_newton(&f.s, data);
     plan_memory(&f, data, memory);
+    if (memory && data->rows && data->rows->tests)
+        find_test_rows(&f, data->rows);
     /* Those that are unsound are left to Python. */
     for (ptrdiff_t k = 0; memory && k < refits->count && (!result || result == UNSOUND); k++)
         result = refit(&f, k);

@@ -25,3 +25,5 @@ class Workload(NamedTuple):
     ridge: float = 0.0
     #: Whether the moments are wanted in one piece.
     keeps_moments: bool = False
+    #: Whether it is a search of plain ridges alone.
+    is_plain_ridge: bool = False

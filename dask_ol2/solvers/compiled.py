@@ -38,12 +38,9 @@ class Effort(NamedTuple):
 
 
 def by_solver(steps: int, active_set_steps: int, newton_steps: int) -> dict[str, int]:
-    counts = {
-        "newton": newton_steps,
-        "descent": steps - active_set_steps,
-        "active_set": active_set_steps,
-    }
-    return {name: count for name, count in counts.items() if count}
+    """Some may be zero."""
+    descent = steps - active_set_steps
+    return {"newton": newton_steps, "descent": descent, "active_set": active_set_steps}
 
 
 def knows(penalty: Regulariser, control: Control) -> bool:

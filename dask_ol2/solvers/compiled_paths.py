@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
 from dask_ol2 import native
-from dask_ol2.arrays import Matrix, Vector
+from dask_ol2.arrays import Indices, Matrix, Vector
 from dask_ol2.objective.losses.base import Loss
 from dask_ol2.objective.losses.cox import Cox
 from dask_ol2.objective.penalties.base import Regulariser
@@ -38,9 +38,11 @@ def _is_linked() -> bool:
 
 
 def knows(penalty: Regulariser, control: Control) -> bool:
-    """Whether it may be used for this penalty: one with l1 weights, or a plain ridge."""
-    is_ridge = penalty.is_plain_ridge and control.is_tuned and native.routines is not None
-    return (is_ridge or compiled.knows(penalty, control)) and _is_linked()
+    """Whether they may be used for this penalty: one with l1 weights, or a plain ridge."""
+    if compiled.knows(penalty, control):
+        return _is_linked()
+    is_built = native.routines is not None
+    return is_built and control.is_tuned and penalty.is_plain_ridge and _is_linked()
 
 
 def _doubles(values: Matrix | None) -> Matrix | None:
@@ -74,6 +76,37 @@ class Data(NamedTuple):
     room: float
 
 
+class Fits(NamedTuple):
+    """Their non-zeros, end to end. Those of the k-th begin at starts[k], which has one more."""
+
+    starts: Indices
+    entries: Indices
+    values: Vector
+    #: With a row for each.
+    cs: Matrix
+
+    @classmethod
+    def of(cls, fits: Sequence[Compact]) -> "Fits":
+        entries, values, cs = zip(*fits, strict=True)
+        starts = np.cumsum([0, *map(len, entries)], dtype=np.intp)
+        return cls(starts, np.concatenate(entries), np.concatenate(values), np.array(cs))
+
+    @property
+    def owners(self) -> Indices:
+        """Which fit each non-zero is of."""
+        return np.arange(len(self.cs)).repeat(np.diff(self.starts))
+
+    def whole(self, size: int) -> Matrix:
+        """Each one's x."""
+        xs = np.zeros((len(self.cs), size))
+        xs[self.owners, self.entries] = self.values
+        return xs
+
+    def each(self) -> list[Compact]:
+        runs = zip(pairwise(self.starts.tolist()), self.cs, strict=True)
+        return [Compact(self.entries[a:b], self.values[a:b], c) for (a, b), c in runs]
+
+
 class Held(ABC):
     """One fold and target, as the routines take it. Their c is for orthonormal free columns."""
 
@@ -83,19 +116,19 @@ class Held(ABC):
     is_quadratic: bool = True
 
     @abstractmethod
-    def own_cs(self, fits: Sequence[Compact]) -> Matrix:
-        """With a row for each. It guesses where a fit's c is empty."""
+    def own_cs(self, fits: Fits) -> Matrix:
+        """From those that a job carries. It guesses if they are empty."""
 
     @abstractmethod
-    def job_cs(self, fits: Sequence[Compact]) -> Matrix:
-        """The reverse, for fits whose c is the routines' own."""
+    def job_cs(self, fits: Fits) -> Matrix:
+        """The reverse."""
 
     @abstractmethod
     def curvatures(self) -> Vector:
         """Of each column, in the model with no features."""
 
-    def errors(self, fits: Sequence[Compact], found: Vector) -> Vector:
-        """On the test rows. `found` are the routines' own, which moments leave as NaN."""
+    def errors(self, fits: Fits, moves: Vector, shares: Vector, found: Matrix) -> Matrix:
+        """On the test rows, of each fit plus each share of its move. `found` are the routines'."""
         return found
 
     def count(self, passes: float) -> None:  # noqa: B027
@@ -104,7 +137,7 @@ class Held(ABC):
 
 class Run(NamedTuple):
     #: Those that were certified. Their c is the routines' own.
-    fits: list[Compact]
+    fits: Fits
     #: A row for each, and one more if the next was begun.
     figures: Matrix
     passes: float
@@ -114,11 +147,6 @@ class Run(NamedTuple):
 
 def solvers_of(figures: Sequence[float]) -> dict[str, int]:
     return compiled.by_solver(*map(int, figures[STEPS:]))
-
-
-def _split(entries: Any, values: Vector, ends: list[int], cs: Matrix) -> list[Compact]:
-    runs = zip(pairwise(ends), cs, strict=True)
-    return [Compact(entries[a:b], values[a:b], c) for (a, b), c in runs]
 
 
 def run_path(
@@ -145,35 +173,25 @@ def run_path(
         cs.ravel(),
         (most_steps, compiled.MOST_WORK, 0),
     )
-    ends = [0, *figures[:done, NONZEROS].cumsum().astype(int).tolist()]
-    fits = _split(np.frombuffer(entries).astype(np.intp), np.frombuffer(values), ends, cs[:done])
-    steps = figures[done:, STEPS].sum()
-    return Run(
-        fits, figures[: done + 1], passes, is_slow or steps >= most_steps or not done + steps
-    )
+    starts = np.zeros(done + 1, np.intp)
+    starts[1:], steps = figures[:done, NONZEROS].cumsum(), figures[done:, STEPS].sum()
+    fits = Fits(starts, np.frombuffer(entries).astype(np.intp), np.frombuffer(values), cs[:done])
+    is_stuck = is_slow or steps >= most_steps or not done + steps
+    return Run(fits, figures[: done + 1], passes, bool(is_stuck))
 
 
 def run_refits(
-    held: Held,
-    fits: Sequence[Compact],
-    by_rank: bool,
-    ridges: Vector,
-    shares: Vector,
-    tol: float,
-) -> tuple[list[Compact | None], Matrix]:
-    """Each fit's refit, or None, and its test errors at these shares. `ridges` go by column."""
-    ends = np.cumsum([0, *(fit.entries.size for fit in fits)], dtype=np.intp)
-    entries = np.concatenate([fit.entries for fit in fits], dtype=np.intp)
-    before = np.concatenate([fit.values for fit in fits])
-    values, cs = before.copy(), held.own_cs(fits)
-    errors, is_done = np.full((len(fits), shares.size), np.nan), np.zeros(len(fits))
-    parts = ends, entries, values, cs.ravel()
+    held: Held, fits: Fits, by_rank: bool, ridges: Vector, shares: Vector, tol: float
+) -> tuple[Fits, Matrix, Vector]:
+    """The refits, their test errors at these shares, and 1 for each that is done.
+
+    `ridges` go by column.
+    """
+    ends, count = fits._replace(values=fits.values.copy(), cs=held.own_cs(fits)), len(fits.cs)
+    errors, is_done = np.full((count, shares.size), np.nan), np.zeros(count)
+    parts = *ends[:3], ends.cs.ravel()
     native.routines.refit(
         tuple(held.data), parts, by_rank, ridges, shares, tol, errors.ravel(), is_done
     )
-    found = _split(entries, values, ends.tolist(), cs)
-    found = _split(entries, values, ends.tolist(), held.job_cs(found))
-    for k, share in enumerate(shares.tolist() if held.data.scales is None else ()):
-        mixed = _split(entries, before + share * (values - before), ends.tolist(), cs)
-        errors[:, k] = held.errors(mixed, errors[:, k])
-    return [fit if done else None for fit, done in zip(found, is_done, strict=True)], errors
+    errors = held.errors(fits, ends.values - fits.values, shares, errors)
+    return ends._replace(cs=held.job_cs(ends)), errors, is_done

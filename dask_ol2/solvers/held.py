@@ -1,7 +1,5 @@
 """Each kind of objective in this process, described to `compiled_paths.py`."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,8 +11,7 @@ from dask_ol2.objective.least_squares.gram import FoldGram
 from dask_ol2.objective.least_squares.residuals import LeastSquares
 from dask_ol2.objective.likelihood.on_client import ClientOracle
 from dask_ol2.objective.likelihood.oracle import Oracle
-from dask_ol2.solvers.compiled_paths import LOSSES, Data, Held, packed_rows
-from dask_ol2.solvers.jobs import Compact
+from dask_ol2.solvers.compiled_paths import LOSSES, Data, Fits, Held, packed_rows
 
 #: A set's columns may take one over this of a path's memory, and so may each of its three squares.
 PARTS = 4
@@ -59,17 +56,18 @@ class _Squares(_OnRows):
         sizes = rounding.norms, rounding.unit, space.gain, room_in(budget)
         self.data = Data(design.compiled(budget), packed, scales, *sizes)
 
-    def own_cs(self, fits: Sequence[Compact]) -> Matrix:
-        layout = self._layout
-        carried, ones = np.zeros((len(fits), layout.size)), int(layout.intercept)
-        for row, (entries, values, c) in zip(carried, fits, strict=True):
-            row[:ones] = -(self._means[entries] @ values)  # since its columns are not centred
-            if c.size:
-                row[ones:] = c * layout.scale
+    def own_cs(self, fits: Fits) -> Matrix:
+        layout, count = self._layout, len(fits.cs)
+        carried = np.zeros((count, layout.size))
+        if layout.intercept:  # which makes up for columns that are not centred
+            terms = self._means[fits.entries] * fits.values
+            carried[:, 0] = -np.bincount(fits.owners, terms, count)
+        if fits.cs.size:
+            carried[:, int(layout.intercept) :] = fits.cs * layout.scale
         return self._own(carried)
 
-    def job_cs(self, fits: Sequence[Compact]) -> Matrix:
-        return self._layout.coefs(self._carried(np.array([fit.c for fit in fits])))
+    def job_cs(self, fits: Fits) -> Matrix:
+        return self._layout.coefs(self._carried(fits.cs))
 
     def curvatures(self) -> Vector:
         return self._scaling.squares
@@ -100,18 +98,19 @@ class _Likelihood(_OnRows):
         sizes = coordinates.norms[: scale.size], unit, space.gain, room_in(budget)
         self.data = Data(design.compiled(budget), packed, 1 / scale, *sizes)
 
-    def own_cs(self, fits: Sequence[Compact]) -> Matrix:
-        carried = np.array([fit.c if fit.c.size else self._origin for fit in fits])
-        own = self._own(carried.reshape(len(fits) * self._coordinates.outputs, self._layout.size))
-        return own.reshape(len(fits), own.size // len(fits))
+    def own_cs(self, fits: Fits) -> Matrix:
+        count, outputs = len(fits.cs), self._coordinates.outputs
+        carried = fits.cs if fits.cs.size else np.tile(self._origin, count)
+        own = self._own(carried.reshape(count * outputs, self._layout.size))
+        return own.reshape(count, outputs * len(self.free))
 
-    def job_cs(self, fits: Sequence[Compact]) -> Matrix:
-        outputs, width = self._coordinates.outputs, len(self.free)
-        own = np.array([fit.c for fit in fits]).reshape(len(fits), outputs, width)
+    def job_cs(self, fits: Fits) -> Matrix:
+        count, outputs, width = len(fits.cs), self._coordinates.outputs, len(self.free)
+        own = fits.cs.reshape(count, outputs, width)
         if outputs > 1:  # only the differences between the classes count
-            own -= own.mean(axis=1, keepdims=True)
-        carried = self._carried(own.reshape(len(fits) * outputs, width))
-        return carried.reshape(len(fits), self._origin.size)
+            own = own - own.mean(axis=1, keepdims=True)
+        carried = self._carried(own.reshape(count * outputs, width))
+        return carried.reshape(count, self._origin.size)
 
     def curvatures(self) -> Vector:
         columns = np.arange(self._coordinates.scale.size)
@@ -146,20 +145,20 @@ class HeldMoments(Held):
         matrix = np.ascontiguousarray(quadratic.held.matrix)
         self.data = Data(matrix, sums, None, rounding.norms, rounding.unit, 0.0, np.inf)
 
-    def _completed(self, fits: Sequence[Compact]) -> tuple[Matrix, Vector]:
-        xs = np.zeros((len(fits), self.size))
-        for x, (entries, values, _) in zip(xs, fits, strict=True):
-            x[entries] = values
-        return self._gram.all_completed(self._target, xs)
+    def own_cs(self, fits: Fits) -> Matrix:
+        return np.empty((len(fits.cs), 0))
 
-    def own_cs(self, fits: Sequence[Compact]) -> Matrix:
-        return np.empty((len(fits), 0))
+    def job_cs(self, fits: Fits) -> Matrix:
+        if not self._gram.has_free_columns:
+            return self.own_cs(fits)
+        return self._gram.all_completed(self._target, fits.whole(self.size))[0]
 
-    def job_cs(self, fits: Sequence[Compact]) -> Matrix:
-        return self._completed(fits)[0] if self._gram.has_free_columns else self.own_cs(fits)
-
-    def errors(self, fits: Sequence[Compact], found: Vector) -> Vector:
-        return self._completed(fits)[1]
+    def errors(self, fits: Fits, moves: Vector, shares: Vector, found: Matrix) -> Matrix:
+        """The routines have no test rows here."""
+        xs, moved = fits.whole(self.size), fits._replace(values=moves).whole(self.size)
+        mixes = xs[:, None] + shares[:, None] * moved[:, None]
+        errors = self._gram.all_completed(self._target, mixes.reshape(-1, self.size))[1]
+        return errors.reshape(found.shape)
 
     def curvatures(self) -> Vector:
         return self._gram.scaling.squares

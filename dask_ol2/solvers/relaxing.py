@@ -17,7 +17,7 @@ from dask_ol2.objective.least_squares.subsets import Subsets
 from dask_ol2.objective.likelihood.certificate import Gradient, loss_noise
 from dask_ol2.objective.likelihood.oracle import ModelRequest, Oracle
 from dask_ol2.settings import Control
-from dask_ol2.solvers.compiled_paths import Held, knows, run_refits
+from dask_ol2.solvers.compiled_paths import Fits, Held, knows, run_refits
 from dask_ol2.solvers.jobs import Compact
 from dask_ol2.solvers.newton.damping import MOST_STEPS, damped
 from dask_ol2.solvers.newton.step import FRESH_SAMPLE, NEAR_SLACK
@@ -119,15 +119,14 @@ class Relaxing:
         return self.control.tol
 
     def of_many(self, held: Callable[[], Held | None], fits: Sequence[Tied]) -> list[Refit | None]:
-        penalty, before = fits[0].penalty, [tied.fit for tied in fits]
+        penalty = fits[0].penalty
         if penalty is None or not knows(penalty, self.control) or (own := held()) is None:
             return [None] * len(fits)
         ridges = own.curvatures() * (SQUARED_RIDGE if own.is_quadratic else LIKELIHOOD_RIDGE)
-        by_rank, shares = bool(penalty.by_rank), self.shares
-        ends, errors = run_refits(own, before, by_rank, ridges, shares, self.tol)
-        return [
-            end and Refit(end.values, end.c, row) for end, row in zip(ends, errors, strict=True)
-        ]
+        given = Fits.of([tied.fit for tied in fits]), bool(penalty.by_rank), ridges
+        ends, errors, is_done = run_refits(own, *given, self.shares, self.tol)
+        found = zip(ends.each(), errors, is_done.tolist(), strict=True)
+        return [Refit(end.values, end.c, row) if done else None for end, row, done in found]
 
     def of_squares(self, whole: Subsets, tied: Tied, squares: Vector) -> Refit:
         (entries, values, _), clusters, shares = tied.fit, tied.clusters, self.shares.tolist()

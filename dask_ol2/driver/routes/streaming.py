@@ -8,6 +8,7 @@ from dask_ol2.design.base import Design
 from dask_ol2.design.passes.lockstep import SharedCall
 from dask_ol2.design.passes.memory_plan import vectors_in_a_pass
 from dask_ol2.design.passes.stream import Stream
+from dask_ol2.driver.ahead import Ahead
 from dask_ol2.driver.loop import fit_path
 from dask_ol2.driver.rounds.whole import WholeRounds
 from dask_ol2.driver.routes.base import Route, in_lanes
@@ -56,9 +57,14 @@ class StreamingRoute(Route):
         return self.loss.design
 
     def _fit_path(
-        self, loss: LeastSquares, saved: SavedFits, job: Job, shared: SharedCall
+        self,
+        loss: LeastSquares,
+        saved: SavedFits,
+        job: Job,
+        shared: SharedCall,
+        ahead: Ahead | None = None,
     ) -> list[Outcome]:
         quadratic = self.quadratic(loss, job, shared)
         completed = partial(loss.completed, job.fold, job.target, shared=shared)
         rounds = WholeRounds(quadratic, completed, saves_progress=True)
-        return fit_path(rounds, job, self.problem.control, saved)
+        return fit_path(rounds, job, self.problem.control, saved, ahead=ahead)
