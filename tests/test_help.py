@@ -106,7 +106,11 @@ def test_the_documented_attributes_are_those_that_a_fit_leaves(public):
         model.fit(X, np.c_[np.arange(30), y], strata=np.arange(30) % 2)
     else:
         model.fit(X, y)
-    assert documented_attributes(public) == visible(vars(model).keys() - model.get_params().keys())
+    left = vars(model).keys() - model.get_params().keys()
+    if "estimators_" in documented_attributes(public):
+        several = model.set_params(loss="squared") if first == "fdr" else model
+        left |= {"estimators_"} & vars(several.fit(X, X)).keys()
+    assert documented_attributes(public) == visible(left)
 
 
 @each([*RETURNED, dask_ol2.OrderedPenalty, dask_ol2.WeightedPenalty])

@@ -194,7 +194,8 @@ class Searcher:
         self._marks[group] = _Marks(*new)
         for path in paths:  # its last is kept as a start, and so was the one before these
             for k in range(max(0, first - 1), min(self._length, len(path) - 1)):
-                path[k] = path[k].bare()
+                if path[k].kept or path[k].x.size:
+                    path[k] = path[k].bare()
 
     def _scores(
         self,

@@ -292,6 +292,12 @@ static inline int solve_set(Fitter *f, double tol)
     return UNSOUND;
 }
 
+/* On moments a round is cheap and often exact, so there is one in any case. */
+static inline bool goes_on(const Fitter *f, int round)
+{
+    return f->verdict.gap > f->whole.tol || (!round && f->s.data->moments);
+}
+
 /* From a point that has been checked. Returns 0 once the fit is certified. */
 static inline int fit_ridge(Fitter *f)
 {
@@ -299,8 +305,7 @@ static inline int fit_ridge(Fitter *f)
     Subspace *u = &f->subspace;
     Path *path = f->path;
     double tol = f->whole.tol;
-    /* Least squares takes a step in any case, since that is exact. */
-    for (int round = 0, result; f->verdict.gap > tol || !(round || f->s.data->rows); round++) {
+    for (int round = 0, result; goes_on(f, round); round++) {
         if (is_spent(effort))
             return UNSOUND;
         if (round > (u->basis ? 2 * u->most : 2) || f->verdict.gap - f->verdict.apparent > 0.4 * tol)
@@ -331,7 +336,7 @@ static inline int fit(Fitter *f, double ahead)
         double now = path->correlation[j];
         f->worst[j] = now + (ahead ? ahead * (now - f->earlier[j]) : 0), f->earlier[j] = now;
     }
-    for (int round = 0, result; f->verdict.gap > tol; round++) {
+    for (int round = 0, result; goes_on(f, round); round++) {
         bool foresees = ahead && !round;
         Screening screening = {path->done ? FORESEEN : tuning.COMPILED_NEARLY, growth, least};
         Point point = {path->x, foresees ? f->worst : path->correlation};
@@ -340,7 +345,8 @@ static inline int fit(Fitter *f, double ahead)
         if (screen(&f->whole, &point, &screening, f->wanted) < 0)
             return NO_MEMORY;
         double gap = f->verdict.apparent;
-        bool is_stalled = gap >= last && !screening.violators;
+        /* A large tie can enter where none of its members could, so a full set must grow. */
+        bool is_stalled = gap >= last && !screening.violators && !screening.left_out;
         if (is_stalled || round == MOST_ROUNDS || f->verdict.gap - gap > 0.4 * tol)
             return effort->is_slow = true, UNSOUND;
         growth *= gap > 0.9 * last ? 2 : 1, last = gap;

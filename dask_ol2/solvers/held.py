@@ -84,14 +84,19 @@ def held_squares(loss: LeastSquares, fold: int, target: int, budget: int) -> Hel
 
 class _Likelihood(_OnRows):
     def __init__(
-        self, oracle: ClientOracle, design: HeldDesign, target: int, budget: int, curvature: float
+        self,
+        oracle: ClientOracle,
+        design: HeldDesign,
+        origin: Matrix,
+        budget: int,
+        curvature: float,
     ) -> None:
         case, coordinates, space = oracle.case, oracle.coordinates, oracle.space
         if case.loss.outputs > 1:  # each score has the same free columns
             space = FreeSpace.of(weighted_gram(case.free, case.weights), 1)
         super().__init__(design, coordinates.free, case.free, space.basis, case.weights)
         self._coordinates, self._curvature = coordinates, curvature
-        self._origin = coordinates.carried(coordinates.origins[target])
+        self._origin = coordinates.carried(origin)
         self.size, self.is_quadratic = coordinates.size, case.loss.is_quadratic
         packed = packed_rows(case.loss, case.y, case.weights, case.tests, case.offset, self.free)
         unit, scale = sum_error(case.y.size) + coordinates.free.error, coordinates.scale
@@ -117,8 +122,13 @@ class _Likelihood(_OnRows):
         return self._coordinates.diagonal(columns, self._curvature)
 
 
-def held_likelihood(oracle: Oracle, target: int, budget: int, curvature: float = 0) -> Held | None:
-    """As `held_squares`. Only refits need the `curvature`, which is as a `Refitter` takes it."""
+def held_likelihood(
+    oracle: Oracle, origin: Matrix, budget: int, curvature: float = 0
+) -> Held | None:
+    """As `held_squares`. A path with no start begins at the c of `origin`.
+
+    Only refits need the `curvature`, which is as a `Refitter` takes it.
+    """
     if not (isinstance(oracle, ClientOracle) and isinstance(oracle.design, HeldDesign)):
         return None
     case, frozen = oracle.case, oracle.space.frozen
@@ -127,7 +137,7 @@ def held_likelihood(oracle: Oracle, target: int, budget: int, curvature: float =
     is_known = case.loss.name in LOSSES and not (case.limited or sp.issparse(case.free))
     if not (is_known and is_plain and oracle.design.compiled(budget)):
         return None
-    return _Likelihood(oracle, oracle.design, target, budget, curvature)
+    return _Likelihood(oracle, oracle.design, origin, budget, curvature)
 
 
 class HeldMoments(Held):

@@ -117,11 +117,6 @@ def test_a_number_for_sample_weight_weighs_every_row():
     assert_allclose(model.coef_, Ridge().fit(X, Y, 0.01).coef_, rtol=1e-6)
 
 
-def test_several_regression_targets_are_refused():
-    with pytest.raises(DataError, match=r"one-dimensional, but has shape \(40, 2\)"):
-        OrderedRidge().fit(X, np.c_[Y, Y])
-
-
 @pytest.mark.filterwarnings("ignore:The least populated class")
 def test_a_datasets_names_and_labels_are_known_during_the_fit():
     rows, codes = Described(X, list("abcd")), np.repeat([0, 2, 3], [20, 19, 1])

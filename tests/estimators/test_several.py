@@ -123,9 +123,10 @@ def test_on_a_cluster_they_share_their_passes(client, tmp_path, n, p, gaps):
     assert_allclose(whole.score(data.X, data.y), whole.score(X, Y))
 
 
+@pytest.mark.filterwarnings("ignore:.*The smallest alpha")
 def test_those_that_the_memory_cannot_hold_together_take_turns():
-    X, Y = drawn(800, 1000, targets=6)
-    model = OrderedRidgeCV([1e3, 1e4], cv=KFold(2), memory_limit="300MiB", tol=1e-10)
+    X, Y = drawn(400, 1000, targets=6)
+    model = OrderedRidgeCV([1e3, 1e4], cv=KFold(2), memory_limit="60MiB", tol=1e-10)
     whole, roomy = assert_as_alone(model, X, Y), clone(model).set_params(memory_limit=None)
     assert {own.strategy_ for own in whole.estimators_} == {"kernel"}
     assert whole.n_passes_ > roomy.fit(X, Y).n_passes_

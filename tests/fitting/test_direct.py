@@ -20,6 +20,7 @@ from dask_ol2.design import linalg
 from dask_ol2.driver.rounds import least_squares as working_set
 from dask_ol2.fitting.direct import REASON
 from dask_ol2.objective.least_squares.held import HeldSubsets
+from dask_ol2.solvers import compiled_paths
 from tests.exact import Exact
 from tests.losses import LossReference, study
 from tests.reference import Reference, regression
@@ -77,17 +78,20 @@ def test_a_large_well_conditioned_support_needs_no_factor(factors, sequence, str
 
 
 @pytest.mark.parametrize("l2", [0, 1])
-def test_a_path_of_sparse_columns_needs_no_square_and_starts_ahead(monkeypatch, l2):
+def test_a_path_of_sparse_columns_needs_no_square_and_in_python_starts_ahead(monkeypatch, l2):
     rng = np.random.default_rng(1)
     A = sp.random_array((1500, 5000), density=0.01, rng=rng, data_sampler=rng.standard_normal)
     b, lam = A[:, :150] @ rng.standard_normal(150) + rng.standard_normal(1500), sequences.bh(5000)
-    monkeypatch.delattr(HeldSubsets, "_extended_gram")
+    with monkeypatch.context() as patch:
+        patch.delattr(HeldSubsets, "_extended_gram")
+        compiled = solve_path(A, b, OrderedPenalty(lam, l2 * lam), alphas=40, eps=0.07)
+    monkeypatch.setattr(compiled_paths, "knows", lambda *_: False)
     ahead = solve_path(A, b, OrderedPenalty(lam, l2 * lam), alphas=40, eps=0.07)
     monkeypatch.setattr(working_set, "MANY_ACTIVE", 5001)
     plain = solve_path(A, b, OrderedPenalty(lam, l2 * lam), alphas=40, eps=0.07)
     assert np.count_nonzero(ahead.fits[-1].coef) > 700
     assert sum(fit.n_iter for fit in ahead.fits) < 0.95 * sum(fit.n_iter for fit in plain.fits)
-    for first, second in zip(ahead.fits, plain.fits, strict=True):
+    for first, second in zip(compiled.fits, plain.fits, strict=True):
         assert first.objective == pytest.approx(second.objective, rel=1e-6)
 
 

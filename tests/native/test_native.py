@@ -21,6 +21,9 @@ from dask_ol2 import (
 )
 from dask_ol2.data.stored import column_sums, stored
 from dask_ol2.design.squares import add_square
+from dask_ol2.objective.penalties import ordered
+from dask_ol2.settings import Control
+from dask_ol2.solvers import compiled_paths as paths
 from dask_ol2.solvers.compiled import Effort
 from tests.reference import Reference, regression
 from tests.seeded import booleans, pick, seeded
@@ -72,10 +75,12 @@ def test_the_active_set_needs_no_square_of_weighted_columns(shape, kind):
     A = 2 + rng.standard_normal(shape) + 30 * rng.standard_normal((n, 1))
     b, w, scales = A[:, :9].sum(axis=1), rng.integers(0, 4, n) / 2, rng.uniform(0.9, 1.1, p)
     free, penalty = np.vander(rng.random(n), 2).T.copy(), OrderedPenalty(n * sequences.bh(p))
-    x, aim = np.ones(p), (penalty.l1, penalty.l2, True, 1e-10)
-    problem = stored(kind(A)), np.arange(p), None, scales, (0, b, w, None, free, None), aim
-    # So few steps would take descent nowhere.
-    native.routines.fit_set(*problem, x, np.zeros(2), np.empty(n), (60, 1e12, 0))
+    orthonormal = np.linalg.solve(np.linalg.cholesky(w * free @ free.T), free)
+    rows, x = paths.packed_rows(None, b, w, None, None, orthonormal), np.ones(p)
+    data = paths.Data(stored(kind(A)), rows, scales, np.sqrt(w @ A**2) * scales, 1e-14, 1.0, 1e9)
+    control = Control(Settings(), 1e-9, 160)  # so few steps would take descent nowhere
+    assert paths.knows(own := ordered(penalty.l1, penalty.l2), control)
+    assert len(paths.run_path(data, own, np.ones(1), control, x, np.zeros(2)).fits.cs) == 1
     basis = np.linalg.qr((np.sqrt(w) * free).T)[0]
     root = (np.eye(n) - basis @ basis.T) * np.sqrt(w)
     reference = Reference(root @ A * scales, root @ b, penalty)
@@ -114,23 +119,13 @@ def test_the_active_set_method_alone_takes_the_steps_from_one_large_tie():
 
 
 @compiled
-@pytest.mark.parametrize("loss", [0, 1, 2], ids=["squared", "logistic", "poisson"])
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
 def test_newton_steps_are_counted_for_every_loss_but_least_squares(loss):
-    (n, p), (A, b) = (80, 6), regression(80, 6)
-    rows = loss, 1.0 * (b > np.median(b)), None, None, np.ones((1, n)), None
-    aim, limits = (np.ones(p), np.zeros(p), False, 1e-8), (1000, 1e12, 0)
-    problem = stored(A), np.arange(p), None, np.ones(p), rows, aim
-    effort = Effort(
-        *native.routines.fit_set(*problem, np.zeros(p), np.zeros(1), np.zeros(n), limits)
-    )
-    steps, passes, is_slow, active_set_steps, newton_steps = native.routines.fit_whole(
-        stored(A), rows, False, aim, np.zeros((6, p)), np.zeros(1), np.zeros(n), limits
-    )
-    assert passes > 0
-    assert not is_slow
-    assert 0 <= active_set_steps <= steps
-    for count in effort.newton_steps, newton_steps:
-        assert count == 0 if loss == 0 else count > 1
+    A, b = regression(80, 6)
+    fit = solve(A, 1.0 * (b > np.median(b)), OrderedPenalty(np.ones(6)), loss=loss, tol=1e-8)
+    counts = dict(fit.plan.solvers)
+    assert (counts.pop("newton", 0) > 1) == (loss != "squared")
+    assert sum(counts.values()) == fit.n_iter
 
 
 @compiled

@@ -82,7 +82,8 @@ def test_descent_gives_up_even_after_a_stage_has_met_the_tolerance():
     assert stepper.is_slow(1e-3, 1e-6)
 
 
-def test_each_aid_saves_iterations():
+def test_each_aid_saves_iterations(monkeypatch):
+    monkeypatch.setattr("dask_ol2.native.routines", None)
     A, b = regression(40, 60)
     penalty = OrderedPenalty(sequences.bh(60))
     ladder = [

@@ -114,7 +114,8 @@ class Cases:
 
             def held(fold: int, target: int, threads: int) -> Held | None:
                 curvature = part.null_curvature(fold, target)
-                return held_likelihood(oracle(fold, target), target, budget // threads, curvature)
+                origin = part.coordinates[fold].origins[target]
+                return held_likelihood(oracle(fold, target), origin, budget // threads, curvature)
 
             def one(tied: Tied) -> Found:
                 case = tied.fold, tied.target

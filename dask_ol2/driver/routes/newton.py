@@ -83,7 +83,8 @@ class NewtonRoute(Route):
         oracle, budget = self.oracle(*case, shared), self.problem.runner.client_capacity.budget
         kind = KernelRounds if suits_kernel(oracle, job.penalty) else NewtonRounds
         rounds = kind(oracle, threads_for, known)
-        held = partial(held_likelihood, oracle, job.target, budget // threads)
+        origin = known.c if known else oracle.coordinates.origins[job.target]
+        held = partial(held_likelihood, oracle, origin, budget // threads)
         ahead = Ahead.of(held, job, control) if self.factors else None
         with self.nulls.noting_separation(job.fold):
             outcomes = fit_path(rounds, job, control, self._saved, ahead=ahead)

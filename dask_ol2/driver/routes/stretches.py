@@ -105,7 +105,7 @@ class NewtonRows(Rows):
             oracle = ClientOracle(case, design.alone(), part.coordinates[job.fold], side)
             null = part.nulls.gradients(range(job.fold, job.fold + 1))[job.fold, job.target]
             rounds = NewtonRounds(oracle, blas.threads_for, null)
-            held = partial(held_likelihood, oracle, job.target, limits.budget // threads)
+            held = partial(held_likelihood, oracle, null.c, limits.budget // threads)
             ahead = Ahead.of(held, job, limits.control)
             fits = fit_path(rounds, job, limits.control, SavedFits(), most_work, ahead)
             return [_with_gradient(oracle, fit) for fit in within_memory(fits)]
