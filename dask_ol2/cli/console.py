@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 import click
 
-from dask_ol2.cli import signals
+from dask_ol2.cli import signals, startup
 from dask_ol2.errors import (
     ClusterError,
     ConvergenceWarning,
@@ -189,6 +189,11 @@ def logged(meta: Mapping[str, Any]) -> Iterator[None]:
 
 class Program(click.Group):
     """Turns whatever ends a command into a message with no secret in it, and an exit code."""
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        if not args and "args" not in options:
+            startup.own_process()
+        return super().__call__(*args, **options)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

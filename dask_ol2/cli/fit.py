@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from dask_ol2.cli import console, flags, models, several, summaries
+from dask_ol2.cli import console, flags, models, several, startup, summaries
 from dask_ol2.cli.opening import Input
 
 #: Columns whose standard deviations differ by more than this get a hint to standardize.
@@ -113,6 +113,7 @@ def command(output: str | None, force: bool, as_json: bool, **given: Any) -> Non
     if request.alpha is not None and reading.group is not None and reading.split is None:
         raise models.no_effect("--group", "--alpha")
     (place,) = source.places(force, output)
+    startup.load_estimators()
     from dask_ol2 import save_model
     from dask_ol2.estimators.gathering import members
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dask_ol2.cli import console, flags, outputs, summaries
+from dask_ol2.cli import console, flags, outputs, startup, summaries
 from dask_ol2.cli.placement import Sites, take_placement
 from dask_ol2.datasets.preparation import PLAIN
 from dask_ol2.errors import DataError
@@ -76,6 +76,7 @@ def command(
         claim = outputs.free_store if ending.endswith(".zarr") else outputs.free_file
         place = claim(output, force, inputs, storage_options)
     outputs.check_present(inputs, storage_options)
+    startup.load_estimators()
     from dask_ol2 import load_model, progress
     from dask_ol2.cli import model_reading, predictions
     from dask_ol2.estimators.gathering import target_names

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from dask_ol2.cli import console, flags, outputs, plot, summaries
+from dask_ol2.cli import console, flags, outputs, plot, startup, summaries
 from dask_ol2.cli.models import BY_LOSS
 from dask_ol2.cli.opening import Input, Opened
 from dask_ol2.errors import DataError
@@ -70,6 +70,7 @@ def command(
     table, image = source.places(force, output, picture)
     if table is not None and image is not None and table.overlaps(image):
         raise click.UsageError("-o and --plot name one file.")
+    startup.load_estimators()
     from dask_ol2 import plots
     from dask_ol2.estimators.gathering import members
 

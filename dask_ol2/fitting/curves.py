@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dask_ol2.arrays import Matrix, Vector
 from dask_ol2.errors import DataError, warn
@@ -80,7 +80,9 @@ def smoothed(errors: Matrix, grid: int) -> Matrix:
 
     A refit jumps whenever a feature enters, so the least point of its curve is often a lucky one.
     """
-    return median_filter(errors, 1 + 2 * round(REACH * grid), axes=(-2,), mode="nearest")
+    reach, count = round(REACH * grid), errors.shape[-2]
+    padded = errors[..., np.arange(-reach, count + reach).clip(0, count - 1), :]
+    return np.sort(sliding_window_view(padded, 1 + 2 * reach, axis=-2))[..., reach]
 
 
 def choose(errors: Matrix, one_standard_error: bool) -> tuple[int, int]:

@@ -7,7 +7,7 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy  # which loads scipy.io only once it is used
 import scipy.sparse as sp
 
 from dask_ol2.arrays import Block

@@ -13,6 +13,7 @@ from dask_ol2.cluster.capacity import format_bytes, machine_cores, machine_memor
 #: Each is a module with a `main(run)`.
 NAMES = (
     "cv",
+    "command",
     "drawn",
     "peers",
     "tall",

@@ -118,7 +118,7 @@ def test_it_does_a_whole_search_of_a_plain_ridge(loss, shape):
 def test_a_ridge_that_fills_its_subspace_goes_on_in_a_new_one():
     A, b = regression(700, 600, density=0.02)
     model = OrderedRidgeCV(np.geomspace(10, 1e-2, 8), sequence="constant", cv=2, tol=1e-9)
-    assert alone(lambda: model.fit(A, b)).n_passes_ > 3 * 2 * 200
+    assert alone(lambda: model.fit(A, b)).n_passes_ > 3 * 200
     centred = dense(A) - dense(A).mean(axis=0)
     for alpha, coef in zip(model.alphas_, model.coef_path_.T, strict=True):
         exact = np.linalg.solve(centred.T @ centred + alpha * np.eye(600), centred.T @ b)

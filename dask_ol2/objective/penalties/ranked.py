@@ -3,7 +3,7 @@
 from typing import Self
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy  # which loads scipy.optimize, a slow import, only once it is used
 
 from dask_ol2.arrays import Indices, Mask, Vector
 from dask_ol2.objective.penalties.base import DualPoint, Face, Regulariser
@@ -16,7 +16,8 @@ SHORT = 1000
 def _decreasing_fit(values: Vector, weights: Vector | None) -> Vector:
     """The weighted non-increasing isotonic regression, clipped at zero."""
     backwards = None if weights is None else weights[::-1]
-    return np.maximum(isotonic_regression(values[::-1], weights=backwards).x[::-1], 0.0)
+    fitted = scipy.optimize.isotonic_regression(values[::-1], weights=backwards).x
+    return np.maximum(fitted[::-1], 0.0)
 
 
 def _sorted_head(magnitudes: Vector, l1: Vector, factor: float) -> Vector:
@@ -133,7 +134,7 @@ class Ranked(Regulariser):
             # Steepest descent is an isotonic fit within each tie. Steps between the ties, higher
             # than any value, let one fit serve them all.
             steps = first.cumsum() * (3.0 * np.abs(descent).max() or 1.0)
-            starts = isotonic_regression(steps - descent).blocks[:-1]
+            starts = scipy.optimize.isotonic_regression(steps - descent).blocks[:-1]
         else:
             starts = first.nonzero()[0]
         levels, totals = magnitudes[starts], np.add.reduceat(descent, starts)
