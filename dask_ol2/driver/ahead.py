@@ -57,14 +57,19 @@ def _go_on(held: Held, path: Path) -> bool:
 
 
 def _outcomes(held: Held, run: Run, path: Path) -> list[Outcome]:
-    fits, figures, found, spent = run.fits, run.figures[: len(run.fits.cs)], [], path.spent
+    """Those that nothing will look at again are `bare`."""
+    job, fits, figures = path.job, run.fits, run.figures[: len(run.fits.cs)]
     errors = held.errors(fits, fits.values, np.zeros(1), figures[:, [ERROR]])[:, 0].tolist()
-    each = fits._replace(cs=held.job_cs(fits)).each()
-    for fit, row, error in zip(each, figures.tolist(), errors, strict=True):
-        objective, gap, n_iter = row[OBJECTIVE], row[GAP], spent + int(row[STEPS]) or 1
-        ending = n_iter, "gap", [Record(n_iter, objective, gap)], error, paths.solvers_of(row)
+    is_kept = job.keeps_x or job.keeps_compact or path.saved.checkpoint is not None
+    first = 0 if is_kept else len(errors) - 1
+    kept, found, spent = fits._replace(cs=held.job_cs(fits)).each(first), [], path.spent
+    for k, (row, error) in enumerate(zip(figures.tolist(), errors, strict=True)):
+        objective, gap, n_iter, spent = row[OBJECTIVE], row[GAP], spent + int(row[STEPS]) or 1, 0
+        if k < first:
+            found.append(Outcome(NOTHING, NOTHING, objective, gap, n_iter, "gap", [], error))
+            continue
+        fit, solvers = kept[k - first], paths.solvers_of(row)
+        solvers = solvers if k or not path.solvers else path.solvers + Counter(solvers)
+        ending = n_iter, "gap", [Record(n_iter, objective, gap)], error, solvers
         found.append(Outcome(NOTHING, fit.c, objective, gap, *ending, False, fit))
-        spent = 0
-    if path.solvers:
-        found[0] = found[0]._replace(solvers=path.solvers + Counter(found[0].solvers))
     return found

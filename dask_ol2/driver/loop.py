@@ -114,13 +114,15 @@ class Path:
         self._begin_fit()
 
     def take(self, fits: Sequence[Outcome], size: int) -> None:
-        """In place of `finish`, for many that are `compacted`. Their x has this size."""
+        """In place of `finish`, for many that are `compacted` or `bare`. Their x has this size."""
         job, first = self.job, len(self.done)
         for step, fit in enumerate(fits, first):
             if self.saved.checkpoint is not None:
                 self.saved.save(job, step, fit.expanded(size))
-            is_wanted = job.keeps_x or job.first + step == job.last
-            self.done.append(fit.expanded(size) if is_wanted else fit.for_job(job, step))
+            if job.keeps_x or job.first + step == job.last:
+                self.done.append(fit.expanded(size))
+            else:
+                self.done.append(fit.for_job(job, step) if fit.kept else fit)
         progress.finished(len(fits) * job.counted)
         last = fits[-1].compact()
         self.start, self.start_c, self.spent, self.rho = last.whole(size), last.c, 0, None

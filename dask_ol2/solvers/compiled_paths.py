@@ -102,8 +102,8 @@ class Fits(NamedTuple):
         xs[self.owners, self.entries] = self.values
         return xs
 
-    def each(self) -> list[Compact]:
-        runs = zip(pairwise(self.starts.tolist()), self.cs, strict=True)
+    def each(self, first: int = 0) -> list[Compact]:
+        runs = zip(pairwise(self.starts[first:].tolist()), self.cs[first:], strict=True)
         return [Compact(self.entries[a:b], self.values[a:b], c) for (a, b), c in runs]
 
 

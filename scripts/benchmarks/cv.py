@@ -26,7 +26,7 @@ LOSSES = ("squared", "logistic", "poisson", "multinomial", "cox")
 LASSO, AUTO, RELAXED, ERROR = 6.0, 2.0, 10.0, 1.01
 #: glmnet is stopped after so many times our own time, or so many seconds if that is less, and then
 #: counts as having taken that. Our own search is repeated only until it has taken a while.
-MOST_RATIO, MOST_SECONDS, ENOUGH_SECONDS = 40, 90.0, 2.0
+MOST_RATIO, MOST_SECONDS, ENOUGH_SECONDS = 25, 45.0, 2.0
 #: Shapes that a draw would seldom give, and on which fixed costs or the Hessian weigh most.
 HARD = (
     {"n": 800, "p": 20, "loss": "squared"},
