@@ -1,6 +1,6 @@
 """Chooses a strategy from the matrix's shape and chunks, the penalty and the workers' memory."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -74,6 +74,11 @@ class Plan:
             f"{self.strategy}: {self.reason}; about {format_bytes(self.memory)} on each worker, "
             f"of {format_bytes(self.memory_limit)}"
         ) + f"; solved by {solvers}" * bool(solvers)
+
+
+def solved_by(plan: Plan, solvers: Mapping[str, int]) -> Plan:
+    used = tuple(each for each in solvers.items() if each[1])
+    return Plan(plan.strategy, plan.reason, plan.memory, plan.memory_limit, used)
 
 
 class _Choice(NamedTuple):

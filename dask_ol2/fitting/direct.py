@@ -5,7 +5,6 @@ handed to a `Workspace`, which goes on from where this ended.
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
@@ -24,7 +23,7 @@ from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.data.statistics import SHIFT_BELOW
 from dask_ol2.data.stored import column_sums, stored
 from dask_ol2.driver.costs import square_is_slight
-from dask_ol2.driver.planner import Plan
+from dask_ol2.driver.planner import Plan, solved_by
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.workspace import Features
 from dask_ol2.objective.penalties.base import Regulariser
@@ -184,9 +183,7 @@ def _fit(inputs: Inputs, options: Options, penalty_for: Callable[[float], Regula
         n_iter=steps,
         n_passes=source.passes_spent + 1 + run.passes,
         strategy="working_set",
-        plan=Plan(
-            "working_set", REASON, memory, capacity.limit, tuple((+Counter(solvers)).items())
-        ),
+        plan=solved_by(Plan("working_set", REASON, memory, capacity.limit), solvers),
         history=History.of([Record(steps, objective, gap)]),
     )
     return Direct(result, survey.features)

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -22,7 +21,7 @@ from dask_ol2.design.moments import Moments
 from dask_ol2.design.study import Split
 from dask_ol2.design.summary import Summary
 from dask_ol2.driver.handover import Handover
-from dask_ol2.driver.planner import Plan, open_route
+from dask_ol2.driver.planner import Plan, open_route, solved_by
 from dask_ol2.driver.routes.by_qr import finish_by_qr
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.predictions import FoldModel, linear_scores
@@ -201,7 +200,7 @@ def make_result(
         n_iter=outcome.n_iter,
         n_passes=n_passes,
         strategy=plan.strategy,
-        plan=replace(plan, solvers=tuple((+Counter(outcome.solvers)).items())),
+        plan=solved_by(plan, outcome.solvers),
         history=History.of(outcome.history),
     )
 

@@ -101,9 +101,18 @@ class Likelihood(Objective):
         intercepts = intercepts if self.loss.has_intercept else np.zeros(1)
         return (coefs, intercepts) if self.loss.outputs > 1 else (coefs[0], float(intercepts[0]))
 
+    @cached_property
+    def _roundings(self) -> dict[int, tuple[Vector, float]]:
+        """By fold, once it is needed: the size of each column's term, and the usual curvature."""
+        return {}
+
     def lost_in_model(self, fold: int, target: int, x: Vector, c: Vector) -> float:
-        coordinates, sizes = self.coordinates[fold], np.abs(self.summary.scalings[fold].centre)
-        sizes[coordinates.free.columns] += coordinates.free.sizes
-        terms = float((np.abs(coordinates.model(x, c)[0]) @ sizes).max())
-        curvature = coordinates.weight * self.loss.usual_curvature(self.means[fold])
-        return cost_of_rounding(terms, curvature)
+        coordinates = self.coordinates[fold]
+        if fold not in self._roundings:
+            sizes = np.abs(self.summary.scalings[fold].centre)
+            sizes[coordinates.free.columns] += coordinates.free.sizes
+            curvature = coordinates.weight * self.loss.usual_curvature(self.means[fold])
+            self._roundings[fold] = sizes, curvature
+        sizes, curvature = self._roundings[fold]
+        terms = np.abs(coordinates.model(x, c)[0]) @ sizes
+        return cost_of_rounding(max(terms.tolist()), curvature)

@@ -102,8 +102,9 @@ class Coordinates:
         coefs, free, intercepts = self.coefs(x), self.free, np.zeros(self.outputs)
         c = carried.reshape(self.outputs, free.size)
         if free.intercept:
-            intercepts = c[:, 0] - (0.0 if self.shift is None else coefs @ self.shift)
-        coefs[:, free.columns] = free.coefs(c)
-        intercepts = intercepts - coefs[:, free.columns] @ free.centre
+            intercepts = c[:, 0].copy() if self.shift is None else c[:, 0] - coefs @ self.shift
+        if free.columns.size:
+            coefs[:, free.columns] = free.coefs(c)
+            intercepts = intercepts - coefs[:, free.columns] @ free.centre
         # With several scores, only their differences count.
-        return coefs, intercepts - intercepts.mean() * (self.outputs > 1)
+        return coefs, intercepts - intercepts.mean() if self.outputs > 1 else intercepts
