@@ -102,6 +102,8 @@ def _peer(search: Callable[..., glmnet.Found], ours: float) -> tuple[glmnet.Foun
         return (found := search(limit=limit)), f"{found.seconds:.3f}"
     except subprocess.TimeoutExpired:
         return glmnet.Found(limit, None, None), f"> {limit:.1f}"
+    except subprocess.CalledProcessError:
+        return glmnet.Found(np.nan, None, None), "failed"
 
 
 def _compare(run: Run, task: Task) -> Ratios:
@@ -139,13 +141,14 @@ def main(run: Run) -> None:
         return
     lasso, auto, relaxed, errors = zip(*found, strict=True)
     print()
-    for name, own, target in (
+    for name, ratios, target in (
         ("Lasso", lasso, LASSO),
         ("Automatic", auto, AUTO),
         ("Automatic, beside relax=TRUE", relaxed, RELAXED),
     ):
+        own = [ratio for ratio in ratios if not np.isnan(ratio)]
         mean, slower = statistics.geometric_mean(own), sum(ratio < 1 for ratio in own)
-        is_met = mean >= target and not (own is lasso and slower)
+        is_met = mean >= target and not (ratios is lasso and slower)
         print(
             f"- {name}: geometric mean {mean:.1f}× (≥ {target:g}×: {verdict(is_met)}), least "
             f"{min(own):.1f}×, slower on {slower} of {len(own)}."

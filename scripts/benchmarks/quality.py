@@ -37,7 +37,7 @@ def held_out_error(trial: Trial, loss: str, coefs: Any, intercepts: Any) -> floa
         at_risk = y[:, 0] >= y[:, :1]
         return float(y[:, 1] @ (logsumexp(scores.T, b=at_risk, axis=1) - scores[:, 0]) / len(y))
     scores = np.c_[0 * scores, scores] if scores.shape[1] == 1 else scores
-    return float(-log_softmax(scores, axis=1)[np.arange(y.size), y].mean())
+    return float(-log_softmax(scores, axis=1)[np.arange(y.size), y.astype(int)].mean())
 
 
 def _described(won: dict[str, Any]) -> str:
