@@ -11,6 +11,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
@@ -50,6 +51,7 @@ class _Waiting(ModuleType):
 
     def __init__(self, name: str, names: tuple[str, ...]) -> None:
         super().__init__(name)
+        self.__spec__ = ModuleSpec(name, None)
         vars(self).update({each: _Later(partial(self.__getattr__, each)) for each in names})
 
     def withdraw(self) -> None:

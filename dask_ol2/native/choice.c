@@ -1,9 +1,9 @@
 /* The choice among the compiled methods, by the progress that each has made for its work.
  *
- * Descent on the columns goes first. If that is slow the caller forms their Gram matrix, and descent
- * goes on with cheaper steps. If that is slow too, the active-set method takes over or, for a large
- * model, the caller. Descent breaks ties, so from a start with large tie clusters the active-set
- * method goes first, on the columns.
+ * Descent on the columns goes first. If that is slow the caller forms their Gram matrix, and
+ * descent goes on with cheaper steps. If that is slow too, the active-set method takes over or, for
+ * a large model, the caller. Descent breaks ties, so from a start with large tie clusters the
+ * active-set method goes first, on the columns.
  */
 
 #include <math.h>

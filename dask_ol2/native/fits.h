@@ -1,7 +1,7 @@
 /* Whole fits of a matrix in memory: what the files that are named below share.
  *
- * A row has K scores, where K is 1 but for the multinomial loss. An entry is a place in x, which has
- * a run of the matrix's width for each score. Vectors by row have a run of its height for each.
+ * A row has K scores, where K is 1 but for the multinomial loss. An entry is a place in x, which
+ * has a run of the matrix's width for each score. Vectors by row have a run of its height for each.
  */
 
 #pragma once
@@ -54,7 +54,7 @@ enum Loss { SQUARED, LOGISTIC, POISSON, COX, MULTINOMIAL };
 typedef struct {
     enum Loss loss;
     ptrdiff_t count, outputs, n_free;
-    /* `tests` are the weights of the test rows, or NULL. `free` is Zᵀ, orthonormal under `weights`. */
+    /* `tests` are the test rows' weights, or NULL. `free` is Zᵀ, orthonormal under `weights`. */
     const double *y, *weights, *tests, *offset, *free;
     /* For the Cox loss, as in objective/losses/risk_sets.py. */
     const ptrdiff_t *order, *starts, *last;
@@ -175,7 +175,7 @@ typedef struct {
     double noise, error;
     /* What entries outside the set add to the squared size of the scores' terms. */
     double reach;
-    /* The work that a stale square has wasted, and how far the scores have moved since it was new. */
+    /* The work that a stale square has wasted, and how far the scores have moved from it. */
     double waste, drift;
     /* Where the step would take c and the scores; and scratch, by row. */
     double *next_c, *next_scores, *tried, *spare;

@@ -37,7 +37,8 @@ static inline double power_of(double x)
     double t = (x - k * LN2_HIGH) - k * LN2_LOW, t2 = t * t, t4 = t2 * t2;
     double low = (1. / 2 + t * (1. / 6)) + t2 * (1. / 24 + t * (1. / 120));
     double middle = (1. / 720 + t * (1. / 5040)) + t2 * (1. / 40320 + t * (1. / 362880));
-    double high = (1. / 3628800 + t * (1. / 39916800)) + t2 * (1. / 479001600 + t * (1. / 6227020800));
+    double high = 1. / 3628800 + t * (1. / 39916800);
+    high += t2 * (1. / 479001600 + t * (1. / 6227020800));
     double sum = 1 + (t + t2 * (low + t4 * (middle + t4 * high)));
     return as_double(as_bits(sum) + (as_bits(shifted) << 52));
 }

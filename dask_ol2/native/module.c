@@ -254,7 +254,7 @@ static PyObject *call_link_blas(PyObject *module, PyObject *args)
     return PyErr_Occurred() ? NULL : PyBool_FromLong(is_whole);
 }
 
-/* Returns (fits certified, passes, is_slow, their entries, their values). The last two are bytes. */
+/* Returns (fits certified, passes, is_slow, entries, values). The last two are bytes. */
 static PyObject *call_fit_path(PyObject *module, PyObject *args)
 {
     PyObject *given[6], *data, *penalty, *limits;

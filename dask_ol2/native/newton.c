@@ -10,7 +10,7 @@
 
 /* With a new square, a step leaves about this share of what there was to gain. */
 #define FRESH_RATE 5e-3
-/* A square is new again once the scores have moved this far, in the measure of tuning.py's FRESH. */
+/* A square is new again once the scores have moved this far, as tuning.py's FRESH measures. */
 #define STALE 0.5
 /* The work of evaluating the loss on one score, with all else that a step does by row. */
 #define LOSS_COST 400.0
@@ -54,7 +54,8 @@ void close_newton(Newton *s)
     free(s->square.gram), free(s->square.downdate), free(s->memory);
 }
 
-WIDE_REGISTERS void free_scores(const Rows *rows, const double *offset, const double *c, double *out)
+WIDE_REGISTERS void free_scores(const Rows *rows, const double *offset, const double *c,
+                                double *out)
 {
     ptrdiff_t n = rows->count;
     for (ptrdiff_t k = 0; k < rows->outputs; k++) {

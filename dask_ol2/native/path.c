@@ -18,7 +18,7 @@ enum { MOST_ROUNDS = 60, MOST_STEPS = 50 };
 /* A fit that follows another starts with the entries whose correlation, if it goes on as it did,
  * will be this share of their l1 weight. */
 #define FORESEEN 0.97
-/* Entries that are no longer wanted stay, until the set is this many times as large as it need be. */
+/* Unwanted entries stay, until the set is this many times as large as it need be. */
 #define SLACK 1.2
 /* A model is solved to a share of the gap. That share is the gap itself, for quadratic convergence,
  * but at most tuning.py's COMPILED_FORCING and at least this. */
@@ -84,7 +84,8 @@ static inline int certify(Fitter *f, const Problem *p, const double *x, const do
     if (bound_penalty(is_in_set ? &f->part : p, is_in_set ? s->x : x, NULL, &value, NULL, NULL) < 0
         || bound_penalty(p, NULL, f->worst, NULL, &scale, &conjugate) < 0)
         return NO_MEMORY;
-    double aligned = dot(x, correlation, p->size) - lost, objective = loss + value, t = 1 - 1 / scale;
+    double aligned = dot(x, correlation, p->size) - lost;
+    double objective = loss + value, t = 1 - 1 / scale;
     double share = loss_of(f) == SQUARED ? 0.5 : 1, room = loss_of(f) >= COX ? 0.5 : 1;
     double by_pearson = share * (t * t * s->local.pearson + (1 - t * t) * chi);
     double scaled = fmin((1 - t) * chi + t * loss, by_pearson) - aligned / scale;
@@ -113,7 +114,8 @@ static inline int check(Fitter *f)
         memcpy(all, data->moments->correlation, data->size * sizeof *all);
         for (ptrdiff_t j = 0; j < set->count; j++)
             if (s->x[j] != 0)
-                add_scaled(all, -s->x[j], data->moments->gram + set->entries[j] * data->size, data->size);
+                add_scaled(all, -s->x[j], data->moments->gram + set->entries[j] * data->size,
+                           data->size);
         find_correlations(s);
         f->effort->work += DENSE_COST * set->count * data->size;
     } else if (!f->path->is_correlated) {
@@ -220,7 +222,8 @@ static inline int step(Fitter *f, const Verdict *now, double tol)
     ptrdiff_t k = s->set.count, n = rows ? rows->count : k;
     double later, cost = square_cost(&s->set), product = product_cost(&s->set);
     /* The model is posed as least squares. */
-    Point point = {memcpy(s->z, s->x, k * sizeof *s->x), s->correlation, 2 * s->local.loss - s->chi};
+    memcpy(s->z, s->x, k * sizeof *s->x);
+    Point point = {s->z, s->correlation, 2 * s->local.loss - s->chi};
     if (loss_of(f) != SQUARED)
         point.squares = 2 * fmax(tuning.HEADROOM * s->local.loss, s->local.pearson);
     model.tol = tol * now->objective / (0.5 * point.squares + now->penalty);
@@ -292,6 +295,12 @@ static inline int solve_set(Fitter *f, double tol)
     return UNSOUND;
 }
 
+/* Whether rounding takes so much of the tolerance that Python's sharper certificate is needed. */
+static inline bool is_lost_in_rounding(const Fitter *f)
+{
+    return f->verdict.gap - f->verdict.apparent > 0.4 * f->whole.tol;
+}
+
 /* On moments a round is cheap and often exact, so there is one in any case. */
 static inline bool goes_on(const Fitter *f, int round)
 {
@@ -308,12 +317,13 @@ static inline int fit_ridge(Fitter *f)
     for (int round = 0, result; goes_on(f, round); round++) {
         if (is_spent(effort))
             return UNSOUND;
-        if (round > (u->basis ? 2 * u->most : 2) || f->verdict.gap - f->verdict.apparent > 0.4 * tol)
+        if (round > (u->basis ? 2 * u->most : 2) || is_lost_in_rounding(f))
             return effort->is_slow = true, UNSOUND;
         if (u->basis) {
             result = subspace_step(u, &f->s, f->l2[0], path->x, path->correlation, &path->passes);
             effort->steps++, effort->newton_steps += loss_of(f) != SQUARED, f->is_checked = false;
-            effort->work += 4 * DENSE_COST * u->count * (f->whole.size + local_size(f->s.data->rows));
+            double length = f->whole.size + local_size(f->s.data->rows);
+            effort->work += 4 * DENSE_COST * u->count * length;
         } else {
             result = solve_set(f, tuning.SET_SHARE * tol);
         }
@@ -347,12 +357,13 @@ static inline int fit(Fitter *f, double ahead)
         double gap = f->verdict.apparent;
         /* A large tie can enter where none of its members could, so a full set must grow. */
         bool is_stalled = gap >= last && !screening.violators && !screening.left_out;
-        if (is_stalled || round == MOST_ROUNDS || f->verdict.gap - gap > 0.4 * tol)
+        if (is_stalled || round == MOST_ROUNDS || is_lost_in_rounding(f))
             return effort->is_slow = true, UNSOUND;
         growth *= gap > 0.9 * last ? 2 : 1, last = gap;
         /* A round stops early if its set is likely to be wrong. But a small set that has room for
          * every candidate is solved to the end, since another pass would cost far more. */
-        bool is_changing = !path->done && screening.violators > tuning.ROUGH_SHARE * screening.count;
+        bool are_many = screening.violators > tuning.ROUGH_SHARE * screening.count;
+        bool is_changing = are_many && !path->done;
         bool is_large = SMALL_SET * screening.count > size;
         bool is_rough = screening.count < size && (screening.left_out || (is_changing && is_large));
         double own = fmax(tuning.SET_SHARE * tol, is_rough ? tuning.ROUND_GAP * gap : 0);

@@ -115,7 +115,8 @@ static int minimise_levels(Refitter *f, const ptrdiff_t *entries)
         solve_upper(f->system, m, f->move);
         add_scaled(f->move, 1, f->level, m);
         spread(f, entries, f->move, s->z);
-        if ((result = take_step(s, s->square.lower, s->square.downdate, drawn(f, f->move) - before)))
+        double rise = drawn(f, f->move) - before;
+        if ((result = take_step(s, s->square.lower, s->square.downdate, rise)))
             return result;
         for (ptrdiff_t t = 0; t < f->count; t++)
             f->level[f->cluster[t]] = f->sign[t] * s->x[s->set.place_of[entries[t]] - 1];

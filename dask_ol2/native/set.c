@@ -141,7 +141,7 @@ static ptrdiff_t score_of(const Unknowns *u, ptrdiff_t j)
     return j < u->n_free ? j / u->rows->n_free : output_of(u->set, j - u->n_free);
 }
 
-/* Sets `out` to n rows of an unknown's column, from `top` on, times `by`. Sparse ones come whole. */
+/* Sets `out` to n rows of an unknown's column from `top`, times `by`. Sparse ones come whole. */
 static inline void weigh(const Unknowns *u, ptrdiff_t j, ptrdiff_t top, ptrdiff_t n,
                          const double *by, double *restrict out)
 {
@@ -189,6 +189,8 @@ WIDE_REGISTERS static int dense_hessian(const Unknowns *u, const Local *local, d
     ptrdiff_t height = TILE_ENTRIES / size > LEAST_TILE ? TILE_ENTRIES / size : LEAST_TILE;
     bool is_whole = height > all || rows->loss == COX || (u->set && u->set->copies.starts);
     height = is_whole ? all : height;
+    if (u->set && is_whole && (double)u->set->count * height > u->set->data->room)
+        return UNSOUND;
     ptrdiff_t extra = outputs > 1 ? size * (size + 1) : 0;
     double *tile = malloc(((size + 4 + outputs) * height + extra) * sizeof *tile);
     if (!tile)

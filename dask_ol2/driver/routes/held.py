@@ -51,7 +51,7 @@ def held_path(
     design, case, share = loss.design, (loss, job.fold, job.target), budget // threads
     assert isinstance(design, HeldDesign)
     whole = PackedSubsets(*case, share) if design.is_packed else None
-    rounds = LeastSquaresRounds(whole or HeldSubsets(*case, set_capacity(design, budget)))
+    rounds = LeastSquaresRounds(whole or HeldSubsets(*case, set_capacity(design, share)))
     ahead = Ahead.of(partial(held_squares, *case, share), job, control)
     return fit_path(rounds, job, control, saved, most_work, ahead)
 

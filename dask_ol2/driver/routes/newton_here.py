@@ -104,6 +104,8 @@ class NewtonHere(NewtonRoute):
             return super()._in_lanes(jobs)
 
         def fit(job: Job, threads: int) -> list[Outcome]:
+            budget = self.problem.runner.client_capacity.budget
+            self._side = min(self._most_side, square_side(budget, threads))
             return self._fit_path(job, call_alone, threads)
 
         return each_path(self._design, self.problem.control, jobs, fit)
