@@ -70,7 +70,7 @@ def test_a_search_on_a_cluster_has_the_errors_of_one_with_centred_powers(tmp_pat
     errors = []
     for k, Z in enumerate(covariates("cubic", b)):
         X = to_zarr(tmp_path / str(k), np.c_[A, Z], (50, 7))
-        search = OrderedLassoCV(alphas=[0.3, 0.03], unpenalized=[4, 5, 6], client=client, tol=1e-9)
+        search = OrderedLassoCV(alphas=[0.3, 0.03], unpenalized=[4, 5, 6], client=client, tol=1e-11)
         errors.append(search.fit(X, b).mse_path_)
     assert_allclose(*errors, rtol=1e-4)
 
