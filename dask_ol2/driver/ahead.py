@@ -47,7 +47,7 @@ def _go_on(held: Held, path: Path) -> bool:
     held.count(run.passes)
     if len(run.fits.cs):
         path.take(_outcomes(held, run, path), held.size)
-    if path.is_open and (last := run.figures[-1])[STEPS]:
+    if len(run.figures) > len(run.fits.cs) and (last := run.figures[-1])[STEPS]:
         path.spent += int(last[STEPS])
         path.solvers.update(paths.solvers_of(last))
         progress.note(iteration=path.spent, gap=float(last[GAP]))

@@ -76,8 +76,8 @@ class FoldGroups:
             len(problem.splits), lambda k: _with_splits(problem, slice(k)), options.strategy, work
         )
         self._open: tuple[int, Workspace] | None = None
-        #: Whether its paths are compiled, and share the cores among themselves.
         is_compiled = (work.sparse or work.is_plain_ridge) and native.routines is not None
+        #: Whether its paths are compiled, and share the cores among themselves.
         self.are_side_by_side = problem.is_held and is_compiled
         if self.are_side_by_side and problem.form.loss.is_quadratic:
             one = _with_splits(problem, slice(self._step))

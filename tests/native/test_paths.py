@@ -135,6 +135,20 @@ def test_a_call_that_has_done_its_share_of_work_is_followed_by_another(monkeypat
     assert_allclose(*([fit.objective for fit in each.fits] for each in (parts, whole)), rtol=1e-6)
 
 
+def test_a_ridge_that_comes_back_in_parts_counts_each_step_once(monkeypatch):
+    (A, b), runs, run_path = study("logistic", 30, 10), [], compiled_paths.run_path
+    monkeypatch.setattr("dask_ol2.solvers.held.room_in", lambda _: 320.0)
+    monkeypatch.setattr(
+        compiled_paths, "run_path", lambda *a: runs.append(run_path(*a)) or runs[-1]
+    )
+    path = alone(
+        lambda: solve_path(A, b, OrderedPenalty(l2=np.ones(10)), loss="logistic", alphas=20)
+    )
+    taken = sum(run.figures[:, compiled_paths.NEWTON_STEPS].sum() for run in runs)
+    assert len(runs) == 3
+    assert sum(dict(fit.plan.solvers).get("newton", 0) for fit in path.fits) == taken
+
+
 def test_a_column_that_needs_a_shift_does_not_send_a_search_to_python():
     A, b = study("logistic", 200, 10)
     model = OrderedLogisticRegressionCV(5, l1_ratio=1.0, eps=0.1, tol=1e-10)
