@@ -11,6 +11,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
@@ -78,6 +79,22 @@ def _waiting() -> Iterator[None]:
             each.withdraw()
 
 
+class _NoPandas(MetaPathFinder):
+    def find_spec(self, name: str, *_: Any, **__: Any) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name=name)
+
+
+def _keep_pandas_from_pyarrow() -> None:
+    """Its first array makes it look for pandas, once. No file gives us anything of pandas's."""
+    pyarrow = importlib.import_module("pyarrow")
+    sys.meta_path.insert(0, finder := _NoPandas())
+    try:
+        pyarrow.array([0])
+    finally:
+        sys.meta_path.remove(finder)
+
+
 def own_process() -> None:
     global _is_own
     _is_own = True
@@ -93,6 +110,7 @@ def load_estimators() -> None:
         with _waiting():
             for name in LOADED:
                 importlib.import_module(name)
+        _keep_pandas_from_pyarrow()
         for name in OURS:
             importlib.import_module(name)
     finally:

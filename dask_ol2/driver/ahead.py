@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -16,10 +17,13 @@ from dask_ol2.solvers.jobs import NOTHING, Compact, Job, Outcome
 
 
 class Ahead:
-    """For one path. Each time that it finishes no fit, it leaves twice as many to Python."""
+    """For one path. Each time that it finishes no fit, it leaves twice as many to Python.
 
-    def __init__(self, held: Callable[[], Held | None]) -> None:
-        self._held, self._skips, self._left = cache(held), 0, 0
+    With `most_steps`, a fit that needs more is given up to another route instead.
+    """
+
+    def __init__(self, held: Callable[[], Held | None], most_steps: int | None = None) -> None:
+        self._held, self._most_steps, self._skips, self._left = cache(held), most_steps, 0, 0
 
     @classmethod
     def of(cls, held: Callable[[], Held | None], job: Job, control: Control) -> "Ahead | None":
@@ -31,19 +35,24 @@ class Ahead:
             return
         before, is_stuck = len(path.done), False
         while path.is_open and not is_stuck:
-            is_stuck = _go_on(held, path)
+            is_stuck = _go_on(held, path, self._most_steps)
         self._left = self._skips = 0 if len(path.done) > before else 2 * self._skips + 1
         path.was_slow = is_stuck
+        if is_stuck and path.is_open and self._most_steps:
+            path.give_up(path.start, path.start_c)
 
 
-def _go_on(held: Held, path: Path) -> bool:
+def _go_on(held: Held, path: Path, most_steps: int | None) -> bool:
     """One call. Returns whether it is stuck."""
     x = np.zeros(held.size) if path.start is None else path.start.copy()
     c = held.own_cs(Fits.of([Compact.of(x, NOTHING if path.start_c is None else path.start_c)]))[0]
     alphas = path.job.alphas[len(path.done) :]
     if not path.job.penalty.is_sparse:  # its fits come back whole, and all at once
         alphas = alphas[: max(1, int(min(held.data.room / (4 * held.size), alphas.size)))]
-    run = paths.run_path(held.data, path.job.penalty, alphas, path.allowed(), x, c)
+    control = path.allowed()
+    if most_steps:  # the routine takes half
+        control = replace(control, max_iter=min(control.max_iter, 2 * most_steps))
+    run = paths.run_path(held.data, path.job.penalty, alphas, control, x, c)
     held.count(run.passes)
     if len(run.fits.cs):
         path.take(_outcomes(held, run, path), held.size)
@@ -57,19 +66,19 @@ def _go_on(held: Held, path: Path) -> bool:
 
 
 def _outcomes(held: Held, run: Run, path: Path) -> list[Outcome]:
-    """Those that nothing will look at again are `bare`."""
+    """Those of which the job wants no more are `bare`."""
     job, fits, figures = path.job, run.fits, run.figures[: len(run.fits.cs)]
     errors = held.errors(fits, fits.values, np.zeros(1), figures[:, [ERROR]])[:, 0].tolist()
-    is_kept = job.keeps_x or job.keeps_compact or path.saved.checkpoint is not None
-    first = 0 if is_kept else len(errors) - 1
-    kept, found, spent = fits._replace(cs=held.job_cs(fits)).each(first), [], path.spent
-    for k, (row, error) in enumerate(zip(figures.tolist(), errors, strict=True)):
+    bare = 0 if job.keeps_x or path.saved.checkpoint is not None else len(errors) - 1
+    first = 0 if job.keeps_compact else bare
+    kept = [None] * first + [*fits._replace(cs=held.job_cs(fits)).each(first)]
+    found, spent = [], path.spent
+    for k, (row, error, fit) in enumerate(zip(figures.tolist(), errors, kept, strict=True)):
         objective, gap, n_iter, spent = row[OBJECTIVE], row[GAP], spent + int(row[STEPS]) or 1, 0
-        if k < first:
-            found.append(Outcome(NOTHING, NOTHING, objective, gap, n_iter, "gap", [], error))
-            continue
-        fit, solvers = kept[k - first], paths.solvers_of(row)
-        solvers = solvers if k or not path.solvers else path.solvers + Counter(solvers)
-        ending = n_iter, "gap", [Record(n_iter, objective, gap)], error, solvers
-        found.append(Outcome(NOTHING, fit.c, objective, gap, *ending, False, fit))
+        c, history, solvers = NOTHING, [], {}
+        if k >= bare and fit is not None:
+            c, history, solvers = fit.c, [Record(n_iter, objective, gap)], paths.solvers_of(row)
+            solvers = solvers if k or not path.solvers else path.solvers + Counter(solvers)
+        ending = n_iter, "gap", history, error, solvers, False, fit
+        found.append(Outcome(NOTHING, c, objective, gap, *ending))
     return found

@@ -37,6 +37,9 @@ FOLD_SQUARES, FEW_ENTRIES = (0.5, 2.0), 10_000
 #: Its plain ridges take products where the square's side is above the first, and its cube above so
 #: many times the entries of a dense matrix, or of a sparse one.
 SMALL_SIDE, RIDGE_PRODUCTS = 500, (100, 500)
+#: A ridge's path has taken about this many times its last fit's products. An eigendecomposition
+#: costs so many times its side's cube, and a product in memory so much for each entry.
+PATH_FITS, EIGH_COST, PRODUCT_COST = 4, 8, 25
 #: A pair of sparse entries costs this many times a dense pair.
 SPARSE_PAIR = 40
 
@@ -111,6 +114,14 @@ def products_beat_a_square(problem: Problem, work: Workload) -> bool:
         return False
     condition = 1 + BULK * _trace(problem) / min(inputs.matrix.shape) / work.ridge
     return bool(PRODUCTS_PER_ROOT * condition**0.5 < spare)
+
+
+def most_ridge_steps(source: Source) -> int:
+    """Those of one fit, of two products each, by which its path has cost what a square would."""
+    side, length = sorted(source.shape)
+    pairs = min(side**2 * length, SPARSE_PAIR * source.size**2 // length)
+    product = PRODUCT_COST * (1 + source.sparse) * max(1, source.size)
+    return max(LEAST_PRODUCTS, (pairs + EIGH_COST * side**3) // (2 * PATH_FITS * product))
 
 
 def _trace(problem: Problem) -> float:

@@ -72,7 +72,7 @@ class Handover:
             else:
                 work = Workload(sparse=True)
                 self._other, plan = open_route(self._problem, "auto", work, ["working_set"])
-                plan = replace(plan, reason=f"the working set outgrew memory, and {plan.reason}")
+                plan = replace(plan, reason=f"{self._route.why_outgrown}, and {plan.reason}")
             self.plan = plan
         found = self._other.solve([job.keeping_the_last() for job in jobs])
         return [[fit._replace(handed_over=True) for fit in path] for path in found]

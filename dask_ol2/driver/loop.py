@@ -122,7 +122,7 @@ class Path:
             if job.keeps_x or job.first + step == job.last:
                 self.done.append(fit.expanded(size))
             else:
-                self.done.append(fit.for_job(job, step) if fit.kept else fit)
+                self.done.append(fit.for_job(job, step) if fit.history else fit)
         progress.finished(len(fits) * job.counted)
         last = fits[-1].compact()
         self.start, self.start_c, self.spent, self.rho = last.whole(size), last.c, 0, None
@@ -130,7 +130,7 @@ class Path:
         self._begin_fit()
 
     def give_up(self, x: Vector | None, c: Vector | None) -> None:
-        """For want of memory. Another route will go on from this point."""
+        """For want of memory, or of speed. Another route will go on from this point."""
         x, c = NOTHING if x is None else x, NOTHING if c is None else c
         ending = self.spent, OUTGROWN, self.history, np.nan, self.solvers
         self.done.append(Outcome(x, c, np.nan, 1.0, *ending))

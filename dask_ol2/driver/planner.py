@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from dask_ol2 import native
 from dask_ol2.cluster.capacity import format_bytes
 from dask_ol2.design.passes.memory_plan import (
     MOST_REREADS,
@@ -232,6 +233,14 @@ def _vectors_refusal(problem: Problem, needed: int, room: int) -> str:
 def make_plan(problem: Problem, requested: str, work: Workload) -> Plan:
     """It reads no data."""
     return next(_candidates(problem, requested, work, ()))[1]
+
+
+def are_side_by_side(problem: Problem, requested: str, work: Workload) -> bool:
+    """Whether its paths will be compiled, and share the cores among themselves."""
+    is_compiled = (work.sparse or work.is_plain_ridge) and native.routines is not None
+    if not (problem.is_held and is_compiled):
+        return False
+    return next(_candidates(problem, requested, work, ()))[0].is_side_by_side
 
 
 def open_route(

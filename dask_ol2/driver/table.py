@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from dask_ol2 import native
 from dask_ol2.design.passes.memory_plan import Demand, plan_memory, vector_allowance
 from dask_ol2.driver.routes.base import Route
 from dask_ol2.driver.routes.gram import Gram, gram_demand
 from dask_ol2.driver.routes.held import HeldSets
+from dask_ol2.driver.routes.held_ridges import HeldRidges
 from dask_ol2.driver.routes.kernel import Kernel, kernel_demand
 from dask_ol2.driver.routes.matrix_free import MatrixFree, products_demand
 from dask_ol2.driver.routes.newton_here import NewtonByProducts, NewtonHere
@@ -38,6 +40,10 @@ def _squared(problem: Problem, work: Workload) -> bool:
 
 def _held(problem: Problem, work: Workload) -> bool:
     return problem.is_held
+
+
+def _searches_plain_ridges(problem: Problem, work: Workload) -> bool:
+    return bool(problem.splits) and work.is_plain_ridge and native.routines is not None
 
 
 def _pools(problem: Problem, work: Workload) -> bool:
@@ -79,6 +85,7 @@ ROUTES = [
     Entry(Tiled, (TILES,), (_squared,)),
     Entry(NewtonOnTiles, (TILES,), (lambda *both: not _squared(*both),)),
     Entry(Kernel, ("kernel",), (_squared,)),
+    Entry(HeldRidges, ("matrix_free",), (_squared, _held, _searches_plain_ridges)),
     Entry(MatrixFree, ("matrix_free",), (_squared,)),
     Entry(HeldSets, ("working_set",), (_squared, _held)),
     Entry(PooledSquares, ("working_set",), (_squared, _pools)),

@@ -7,12 +7,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dask_ol2 import native
 from dask_ol2.arrays import Counts
 from dask_ol2.cluster import blas
 from dask_ol2.design.resampling import Splits
 from dask_ol2.design.study import Split
-from dask_ol2.driver.planner import make_plan
+from dask_ol2.driver.planner import are_side_by_side, make_plan
 from dask_ol2.errors import MemoryLimitError
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.workspace import Workspace, open_workspace
@@ -76,13 +75,8 @@ class FoldGroups:
             len(problem.splits), lambda k: _with_splits(problem, slice(k)), options.strategy, work
         )
         self._open: tuple[int, Workspace] | None = None
-        is_compiled = (work.sparse or work.is_plain_ridge) and native.routines is not None
-        #: Whether its paths are compiled, and share the cores among themselves.
-        self.are_side_by_side = problem.is_held and is_compiled
-        if self.are_side_by_side and problem.form.loss.is_quadratic:
-            one = _with_splits(problem, slice(self._step))
-            strategy = make_plan(one, options.strategy, work).strategy
-            self.are_side_by_side = strategy == ("working_set" if work.sparse else "matrix_free")
+        first = _with_splits(problem, slice(self._step))
+        self.are_side_by_side = are_side_by_side(first, options.strategy, work)
 
     def cores(self) -> AbstractContextManager[None]:
         """For all work on it. Once woken, BLAS's threads would spin on beside our own."""

@@ -100,14 +100,14 @@ static bool take_stored(Arrays *arrays, PyObject *tuple, Stored *m)
                  && m->width < INT32_MAX);
 }
 
-/* From (l1, l2, by_rank, tol) and (most_steps, most_work, hard_size). */
+/* From (l1, l2, by_rank, tol) and (most_steps, most_work). */
 static void take_penalty_and_limits(Arrays *arrays, PyObject *penalty, PyObject *limits,
                                     Problem *p, Effort *e)
 {
     PyObject *l1, *l2;
     int by_rank;
     if (PyErr_Occurred() || !PyArg_ParseTuple(penalty, "OOpd", &l1, &l2, &by_rank, &p->tol)
-        || !PyArg_ParseTuple(limits, "ndn", &e->most_steps, &e->most_work, &e->hard_size)
+        || !PyArg_ParseTuple(limits, "nd", &e->most_steps, &e->most_work)
         || !agree(p->size > 0 && p->width > 0))
         return;
     p->l1 = take_vector(arrays, l1, p->size, READ, false);
@@ -203,8 +203,8 @@ static PyObject *report(Arrays *arrays, int result, const Effort *e)
     if (!code)
         return NULL;
     Py_DECREF(code);
-    return Py_BuildValue("nddNnnn", e->steps, e->work, e->gap, PyBool_FromLong(e->is_slow),
-                         e->hard_size, e->active_set_steps, e->newton_steps);
+    return Py_BuildValue("nddNn", e->steps, e->work, e->gap, PyBool_FromLong(e->is_slow),
+                         e->active_set_steps);
 }
 
 /* `price_share` scales what ADMM is taken to cost. With less, descent gives up sooner. */

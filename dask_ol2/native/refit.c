@@ -67,18 +67,27 @@ static double drawn(const Refitter *f, const double *levels)
 
 static int factor_system(Refitter *f, const ptrdiff_t *entries)
 {
-    const Newton *s = &f->s;
+    Newton *s = &f->s;
     ptrdiff_t m = f->clusters, *places = f->ends;
     if (!reserve(&f->system, m * m))
         return NO_MEMORY;
     memset(f->system, 0, m * m * sizeof *f->system);
     for (ptrdiff_t t = 0; t < f->count; t++)
         places[t] = s->set.place_of[entries[t]] - 1;
-    for (ptrdiff_t t = 0; t < f->count; t++) {
-        const double *row = s->square.gram + places[t] * s->set.count;
-        double *sums = f->system + f->cluster[t] * m;
-        for (ptrdiff_t u = 0; u < (f->r->by_rank ? f->count : t + 1); u++)
-            sums[f->cluster[u]] += f->sign[t] * f->sign[u] * row[places[u]];
+    /* The members of a cluster stand together in `sorted`, so their rows are summed first. */
+    for (ptrdiff_t t = 0, k = s->set.count, end; t < f->count; t = end) {
+        ptrdiff_t first = f->sorted[t].index, cluster = f->cluster[first];
+        const double *row = s->square.gram + places[first] * k;
+        for (end = t + 1; end < f->count && f->cluster[f->sorted[end].index] == cluster; end++) {
+            ptrdiff_t own = f->sorted[end].index;
+            row = row == s->z ? row : memcpy(s->z, row, k * sizeof *row);
+            add_scaled(s->z, f->sign[first] * f->sign[own], s->square.gram + places[own] * k, k);
+        }
+        for (ptrdiff_t u = 0; u < end; u++) {
+            ptrdiff_t own = f->sorted[u].index;
+            f->system[cluster * m + f->cluster[own]] +=
+                f->sign[first] * f->sign[own] * row[places[own]];
+        }
     }
     for (ptrdiff_t k = 0; k < m; k++)
         f->system[k * m + k] += f->ridge[k];
@@ -90,20 +99,23 @@ static int minimise_levels(Refitter *f, const ptrdiff_t *entries)
     Newton *s = &f->s;
     const Rows *rows = s->data->rows;
     ptrdiff_t m = f->clusters;
-    double last = INFINITY, cost = step_cost(s);
+    double last = INFINITY, cost = step_cost(s), factored_gain = 1;
     for (int steps = 0, result; steps < MOST_STEPS; steps++) {
-        double work = 0, gain = s->square.gain;
+        double work = 0;
         if ((result = ready_square(s, &work)))
             return result;
-        if ((!steps || work || gain != s->square.gain) && (result = factor_system(f, entries)))
+        if ((!steps || work) && (result = factor_system(f, entries)))
             return result;
+        /* Where the square has only changed in size, its factor serves on. */
+        factored_gain = !steps || work ? s->square.gain : factored_gain;
+        double scale = rows ? factored_gain / s->square.gain : 1;
         find_correlations(s);
         for (ptrdiff_t k = 0; k < m; k++)
             f->side[k] = f->ridge[k] * (f->first[k] - f->level[k]);
         for (ptrdiff_t t = 0; t < f->count; t++)
             f->side[f->cluster[t]] += f->sign[t] * s->correlation[s->set.place_of[entries[t]] - 1];
         solve_lower(f->system, m, memcpy(f->move, f->side, m * sizeof *f->move));
-        double promised = dot(f->move, f->move, m) + s->chi, before = drawn(f, f->level);
+        double promised = scale * dot(f->move, f->move, m) + s->chi, before = drawn(f, f->level);
         bool is_exact = !rows || rows->loss == SQUARED;
         /* A stale square may promise too little. */
         double enough = f->r->tol * (s->local.loss + before) * (s->drift > tuning.FRESH ? 0.3 : 1);
@@ -113,7 +125,8 @@ static int minimise_levels(Refitter *f, const ptrdiff_t *entries)
             note_progress(s, cost, sqrt(promised / last));
         last = promised;
         solve_upper(f->system, m, f->move);
-        add_scaled(f->move, 1, f->level, m);
+        for (ptrdiff_t k = 0; k < m; k++)
+            f->move[k] = f->level[k] + scale * f->move[k];
         spread(f, entries, f->move, s->z);
         double rise = drawn(f, f->move) - before;
         if ((result = take_step(s, s->square.lower, s->square.downdate, rise)))

@@ -27,13 +27,11 @@ class Effort(NamedTuple):
     work: float
     gap: float
     is_slow: bool
-    hard_size: int
-    #: Among the steps, and the quadratic models that they were taken on.
+    #: Among the steps.
     active_set_steps: int
-    newton_steps: int
 
     def add_to_trace(self) -> None:
-        for each in by_solver(self.steps, self.active_set_steps, self.newton_steps).items():
+        for each in by_solver(self.steps, self.active_set_steps, 0).items():
             trace.count(*each)
 
 
@@ -70,7 +68,7 @@ class Compiled(Solver):
         problem = matrix, is_gram, aim(penalty, 0.9 * control.tol)
         while True:
             point = x, residual.correlation.copy(), residual.squares
-            limits = control.max_iter - steps, MOST_WORK, 0
+            limits = control.max_iter - steps, MOST_WORK
             effort = Effort(*native.routines.minimise(*problem, *point, limits, trial))
             effort.add_to_trace()
             steps, residual = steps + effort.steps, quadratic.evaluate(x)

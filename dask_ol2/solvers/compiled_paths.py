@@ -171,7 +171,7 @@ def run_path(
         correlation is not None,
         figures.ravel(),
         cs.ravel(),
-        (most_steps, compiled.MOST_WORK, 0),
+        (most_steps, compiled.MOST_WORK),
     )
     starts = np.zeros(done + 1, np.intp)
     starts[1:], steps = figures[:done, NONZEROS].cumsum(), figures[done:, STEPS].sum()

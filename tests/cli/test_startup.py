@@ -35,7 +35,7 @@ def table(run):
 def test_a_small_fit_imports_none_of_those_that_wait(table):
     _, modules = in_its_own_process("fit d.csv --target y --drop ill --json")
     assert "sklearn.metrics" in modules
-    assert modules & set(startup.WAITING) <= {"pandas"}  # which pyarrow imports
+    assert not modules & set(startup.WAITING)
 
 
 @pytest.mark.slow

@@ -63,7 +63,7 @@ def test_the_compiled_methods_alone_reach_cvxpys_minimum(seed, shape, kind, l2, 
     x = warm * rng.integers(-2, 3, p) / 2  # with ties and zeros
     r, aim = b - A @ x, (lam, l2 * lam, by_rank, 1e-10)
     problem = np.ascontiguousarray(A.T @ A if is_gram else A.T), is_gram, aim
-    native.routines.minimise(*problem, x, A.T @ r, r @ r, (10_000, 1e12, 0), 1.0)
+    native.routines.minimise(*problem, x, A.T @ r, r @ r, (10_000, 1e12), 1.0)
     reference = Reference(A, b, penalty)
     assert reference.objective(x, 0) <= reference.minimum * (1 + 1e-8) + 1e-12
 
@@ -89,7 +89,7 @@ def test_the_active_set_needs_no_square_of_weighted_columns(shape, kind):
 
 @compiled
 @pytest.mark.parametrize("sequence", [sequences.bh, sequences.constant])
-@pytest.mark.parametrize("limits", [(2, 1e12, 0), (10_000, 1.0, 0)])
+@pytest.mark.parametrize("limits", [(2, 1e12), (10_000, 1.0)])
 def test_a_call_that_is_cut_short_has_only_gone_down(sequence, limits):
     A, b = regression(200, 90, active=90)
     penalty, x = OrderedPenalty(sequence(90)), np.zeros(90)
@@ -103,10 +103,10 @@ def test_a_call_that_is_cut_short_has_only_gone_down(sequence, limits):
 def test_descent_alone_takes_the_steps_on_orthonormal_columns():
     b, x = np.arange(5.0), np.zeros(5)
     problem = np.eye(5), True, (np.ones(5), np.zeros(5), False, 1e-3)
-    effort = Effort(*native.routines.minimise(*problem, x, b.copy(), b @ b, (400, 1e12, 0), 1.0))
+    effort = Effort(*native.routines.minimise(*problem, x, b.copy(), b @ b, (400, 1e12), 1.0))
     np.testing.assert_allclose(x, [0, 0, 1, 2, 3])
     assert effort.steps > 0
-    assert (effort.active_set_steps, effort.newton_steps) == (0, 0)
+    assert effort.active_set_steps == 0
 
 
 @compiled
@@ -114,7 +114,7 @@ def test_the_active_set_method_alone_takes_the_steps_from_one_large_tie():
     A, b = regression(200, 20)
     lam, x = 5 * sequences.bh(20), np.ones(20)
     r, problem = b - A @ x, (A.T @ A, True, (lam, 0 * lam, True, 1e-3))
-    effort = Effort(*native.routines.minimise(*problem, x, A.T @ r, r @ r, (400, 1e12, 0), 1.0))
+    effort = Effort(*native.routines.minimise(*problem, x, A.T @ r, r @ r, (400, 1e12), 1.0))
     assert effort.active_set_steps == effort.steps > 0
 
 
@@ -248,4 +248,4 @@ def test_an_array_that_c_could_misread_is_refused(x):
     ones = np.ones(3)
     problem = np.eye(3), True, (ones, ones, True, 0.1)
     with pytest.raises((TypeError, ValueError), match="array|buffer"):
-        native.routines.minimise(*problem, x, ones.copy(), 9.0, (9, 1e9, 0), 1.0)
+        native.routines.minimise(*problem, x, ones.copy(), 9.0, (9, 1e9), 1.0)

@@ -30,7 +30,7 @@ def steps_from_two_large_ties():
     A, b = regression(200, 20)
     lam, x = 5 * sequences.bh(20), np.repeat([1.0, 2.0], 10)
     r, problem = b - A @ x, (A.T @ A, True, (lam, 0 * lam, True, 1e-3))
-    effort = Effort(*native.routines.minimise(*problem, x, A.T @ r, r @ r, (400, 1e12, 0), 1.0))
+    effort = Effort(*native.routines.minimise(*problem, x, A.T @ r, r @ r, (400, 1e12), 1.0))
     return effort.steps - effort.active_set_steps, effort.active_set_steps
 
 

@@ -22,7 +22,6 @@ from dask_ol2.native.tuning import (
 from dask_ol2.objective.least_squares.certificate import Certifier, Point
 from dask_ol2.objective.least_squares.quadratic import Quadratic, Residual
 from dask_ol2.objective.least_squares.subsets import Subsets
-from dask_ol2.settings import Control
 from dask_ol2.solvers import trace
 from dask_ol2.solvers.base import Leaders, Solution, Task
 from dask_ol2.solvers.chain import minimise
@@ -147,11 +146,7 @@ class LeastSquaresRounds(Rounds[_Round]):
         fit.is_rough = fit.added > ROUGH_SHARE * self._columns.size and not fit.is_settled
         tol = max(SET_SHARE * path.control.tol, ROUND_GAP * fit.point.gap * fit.is_rough)
         start, fit.guess = fit.point.x if fit.guess is None else fit.guess, None
-        with trace.recording(path.solvers):
-            return self._solve_quadratic(path, path.allowed(tol), start)
-
-    def _solve_quadratic(self, path: Path, control: Control, start: Vector) -> _Round:
-        whole, point = self._whole, self._fit.point
+        whole, point, control = self._whole, fit.point, path.allowed(tol)
         if self._quadratic is None:
             self._columns, self._quadratic = whole.restricted(self._columns)
         columns, quadratic = self._columns, self._quadratic
@@ -160,7 +155,7 @@ class LeastSquaresRounds(Rounds[_Round]):
         task = Task(
             quadratic, path.penalty.restricted(columns), control, start[columns], rho=path.rho
         )
-        with blas.threads_for(columns.size**2):
+        with trace.recording(path.solvers), blas.threads_for(columns.size**2):
             found = minimise(task._replace(descent_was_slow=self._would_be_slow(path)))
         x = np.zeros(whole.size)
         x[columns] = found.witness.x

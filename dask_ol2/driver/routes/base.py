@@ -39,6 +39,10 @@ class Route(ABC):
     shares_passes = False
     #: How many fits of a path it hands over at first, if one outgrows it. None for all the rest.
     first_handover: int | None = None
+    #: For the plan of the route that then takes over.
+    why_outgrown = "the working set outgrew memory"
+    #: Whether its paths of a matrix in memory, if they are compiled, share the cores out.
+    is_side_by_side = False
     #: What the plan calls it, if it is another route's `fallback`.
     strategy = "matrix_free"
 

@@ -59,6 +59,7 @@ def held_path(
 class HeldSets(Route):
     #: A path may come back, since an ordered model can begin as one huge tie and then shrink.
     first_handover = 1
+    is_side_by_side = True
 
     @staticmethod
     def needs(problem: Problem) -> Needs:

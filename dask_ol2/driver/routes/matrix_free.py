@@ -1,12 +1,10 @@
 """For least squares where neither square fits: descent, or ADMM with conjugate gradients."""
 
-from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 from dask_ol2.arrays import Matrix
-from dask_ol2.cluster.side_by_side import in_threads
 from dask_ol2.design.outsize import outsize_columns
-from dask_ol2.design.passes.lockstep import SharedCall, call_alone
+from dask_ol2.design.passes.lockstep import SharedCall
 from dask_ol2.design.passes.memory_plan import (
     Demand,
     plan_memory,
@@ -16,9 +14,8 @@ from dask_ol2.design.passes.memory_plan import (
 from dask_ol2.design.passes.stream import Stream
 from dask_ol2.design.passes.survey import survey
 from dask_ol2.design.streamed import StreamedDesign
-from dask_ol2.driver.ahead import Ahead
 from dask_ol2.driver.routes.base import Needs
-from dask_ol2.driver.routes.rows import design_of, least_bytes, targets_of
+from dask_ol2.driver.routes.rows import least_bytes, targets_of
 from dask_ol2.driver.routes.streaming import StreamingRoute, fit_of
 from dask_ol2.errors import DataWarning, warn
 from dask_ol2.objective.least_squares.matrix_free import (
@@ -31,9 +28,7 @@ from dask_ol2.objective.least_squares.matrix_free import (
 from dask_ol2.objective.least_squares.residuals import LeastSquares
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.objective.problem import Problem
-from dask_ol2.solvers.compiled_paths import knows
-from dask_ol2.solvers.held import held_squares
-from dask_ol2.solvers.jobs import Job, Outcome
+from dask_ol2.solvers.jobs import Job
 
 
 def products_demand(problem: Problem) -> Demand:
@@ -73,21 +68,6 @@ class MatrixFree(StreamingRoute):
         self._rank = min(RANK_IN_MEMORY if problem.runner.inline else RANK, room, *loss.shape)
         with stream.keeping_the_cores():
             self._sketch = self._make_sketch()
-
-    def solve(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
-        """A search's plain ridges of a matrix in memory go to the compiled path first."""
-        problem, loss = self.problem, self.loss
-        is_known = all(j.penalty.is_plain_ridge and knows(j.penalty, problem.control) for j in jobs)
-        if not (problem.is_held and problem.splits and is_known):
-            return super().solve(jobs)
-        own = LeastSquares(design_of(self.stream, loss.summary), loss.summary, loss.targets)
-
-        def fit(job: Job, threads: int) -> list[Outcome]:
-            budget = problem.runner.capacity.budget // threads
-            ahead = Ahead(partial(held_squares, own, job.fold, job.target, budget))
-            return self._fit_path(own, self.saved, job, call_alone, ahead)
-
-        return in_threads(jobs, fit)
 
     def _make_sketch(self) -> Matrix:
         """Of all the rows. It is near enough to precondition each fold too."""

@@ -39,6 +39,8 @@ from dask_ol2.solvers.refits import Found, Refitter, Tied
 
 
 class NewtonHere(NewtonRoute):
+    is_side_by_side = True
+
     @classmethod
     def needs(cls, problem: Problem) -> Needs:
         return cls._streaming(problem)

@@ -60,7 +60,7 @@ class Regulariser(ABC):
     @property
     def is_sparse(self) -> bool:
         """Whether it can set coefficients to zero."""
-        return bool(self.l1.any())
+        return bool((self.l1.size and self.l1[0]) or self.l1.any())  # the first mostly tells
 
     @property
     def is_plain_ridge(self) -> bool:
