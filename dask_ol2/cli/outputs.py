@@ -11,6 +11,7 @@ from typing import IO, Any
 
 import click
 
+from dask_ol2.genotypes.endings import NAMING
 from dask_ol2.storage.location import Location
 
 #: Endings that promise another format than plain CSV.
@@ -29,7 +30,7 @@ def _resolved(path: str, storage_options: Mapping[str, Any] | None) -> Location:
 
 def _with_companions(inputs: Iterable[str | None]) -> Iterator[str]:
     """A PLINK set is three files, and may be named by any of them or by their prefix."""
-    endings = "bed", "bim", "fam", "pgen", "pvar", "pvar.zst", "psam"
+    endings = NAMING[0] + NAMING[1]
     for given in filter(None, inputs):
         yield given
         prefix, count = re.subn(rf"(?i)\.({'|'.join(endings)})$", "", given)

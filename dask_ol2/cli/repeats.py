@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dask_ol2.cli import console
-from dask_ol2.formats.options import LISTS, MARKS, ReadOptions, flag
+from dask_ol2.datasets.preparation import MARKS
+from dask_ol2.formats.options import LISTS, ReadOptions, flag
 
 if TYPE_CHECKING:
     from dask_ol2.datasets.dataset import Dataset

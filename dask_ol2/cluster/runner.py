@@ -1,6 +1,8 @@
 """Chooses where tasks run."""
 
 import sys
+from contextlib import closing
+from typing import Any
 
 from dask_ol2.cluster.inline import Inline
 from dask_ol2.cluster.tasks import OptionalClient, Runner
@@ -19,3 +21,9 @@ def choose_runner(client: OptionalClient, resident: bool, limit: int | None) -> 
     from dask_ol2.cluster.threads import Threads
 
     return Threads(limit)
+
+
+def computed(client: OptionalClient, lazy: Any) -> Any:
+    """A Dask collection, where a fit would run."""
+    with closing(choose_runner(client, False, None)) as runner:
+        return runner.compute(lazy)

@@ -16,7 +16,7 @@ from dask_ol2.data.labels import load_labels
 from dask_ol2.data.sources import kinds
 from dask_ol2.data.sources.base import Source, capitalised
 from dask_ol2.data.sources.containers import column_labels, name_of, unwrapped
-from dask_ol2.data.sources.piled import PiledSource, PiledVector
+from dask_ol2.data.sources.piled import PiledSource, PiledVector, column_places
 from dask_ol2.data.sources.stacked import StackedSource
 from dask_ol2.docstrings import filled
 from dask_ol2.errors import DataError, listed
@@ -154,8 +154,7 @@ def _matched(first: Any, own: Any, name: str) -> Indices | None:
         raise DataError(f"Only one of part 0 and {name} has the column(s) {listed(odd)}.")
     if len({*own}) < max(len(own), len(first)):
         raise DataError(f"Part 0 or {name} repeats a column's name, so they cannot be matched.")
-    places = {label: k for k, label in enumerate(own)}
-    return np.array([places[label] for label in first])
+    return column_places(own, first)
 
 
 def _end_to_end(parts: list[Any], names: list[str]) -> Any:

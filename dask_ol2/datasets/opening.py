@@ -12,7 +12,7 @@ from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS, Inputs, as_sou
 from dask_ol2.data.stacking import hstack
 from dask_ol2.datasets.dataset import Dataset, marks_in_memory, read_text, text_array
 from dask_ol2.datasets.piles import check_distinct, members_of, piled
-from dask_ol2.datasets.preparation import Preparation
+from dask_ol2.datasets.preparation import MARKS, Preparation
 from dask_ol2.docstrings import filled
 from dask_ol2.errors import DataError
 from dask_ol2.genotypes import plink
@@ -24,9 +24,8 @@ from dask_ol2.storage.location import Location, PathLike
 from dask_ol2.storage.probing import is_zip, kind_of, zipped_root
 from dask_ol2.storage.tally import Tally
 
-_MARKS = ("group", "split", "event", "strata")
 #: Members that are read only from our own datasets: elsewhere these names may mean anything.
-_OUR_OWN = ("offset", "feature_means", *_MARKS)
+_OUR_OWN = ("offset", "feature_means", *MARKS)
 MEMBERS = ("X", "y", "sample_weight", "feature_names", "row_labels", *_OUR_OWN)
 
 
@@ -188,7 +187,7 @@ def _of_group(group: zarr.Group, location: Location, matrix_name: str) -> Datase
             raise DataError(f"{location} has no {name}. It holds {held}.")
     matrix = as_source(members["X"])
     n, p = matrix.shape
-    counts = dict.fromkeys(("row_labels", *_MARKS), n) | {"feature_names": p, "feature_means": p}
+    counts = dict.fromkeys(("row_labels", *MARKS), n) | {"feature_names": p, "feature_means": p}
     for name, count in counts.items():
         if members[name] is not None and getattr(members[name], "shape", None) != (count,):
             raise DataError(f"{location}/{name} should have {count} entries, to match X.")
@@ -206,7 +205,7 @@ def _of_group(group: zarr.Group, location: Location, matrix_name: str) -> Datase
                 raise DataError(f"{location} is damaged: its y does not fit its targets' names.")
         elif members[name] is not None:
             Inputs(matrix, as_source(members[name], role, 1), None)
-    marks = {name: members[name] for name in _MARKS if members[name] is not None}
+    marks = {name: members[name] for name in MARKS if members[name] is not None}
     if marks.keys() != preparation.marks.keys():
         raise DataError(
             f"{location} is damaged: its group, split, event or strata are not as it was written."

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_ol2.arrays import Indices
 from dask_ol2.data.inputs import MATRIX, TARGET, as_source, load
-from dask_ol2.data.sources.piled import PiledSource, PiledVector
+from dask_ol2.data.sources.piled import PiledSource, PiledVector, column_places
 from dask_ol2.datasets.dataset import Dataset, targets_of, text_array
 from dask_ol2.datasets.preparation import GAP, Preparation, in_order
 from dask_ol2.errors import DataError, listed
@@ -96,13 +95,6 @@ def _features(datasets: Mapping[str, Dataset]) -> tuple[Preparation, list[str]]:
     return facts, facts.expanded(columns.values())
 
 
-def _places(own: Sequence[str] | None, names: Sequence[str]) -> Indices | None:
-    if own is None or own == names:
-        return None
-    places = {name: k for k, name in enumerate(own)}
-    return np.array([places.get(name, -1) for name in names])
-
-
 def _recoded(dataset: Dataset, classes: Sequence[str]) -> Any:
     if dataset.classes in (None, classes):
         return dataset.y
@@ -115,7 +107,7 @@ def piled(datasets: Mapping[str, Dataset]) -> Dataset:
     _check_alike(datasets)
     each, (facts, names) = list(datasets.values()), _features(datasets)
     heights = [own.shape[0] for own in each]
-    columns = [_places(own.feature_names, names) for own in each]
+    columns = [column_places(own.feature_names, names) for own in each]
     X: Any = PiledSource([as_source(own.X) for own in each], MATRIX, columns)
     classes = sorted({label for own in each for label in own.classes or ()})
 

@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import MISSING, asdict, dataclass, field, fields
 from typing import Any, Self
 
+#: A mark is a column of labels that goes with the rows, and is no feature.
+MARKS = ("group", "split", "event", "strata")
 #: The level of a text column's missing cells.
 GAP = "NA"
 #: A whole number with a decimal point, such as 250.0. It is the level 250, unless its column also

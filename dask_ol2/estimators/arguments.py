@@ -1,7 +1,6 @@
 """What `fit` and `predict` are given, as sources. Finiteness is checked when the data is read."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import closing
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
 from dask_ol2.arrays import Block, Vector
-from dask_ol2.cluster.runner import choose_runner
+from dask_ol2.cluster.runner import computed
 from dask_ol2.data.blocks import checked_weights
 from dask_ol2.data.inputs import (
     MATRIX,
@@ -215,5 +214,4 @@ class Access:
         """The values of Dask collections, computed together, where a fit would run."""
         import dask
 
-        with closing(choose_runner(self.client, False, None)) as runner:
-            return runner.compute(dask.delayed(tuple)(list(collections)))
+        return computed(self.client, dask.delayed(tuple)(list(collections)))

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dask_ol2 import checks
-from dask_ol2.cluster.runner import choose_runner
+from dask_ol2.cluster.runner import choose_runner, computed
 from dask_ol2.cluster.tasks import OptionalClient
 from dask_ol2.data import blocks
 from dask_ol2.data.inputs import MATRIX, OFFSET, TARGET, WEIGHTS, Inputs, as_inputs, load, paired
@@ -29,11 +30,7 @@ LOSSES: dict[str, type[Loss]] = {
 
 
 def survival_of(y: Any, storage: Mapping[str, Any] | None, client: OptionalClient) -> Survival:
-    def compute(lazy: Any) -> Any:
-        with closing(choose_runner(client, False, None)) as runner:
-            return runner.compute(lazy)
-
-    return Survival.of(y, storage, client, compute)
+    return Survival.of(y, storage, client, partial(computed, client))
 
 
 def inputs_and_loss(

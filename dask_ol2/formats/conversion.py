@@ -18,6 +18,7 @@ from dask_ol2.datasets.cohort_writer import write_cohort
 from dask_ol2.datasets.dataset import Dataset
 from dask_ol2.datasets.opening import of_cohort, open_dataset, samples_of, stored_beside
 from dask_ol2.datasets.piles import check_distinct, members_of, piled
+from dask_ol2.datasets.preparation import MARKS
 from dask_ol2.datasets.staging import check_free, drafting
 from dask_ol2.errors import DataError, DataWarning
 from dask_ol2.formats import (
@@ -30,7 +31,7 @@ from dask_ol2.formats import (
     zarr_store,
 )
 from dask_ol2.formats.beside import with_beside
-from dask_ol2.formats.options import BARS, ID_FILES, LISTS, MARKS, ReadOptions, flag
+from dask_ol2.formats.options import BARS, ID_FILES, LISTS, ReadOptions, flag
 from dask_ol2.formats.tables.assembly import write_table
 from dask_ol2.formats.tables.joining import Second, with_second
 from dask_ol2.formats.tables.several import one_table

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
+from dask_ol2.datasets.preparation import MARKS
+
 if TYPE_CHECKING:
     from dask_ol2.arrays import Vector
     from dask_ol2.datasets.preparation import Preparation
@@ -42,8 +44,6 @@ NO_FLAGS = (
 )
 #: Fields that list columns.
 LISTS = ("drop", "categorical", "covariate")
-#: Fields that name a mark: a column of labels that goes with the rows, and is no feature.
-MARKS = ("group", "split", "event", "strata")
 #: PLINK's filters: the files that list samples or variants, and the bars for a variant's shares.
 ID_FILES, BARS = ("keep", "remove", "extract", "exclude"), ("maf", "geno")
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from dask_ol2.datasets.preparation import MARKS
 from dask_ol2.formats import delimited
-from dask_ol2.formats.options import MARKS
 from dask_ol2.formats.tables.columns import folded
 from dask_ol2.formats.tables.table import Format, Input, Table
 from dask_ol2.formats.text import lines

@@ -6,6 +6,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
+from dask_ol2.datasets.preparation import MARKS
 from dask_ol2.errors import DataError, listed
 from dask_ol2.formats import (
     delimited,
@@ -21,7 +22,7 @@ from dask_ol2.formats import (
     workbook,
     zarr_store,
 )
-from dask_ol2.formats.options import LISTS, MARKS, MISSING, ReadOptions, flag
+from dask_ol2.formats.options import LISTS, MISSING, ReadOptions, flag
 from dask_ol2.formats.tables.table import MAX_FEATURES, Format, Input
 from dask_ol2.formats.text.cells import SPACES
 

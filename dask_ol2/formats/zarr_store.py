@@ -16,9 +16,9 @@ from dask_ol2.data.sources.zarr_sparse import is_sparse_group
 from dask_ol2.datasets.bands import bands
 from dask_ol2.datasets.dataset import Dataset, targets_of, text_array
 from dask_ol2.datasets.opening import open_dataset
+from dask_ol2.datasets.preparation import MARKS
 from dask_ol2.datasets.writer import VECTOR_CHUNK
 from dask_ol2.formats import anndata
-from dask_ol2.formats.options import MARKS
 from dask_ol2.formats.tables.assembly import Classes
 from dask_ol2.formats.tables.matrix import Matrix, as_labels
 from dask_ol2.formats.tables.missing import Screen, absent

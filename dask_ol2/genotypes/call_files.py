@@ -90,6 +90,13 @@ class CallFile(ABC):
         pass
 
 
+class PickedCalls(CallFile):
+    """For a kind that has its own `pick`, of which a run is just one case."""
+
+    def read(self, start: int, stop: int, tally: Tally) -> Array:
+        return self.pick(np.arange(start, stop), np.zeros(stop - start, np.intp), tally)
+
+
 @dataclass(frozen=True, repr=False)
 class HeldCalls(CallFile):
     codes: Array
@@ -102,7 +109,7 @@ class HeldCalls(CallFile):
 
 
 @dataclass(frozen=True, repr=False)
-class WrappedCalls(CallFile):
+class WrappedCalls(PickedCalls):
     """Another file's calls, changed as they are read."""
 
     file: CallFile
@@ -122,9 +129,6 @@ class WrappedCalls(CallFile):
     @property
     def location(self) -> Location | None:
         return self.file.location
-
-    def read(self, start: int, stop: int, tally: Tally) -> Array:
-        return self.pick(np.arange(start, stop), np.zeros(stop - start, np.intp), tally)
 
     def undoubled(self) -> CallFile:
         return replace(self, file=self.file.undoubled())
@@ -243,7 +247,7 @@ class StoredCalls(CallFile):
 
 
 @dataclass(frozen=True, repr=False)
-class AlleleCalls(StoredCalls):
+class AlleleCalls(PickedCalls, StoredCalls):
     """VCF Zarr's `call_genotype`: each allele's number, −1 if missing, or −2 if there is none."""
 
     #: Whether a haploid call counts twice, as in a .bed file.
@@ -263,9 +267,6 @@ class AlleleCalls(StoredCalls):
     def fingerprint(self) -> str:
         """The array's fingerprint, changed where release 0.2.0 counted its calls otherwise."""
         return super().fingerprint() + " doubled" * (self.doubles and self.may_be_haploid)
-
-    def read(self, start: int, stop: int, tally: Tally) -> Array:
-        return self.pick(np.arange(start, stop), np.zeros(stop - start, np.intp), tally)
 
     def pick(self, wanted: Indices, alleles: Indices, tally: Tally) -> Array:
         checked = stores.CheckedArray(self.array, tally, decode=False)

@@ -92,6 +92,8 @@ def listed(place: Location, among: Samples | Variants) -> Mask:
 def _samples(lines: Sequence[Sequence[str]], samples: Samples) -> Mask:
     """By FID and IID. As in PLINK 2, a lone IID has the family 0."""
     first = [cell.upper() for cell in lines[0][:2]] if lines else []
+    if [cell.lstrip("#") for cell in first] == ["IID", "FID"]:
+        lines, first = [cells[1::-1] for cells in lines[1:]], []
     width = 1 if first[:1] in (["#IID"], ["IID"]) else 2
     wanted = {("0", *cells[:width])[-2:] for cells in lines if not cells[0].startswith("#")}
     pairs = zip(samples.families, samples.ids, strict=True)

@@ -11,7 +11,7 @@ import numpy as np
 from dask_ol2.arrays import Array, Indices
 from dask_ol2.data.packed import pack, width_of
 from dask_ol2.errors import DataError
-from dask_ol2.genotypes.call_files import PlinkFile
+from dask_ol2.genotypes.call_files import PickedCalls, PlinkFile
 from dask_ol2.genotypes.codings import DOSAGES, PACKED, Coding
 from dask_ol2.storage.location import Location
 from dask_ol2.storage.tally import Tally
@@ -74,7 +74,7 @@ def read_header(place: Location) -> tuple[int, int, bool]:
 
 
 @dataclass(frozen=True, repr=False)
-class PgenFile(PlinkFile):
+class PgenFile(PickedCalls, PlinkFile):
     """A feature counts all the alleles that are not the reference."""
 
     has_dosages: bool = False
@@ -88,9 +88,6 @@ class PgenFile(PlinkFile):
     @property
     def gap(self) -> int:
         return self.count  # each opening reads the index, and `pick` then skips gaps for free
-
-    def read(self, start: int, stop: int, tally: Tally) -> Array:
-        return self.pick(np.arange(start, stop), np.zeros(stop - start, np.intp), tally)
 
     def pick(self, wanted: Indices, alleles: Indices, tally: Tally) -> Array:
         rows = self.rows(wanted).astype(np.uint32)

@@ -3,14 +3,16 @@
 import os
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from dask_ol2.data.packed import width_of
 from dask_ol2.errors import DataError, DataWarning, warn
-from dask_ol2.genotypes.call_files import BED_HEADER_BYTES, BedFile
+from dask_ol2.genotypes.call_files import BED_HEADER_BYTES, BedFile, PlinkFile
 from dask_ol2.genotypes.cohort import Cohort
+from dask_ol2.genotypes.endings import NAMING, SETS
 from dask_ol2.genotypes.matrix import Genotypes
 from dask_ol2.genotypes.pgen import PgenFile, read_header
 from dask_ol2.genotypes.plink_text import read_samples, read_variants
@@ -20,14 +22,8 @@ from dask_ol2.storage.location import Location, stamp
 from dask_ol2.storage.tally import Tally
 
 MAGIC = b"\x6c\x1b"
-#: The endings of a set's three files. A PLINK 2 set has the first of each that exists.
-_SETS = (
-    (("bed",), ("bim",), ("fam",)),
-    (("pgen",), ("pvar", "pvar.zst", "bim"), ("psam", "fam")),
-)
 _ENDINGS = tuple(
-    re.compile(rf"\.({endings})(?=$|\?)", re.I)
-    for endings in ("bed|bim|fam", r"pgen|pvar|pvar\.zst|psam")
+    re.compile(rf"\.({'|'.join(map(re.escape, endings))})(?=$|\?)", re.I) for endings in NAMING
 )
 _Found = TypeVar("_Found")
 
@@ -37,7 +33,7 @@ def members(location: Location) -> list[Location]:
     url = location.url
     if location.is_local and not os.path.lexists(url):
         url = next(filter(os.path.isfile, (f"{url}.bed", f"{url}.pgen")), url)
-    for pattern, parts in zip(_ENDINGS, _SETS, strict=True):
+    for pattern, parts in zip(_ENDINGS, SETS, strict=True):
         if found := pattern.search(url):
             case = str.upper if found[1].isupper() else str.lower
             choices = ([pattern.sub(f".{case(each)}", url, 1) for each in own] for own in parts)
@@ -76,8 +72,14 @@ def _bed(bed: Location, samples: int, variants: Variants, skipped: tuple[int, ..
     return file
 
 
-def _pgen(pgen: Location, samples: int, variants: Variants, skipped: tuple[int, ...]) -> PgenFile:
-    *held, has_dosages = read_header(pgen)
+def _pgen(
+    header: tuple[int, int, bool],
+    pgen: Location,
+    samples: int,
+    variants: Variants,
+    skipped: tuple[int, ...],
+) -> PgenFile:
+    *held, has_dosages = header
     if held != (listed := [len(variants) + len(skipped), samples]):
         raise DataError(
             f"{pgen}: it has {held[0]:,} variants and {held[1]:,} samples, but the files beside it "
@@ -96,12 +98,15 @@ def open_set(location: Location) -> Cohort:
     main, bim, fam = members(location)
     if not main.exists():
         raise FileNotFoundError(f"{main} does not exist.")
-    is_bed = bool(_ENDINGS[0].search(main.url))
     # A file of another kind is named as such, before anything is sought beside it.
-    (_check_start if is_bed else read_header)(main)
+    opened: Callable[..., PlinkFile] = _bed
+    if _ENDINGS[0].search(main.url):
+        _check_start(main)
+    else:
+        opened = partial(_pgen, read_header(main))
     variants, skipped = _beside(main, bim, read_variants)
     samples = _beside(main, fam, read_samples)
-    file = (_bed if is_bed else _pgen)(main, len(samples.ids), variants, tuple(skipped))
+    file = opened(main, len(samples.ids), variants, tuple(skipped))
     if skipped:
         warn(
             f"{bim}: left out {len(skipped):,} variant(s) with a negative position, as PLINK does. "

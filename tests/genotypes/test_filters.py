@@ -57,8 +57,11 @@ def test_a_fit_is_that_of_a_copy_with_just_those(cohort):
     assert_allclose(pd.read_csv("p.csv").prediction, X @ model.coef_ + model.intercept_)
 
 
-def test_lists_may_be_saved_as_csv(cohort):
-    Path("keep.csv").write_text('"FID","IID"\n"f0","s1"\n,\n"f2","s4"\n')
+@pytest.mark.parametrize(
+    "kept", ['"FID","IID"\n"f0","s1"\n,\n"f2","s4"\n', "IID,FID\ns1,f0\ns4,f2\n"]
+)
+def test_lists_may_be_saved_as_csv(cohort, kept):
+    Path("keep.csv").write_text(kept)
     Path("extract.csv").write_text("rs5;0.01\nrs9;0.02\n")
     cohort("convert c.bed few.zarr --keep keep.csv --extract extract.csv")
     assert_allclose(np.asarray(open_dataset("few.zarr").X), imputed(COUNTS[np.ix_([1, 4], [5, 9])]))

@@ -18,6 +18,14 @@ from dask_ol2.storage.location import Location
 from dask_ol2.storage.tally import Tally
 
 
+def column_places(own: Sequence[Any] | None, names: Sequence[Any]) -> Indices | None:
+    """Of each name among a part's own, or −1. None if they are the same, or it has none."""
+    if own is None or own == names:
+        return None
+    places = {name: k for k, name in enumerate(own)}
+    return np.array([places.get(name, -1) for name in names])
+
+
 def _places(heights: Sequence[int]) -> list[slice]:
     return [slice(a, b) for a, b in pairwise(accumulate(heights, initial=0))]
 
