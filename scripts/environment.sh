@@ -17,14 +17,16 @@ find_python() {
 }
 
 use_environment() {
-    local folder="$root/.venv-$1" wanted python
+    local folder="$root/.venv-$1" wanted python compile=--compile
     wanted="$root ${2:-} ${PYTHON:-} $(cat "$root"/setup.* "$root"/dask_ol2/native/*.[ch] | cksum)"
     # The stamp is written last, so an interrupted install is done again.
     if [ "$(cat "$folder/stamp" 2>/dev/null)" != "$wanted" ]; then
         python=$(find_python)
         echo "Setting up $folder" >&2
         "$python" -m venv --clear "$folder"
-        "$folder/bin/python" -m pip install --quiet --disable-pip-version-check \
+        # Most of what the tests' packages hold is never imported, so it is not compiled ahead.
+        [ "$1" != test ] || compile=--no-compile
+        "$folder/bin/python" -m pip install --quiet --disable-pip-version-check "$compile" \
             --editable "$root${2:+[$2]}" >&2
         "$folder/bin/python" -c 'import dask_ol2.native._routines' 2>/dev/null ||
             echo "The C routines were not built, so fits in memory will be slower." \

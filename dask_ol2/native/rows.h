@@ -7,9 +7,12 @@
 
 #include "native.h"
 
-/* The work for one entry of B: dense, dense where B has more than CACHED entries, and sparse. */
+/* The work for one entry of B. A dense one costs more where B has over NEAR entries, which a core's
+ * own cache holds, and more again where it has over CACHED, which the shared one does. */
 #define DENSE_COST 6.0
+#define CACHED_COST 14.0
 #define DISTANT_COST 22.0
+#define NEAR 1e5
 #define CACHED 1.5e6
 #define SPARSE_COST 30.0
 /* With more columns than this for each row, steps on a Gram matrix would be no cheaper. */
@@ -19,7 +22,8 @@ static inline double row_cost(const Problem *p, ptrdiff_t j)
 {
     if (p->starts)
         return SPARSE_COST * (p->starts[j + 1] - p->starts[j] + 6);
-    return (p->size * p->width > CACHED ? DISTANT_COST : DENSE_COST) * p->width;
+    double entries = p->size * p->width;
+    return (entries > CACHED ? DISTANT_COST : entries > NEAR ? CACHED_COST : DENSE_COST) * p->width;
 }
 
 static inline double scale_of(const Problem *p, ptrdiff_t j)

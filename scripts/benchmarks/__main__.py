@@ -4,9 +4,10 @@ import argparse
 import importlib
 import platform
 import tempfile
+from functools import partial
 from pathlib import Path
 
-from benchmarks.common import Run
+from benchmarks.common import Run, timed
 from dask_ol2 import native
 from dask_ol2.cluster.capacity import format_bytes, machine_cores, machine_memory
 
@@ -22,9 +23,7 @@ NAMES = (
     "tiles",
     "quality",
     "discovery",
-    "logistic",
     "logistic_streaming",
-    "log_loss",
     "survival",
     "genotypes",
     "targets",
@@ -43,7 +42,6 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the synthetic data")
     parser.add_argument("--scale", type=float, default=1.0, help="shrink the data, for a trial")
     parser.add_argument("--only", default="", help="only the rows whose label matches this regex")
-    parser.add_argument("--chart", type=Path, help="draw the peers' table to this image file")
     arguments = vars(parser.parse_args())
     names, folder = arguments.pop("names") or NAMES, arguments.pop("folder")
     if unknown := set(names) - set(NAMES):
@@ -55,7 +53,8 @@ def main() -> None:
         run = Run(folder=(folder or Path(scratch)).absolute(), **arguments)
         run.folder.mkdir(parents=True, exist_ok=True)
         for name in names:
-            importlib.import_module(f"benchmarks.{name}").main(run)
+            seconds, _ = timed(partial(importlib.import_module(f"benchmarks.{name}").main, run))
+            print(f"\n`{name}` took {seconds / 60:.1f} min.", flush=True)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,6 @@ class Run:
     seed: int
     scale: float
     only: str
-    chart: Path | None
 
     def scaled(self, size: int) -> int:
         return max(1, round(size * self.scale))

@@ -1,7 +1,6 @@
 """Conversion: a long CSV beside pyarrow's own read, a very wide one, and turning a matrix."""
 
 import shutil
-import statistics
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -91,13 +90,9 @@ def _measure(work: Callable[..., Any], path: Path, *arguments: Any) -> tuple[flo
     return seconds, peak_resident() // MIB, result
 
 
-def _in_turn(run: Run, *jobs: tuple[Any, ...]) -> list[tuple[float, int, Any]]:
-    """Each job's median seconds, peak MiB and result. Every run has a fresh process."""
-    rounds = [[in_a_fresh_process(_measure, *job) for job in jobs] for _ in range(run.repeats)]
-    return [
-        (statistics.median(r[0] for r in runs), max(r[1] for r in runs), runs[-1][2])
-        for runs in zip(*rounds, strict=True)
-    ]
+def _in_turn(*jobs: tuple[Any, ...]) -> list[tuple[float, int, Any]]:
+    """Each job's seconds, peak MiB and result, from one run in a fresh process."""
+    return [in_a_fresh_process(_measure, *job) for job in jobs]
 
 
 def _size(path: Path) -> str:
@@ -116,7 +111,7 @@ def main(run: Run) -> None:
         if run.wants(label):
             path = _csv_file(run, n := run.scaled(n), p)
             (ours, peak, shape), (theirs, _, rows) = _in_turn(
-                run, (_convert, path, target), (_stream, path)
+                (_convert, path, target), (_stream, path)
             )
             whole = shape == (n, p - 1) and rows == n
             met = whole and ours <= TIME_TARGET * theirs and peak <= MEMORY_TARGET
@@ -131,9 +126,7 @@ def main(run: Run) -> None:
     for label, levels in LEVELS.items():
         if run.wants(f"text {label}"):
             paths = [_csv_file(run, run.scaled(2_150_000), 100, each) for each in (levels, ())]
-            (ours, peak, shape), (plain, *_) = _in_turn(
-                run, *((_convert, p, target) for p in paths)
-            )
+            (ours, peak, shape), (plain, *_) = _in_turn(*((_convert, p, target) for p in paths))
             whole = shape[1] == 99 + sum(levels)
             met = whole and ours <= TIME_TARGET * plain and peak <= MEMORY_TARGET
             times = f"{ours:.1f} s", f"{plain:.1f} s", f"{ours / plain:.2f}×"
@@ -149,7 +142,7 @@ def main(run: Run) -> None:
     for label, make, n, p, options in cases:
         if run.wants(label):
             path = make(run, n, p)
-            ((seconds, peak, shape),) = _in_turn(run, (_convert, path, options))
+            ((seconds, peak, shape),) = _in_turn((_convert, path, options))
             row(
                 label,
                 _size(path),

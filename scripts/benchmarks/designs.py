@@ -2,14 +2,12 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.signal import lfilter
 from sklearn.datasets import load_svmlight_file
 
 from benchmarks.common import Run
@@ -63,29 +61,6 @@ def designs(run: Run) -> dict[str, Callable[[], tuple[Any, Any]]]:
         "tall": partial(correlated, run, 200_000, 200, 20),
         "near-n": partial(correlated, run, 1500, 5000, 1000),
         "sparse": partial(sparse, run, 200, 200_000),
-    }
-
-
-def chain(run: Run, n: int, p: int) -> tuple[Any, Any]:
-    """Each column is correlated 0.8 with the one before, as markers along a genome are."""
-    n, p, generator = run.scaled(n), run.scaled(p), np.random.default_rng(run.seed)
-    X = lfilter([0.6], [1, -0.8], generator.standard_normal((n, p)))
-    true = generator.choice(p, min(p, 30), replace=False)
-    return X, X[:, true] @ generator.standard_normal(true.size) + generator.standard_normal(n)
-
-
-def other_designs(run: Run) -> dict[str, Callable[[], tuple[Any, Any]]]:
-    """More shapes, for `logistic`."""
-    run = replace(run, seed=run.seed + 1)
-    return {
-        "small": partial(correlated, run, 80, 40, 5),
-        "wide": partial(correlated, run, 90, 3000, 10),
-        "near-n": partial(correlated, run, 700, 2500, 400),
-        "chain": partial(chain, run, 400, 6000),
-        "tall": partial(correlated, run, 60_000, 80, 10),
-        "tall chain": partial(chain, run, 8000, 700),
-        "tall sparse": partial(sparse, run, 40_000, 300),
-        "sparse": partial(sparse, run, 500, 20_000),
     }
 
 

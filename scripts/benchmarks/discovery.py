@@ -131,11 +131,12 @@ def _compare(name: str, X: Any, loss: str, seed: int) -> list[Verdicts]:
 
 
 def simulated(run: Run) -> None:
-    wanted = {
-        name: (read, losses)
-        for name, read in matrices(run.seed).items()
-        if (losses := [loss for loss in LOSSES if run.wants(f"{name} {loss}")])
-    }
+    """Each matrix gets one loss, dealt by the seed, so four seeds in a row try every pair."""
+    wanted = [
+        (name, read, loss)
+        for k, (name, read) in enumerate(matrices(run.seed).items(), run.seed)
+        if run.wants(f"{name} {(loss := LOSSES[k % len(LOSSES)])}")
+    ]
     if not wanted:
         return
     heading(
@@ -144,10 +145,10 @@ def simulated(run: Run) -> None:
         *("true found", "the recipe's", "the search's", "noise runs with a discovery"),
     )
     verdicts = []
-    for name, (read, losses) in wanted.items():
+    for name, read, loss in wanted:
         X = recipe.standardised(read())
         label = "{}, {:,} × {:,}".format(name, *X.shape)
-        verdicts += [each for loss in losses for each in _compare(label, X, loss, run.seed)]
+        verdicts += _compare(label, X, loss, run.seed)
     claims = (
         "the false share is at most fdr, within its standard error",
         "at most that share of the noise runs find something",

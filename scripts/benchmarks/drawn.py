@@ -25,7 +25,7 @@ ESTIMATORS = {
     "poisson": OrderedPoissonRegressor,
 }
 #: For each group: the least geometric mean, and the least ratio in any row.
-TARGETS = {"sortedl1": (4.0, 1.0), "constant": (2.0, 0.6)}
+TARGETS = {"sortedl1": (5.0, 1.0), "constant": (2.0, 0.6)}
 
 
 def ours(drawn: Drawn, group: str, X: Any, y: Any) -> tuple[Any, Judge]:

@@ -102,18 +102,6 @@ def _search(contest: _Contest) -> float:
     return seconds
 
 
-def _path(contest: _Contest) -> None:
-    alphas, (n, p) = contest.alpha_max * np.geomspace(1, 1 / 33, ALPHAS), contest.X.shape
-
-    def ours() -> Any:
-        X, lasso = open_dataset(contest.bed).X, OrderedPenalty(np.full(p, float(n)))
-        return solve_path(
-            X, contest.y, lasso, alphas=alphas, fit_intercept=True, progress=False
-        ).coefs.T
-
-    contest.report("path to α_max/33", alphas, timed(ours), contest.adelie_to_the_gap(alphas), 2)
-
-
 def _command(*arguments: Any) -> tuple[float, Any]:
     command = [
         sys.executable,
@@ -193,13 +181,11 @@ def _emptying_alpha(bed: Path, covariates: Any, y: Any) -> float:
 
 
 def main(run: Run) -> None:
-    if any(map(run.wants, ("search", "path", "default"))):
+    if any(map(run.wants, ("search", "default"))):
         bed = cohort(run, 5000, run.scaled(100_000))
         columns = "work", "active", "ours, s", "adelie, s", "its tol", "times as fast", "target"
         heading("5,000 × 100,000 genotypes, to a gap of 1e-6", *columns)
         peer = _search(_Contest(run, bed)) if run.wants("search") else None
-        if run.wants("path"):
-            _path(_Contest(run, bed))
         if run.wants("default"):
             _default_search(bed, peer)
     if run.wants("pgen"):

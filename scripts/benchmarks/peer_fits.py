@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from sklearn.linear_model import ElasticNet, Ridge
+from sklearn.linear_model import Ridge
 from sortedl1 import Slope
 
 #: In place of the peers' own limits, so that only their tolerance stops them.
@@ -29,22 +29,6 @@ def slope_path(
     whole = {"tol_dev_change": 0.0, "tol_dev_ratio": 1.0, "max_clusters": X.shape[1] + 1}
     path = Slope(tol=tol, max_iter=NO_LIMIT, **settings).path(X, y, alphas=alphas, **whole)
     return np.reshape(path.coefs, (X.shape[1], -1)), np.ravel(path.intercepts)
-
-
-def slope_search(
-    X: Any, y: Any, alphas: Any, folds: Any, settings: dict[str, Any], tol: float
-) -> tuple[Any, Any, float]:
-    whole = {"tol_dev_change": 0.0, "tol_dev_ratio": 1.0, "max_clusters": X.shape[1] + 1}
-    search = Slope(tol=tol, max_iter=NO_LIMIT, **settings).cv(
-        X, y, alphas=alphas, q=[0.1], predefined_folds=folds, **whole
-    )
-    # Its own refit=True raises an IndexError in 1.11.
-    alpha = float(np.ravel(search.alphas[0])[np.argmin(search.means[0])])
-    return *slope(X, y, alpha, settings, tol), alpha
-
-
-def elastic_net(X: Any, y: Any, alpha: float, precompute: bool, tol: float) -> tuple[Any, Any]:
-    return fitted(ElasticNet(alpha, tol=tol, max_iter=NO_LIMIT, precompute=precompute), X, y)
 
 
 def ridge(X: Any, y: Any, alpha: float, solver: str, tol: float) -> tuple[Any, Any]:

@@ -1,4 +1,4 @@
-"""Us and each peer in turn, on the same cores, to the same gap."""
+"""What `drawn` leaves out: plain ridges, a path, and dask-glm. Each peer gets the same gap."""
 
 import statistics
 from collections.abc import Iterator
@@ -9,16 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks import peer_fits
-from benchmarks.chart import draw
 from benchmarks.common import Run, heading, row, verdict
 from benchmarks.contest import Entry, Match, contest
-from benchmarks.designs import correlated, designs, layouts
+from benchmarks.designs import designs, layouts
 from benchmarks.glm import glm_matches
 from benchmarks.judge import Judge, emptying_factor
 from dask_ol2 import (
-    OrderedElasticNet,
-    OrderedLasso,
-    OrderedLassoCV,
     OrderedPenalty,
     OrderedRidge,
     sequences,
@@ -54,51 +50,24 @@ def slope_entries(fit: Any, X: Any, *arguments: Any) -> list[Entry]:
     ]
 
 
-def single_fits(run: Run, name: str, X: Any, y: Any) -> Iterator[Match]:
-    (n, p), dense = X.shape, not sp.issparse(X)
-    lam, ones = sequences.bh(p, 0.1), np.ones(p)
+def _ridges(run: Run, name: str, X: Any, y: Any) -> Iterator[Match]:
+    (n, p), ones = X.shape, np.ones(X.shape[1])
     for divisor in DIVISORS:
-        label = f"{name} {n:,} × {p:,}, α_max/{divisor}"
-        ordered, plain = (emptying_factor(X, y, weights) / divisor for weights in (lam, ones))
-        net = 2 * plain / n
-        by_layout = list(zip(("by columns", "by rows"), layouts(X), strict=True))
-        nets = [
-            Entry(
-                f"{how}{', precompute' * gram}",
-                partial(peer_fits.elastic_net, M, y, net, gram),
-                SKLEARN_TOLERANCES,
-            )
-            for how, M in by_layout
-            for gram in (False, True)[: 1 + (dense and p <= 5000)]
-        ]
-        ridges = [
+        if not run.wants("Ridge " + (label := f"{name} {n:,} × {p:,}, α_max/{divisor}")):
+            continue
+        alpha = emptying_factor(X, y, ones) / divisor
+        entries = [
             Entry(
                 f"{how}, {solver}",
-                partial(peer_fits.ridge, M, y, plain, solver),
+                partial(peer_fits.ridge, M, y, alpha, solver),
                 SKLEARN_TOLERANCES,
             )
-            for how, M in by_layout
-            for solver in ("cholesky", "sparse_cg", "lsqr")[not dense :]
+            for how, M in zip(("by columns", "by rows"), layouts(X), strict=True)
+            for solver in ("cholesky", "sparse_cg", "lsqr")[sp.issparse(X) :]
         ]
-        slopes = slope_entries(peer_fits.slope, X, y, ordered / n)
-        for group, model, entries, judge in (
-            ("sortedl1", OrderedLasso(ordered / n), slopes, Judge(X, y, ordered * lam)),
-            (
-                "ElasticNet",
-                OrderedElasticNet(net, sequence="constant"),
-                nets,
-                Judge(X, y, plain * ones, plain),
-            ),
-            (
-                "Ridge",
-                OrderedRidge(plain, sequence="constant"),
-                ridges,
-                Judge(X, y, 0 * ones, plain),
-            ),
-        ):
-            if run.wants(f"{group} {label}"):
-                ours = partial(peer_fits.fitted, model, X, y)
-                yield contest(group, label, ours, entries, judge.gap_of_fit, run.repeats)
+        ours = partial(peer_fits.fitted, OrderedRidge(alpha, sequence="constant"), X, y)
+        judge = Judge(X, y, 0 * ones, alpha)
+        yield contest("Ridge", label, ours, entries, judge.gap_of_fit, run.repeats)
 
 
 def _path(run: Run, X: Any, y: Any) -> Match:
@@ -117,45 +86,19 @@ def _path(run: Run, X: Any, y: Any) -> Match:
     return contest("sortedl1 path", "leukemia, 100 steps", ours, entries, worst_gap, run.repeats)
 
 
-def _search(run: Run) -> Match:
-    X, y = correlated(run, 50_000, 200, 20)
-    (n, p), lam = X.shape, sequences.bh(X.shape[1], 0.1)
-    alphas = emptying_factor(X, y, lam) / n * np.geomspace(1, 1e-3, 100)
-    folds = np.array([np.array_split(np.arange(n), 5)], dtype=object)
-
-    def ours() -> tuple[Any, Any, float]:
-        model = OrderedLassoCV(alphas=alphas, cv=5).fit(X, y)
-        return model.coef_, model.intercept_, model.alpha_
-
-    def final_gap(fit: tuple[Any, Any, float]) -> float:
-        return Judge(X, y, n * fit[2] * lam).gap(*fit[:2])
-
-    # Only the final model can be judged, so the folds are held to our tolerance or a tighter one.
-    entries = [
-        entry._replace(tolerances=SLOPE_TOLERANCES[1:])
-        for entry in slope_entries(peer_fits.slope_search, X, y, alphas, folds)
-    ]
-    label = f"{n:,} × {p:,}, 5 folds × 100 alphas"
-    return contest("sortedl1 CV", label, ours, entries, final_gap, run.repeats)
-
-
 def _matches(run: Run) -> Iterator[Match]:
     for name, make in designs(run).items():
         X, y = make()
-        yield from single_fits(run, name, X, y)
+        yield from _ridges(run, name, X, y)
         if name == "leukemia" and run.wants("sortedl1 path"):
             yield _path(run, X, y)
-    if run.wants("sortedl1 CV"):
-        yield _search(run)
     yield from glm_matches(run)
 
 
 def _least_ratio(match: Match) -> float:
-    if match.group in ("ElasticNet", "Ridge"):
+    if match.group == "Ridge":
         return 1.0 if match.label.startswith(TALL) else 0.5
-    return {"sortedl1": 1.0, "sortedl1 path": 3.0, "sortedl1 CV": 20.0, "dask-glm": 25.0}[
-        match.group
-    ]
+    return {"sortedl1 path": 3.0, "dask-glm": 25.0}[match.group]
 
 
 def main(run: Run) -> None:
@@ -184,11 +127,6 @@ def main(run: Run) -> None:
             f"≥ {least:g}: {verdict(match.ratio >= least)}",
             match.settings,
         )
-    print()
-    for group in ("sortedl1", "ElasticNet", "Ridge"):
-        if ratios := [match.ratio for match in matches if match.group == group]:
-            mean = statistics.geometric_mean(ratios)
-            target = f" (≥ 8: {verdict(mean >= 8)})" if group == "sortedl1" else ""
-            print(f"- {group}: geometric mean {mean:.1f}×{target}, least {min(ratios):.2f}×.")
-    if run.chart:
-        draw(matches, run.chart)
+    if ratios := [match.ratio for match in matches if match.group == "Ridge"]:
+        mean = statistics.geometric_mean(ratios)
+        print(f"\n- Ridge: geometric mean {mean:.1f}×, least {min(ratios):.2f}×.")

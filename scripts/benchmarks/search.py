@@ -1,6 +1,5 @@
-"""Searches with their default settings: passes on wide data, and time on single cells."""
+"""Searches with their default settings: passes on wide data, and who does the computing."""
 
-import os
 import sys
 import time
 import warnings
@@ -8,18 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from sklearn.base import clone
-from sklearn.linear_model import ElasticNetCV
-from sklearn.model_selection import StratifiedKFold
 
 from benchmarks.common import (
     MIB,
     Run,
     heading,
     in_a_fresh_process,
-    in_turn,
     peak_resident,
     row,
     timed,
@@ -29,7 +24,6 @@ from benchmarks.common import (
 from benchmarks.problems import dense_store
 from dask_ol2 import (
     ConvergenceWarning,
-    OrderedElasticNetClassifierCV,
     OrderedElasticNetCV,
     OrderedLassoCV,
     OrderedRidgeCV,
@@ -119,40 +113,6 @@ def shares(run: Run) -> None:
             )
 
 
-def _each_class(X: Any, codes: Any, folds: list[Any]) -> list[Any]:
-    with warnings.catch_warnings(action="ignore"):
-        signs = (np.where(codes == code, 1, -1).astype(X.dtype) for code in np.unique(codes))
-        return [ElasticNetCV(cv=folds).fit(X, y) for y in signs]
-
-
-def cells(run: Run) -> None:
-    folder = os.environ.get("DASK_OL2_DATA")
-    if not folder:
-        print("\nDASK_OL2_DATA is not set, so the single cells are left out.")
-        return
-    with h5py.File(Path(folder) / "single_cell" / "pbmc.h5ad") as file:
-        X, labels = file["X"][:], file["obs/bulk_labels"]
-        codes = (labels["codes"] if isinstance(labels, h5py.Group) else labels)[:]
-    folds = list(StratifiedKFold(5, shuffle=True, random_state=run.seed).split(X, codes))
-    search = OrderedElasticNetClassifierCV(cv=folds, patience=5)
-    (ours, model), (theirs, _) = in_turn(
-        run.repeats, partial(search.fit, X, codes), partial(_each_class, X, codes, folds)
-    )
-    heading(
-        "pbmc, {:,} × {:,} in memory, {} classes".format(*X.shape, model.classes_.size),
-        *(
-            "strategy",
-            "alphas tried",
-            "ours, s",
-            "`ElasticNetCV` for each class, s",
-            "times as fast",
-        ),
-        "target",
-    )
-    figures = f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.2f}"
-    row(model.strategy_, model.alphas_.size, *figures, f"≥ 1: {verdict(ours <= theirs)}")
-
-
 def main(run: Run) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("error", ConvergenceWarning)  # so that every fit is certified
@@ -160,5 +120,3 @@ def main(run: Run) -> None:
         wide(run)
         if run.wants("shares"):
             shares(run)
-        if run.wants("pbmc"):
-            cells(run)

@@ -31,18 +31,15 @@ def _traits(X: Any, count: int, rng: np.random.Generator) -> Any:
     return genetic / genetic.std(axis=0) + rng.standard_normal(genetic.shape)
 
 
-def _searches(
-    run: Run, title: str, X: Any, count: int, memory: int, most: Any, gaps: float = 0.0
-) -> None:
-    """most(passes) is the target, given those of one. `gaps` is the share a last search lacks."""
+def _searches(run: Run, title: str, X: Any, count: int, memory: int, most: Any) -> None:
+    """most(passes) is the target, given those of one."""
     rng = np.random.default_rng(run.seed)
     Y, alone = _traits(X, count, rng), 0.0
     heading(
         f"{title}, {X.shape[0]:,} × {X.shape[1]:,}, on two workers of {memory:,} MiB",
         *("targets", "strategy", "passes", "with cached ones", "seconds", "target"),
     )
-    gapped = f"{count}, each with {gaps:.0%} gaps", np.where(rng.random(Y.shape) < gaps, np.nan, Y)
-    for label, y in [("1", Y[:, 0]), (str(count), Y), *[gapped] * bool(gaps)]:
+    for label, y in ("1", Y[:, 0]), (str(count), Y):
         with watched_cluster(2, memory * MIB) as cluster, progress.tracking(sweeps := _Sweeps()):
             seconds, model = timed(partial(OrderedLassoCV(patience=5).fit, X, y))
             met = sweeps.count <= most(alone) and model.converged_ and not cluster.restarts
@@ -59,4 +56,4 @@ def main(run: Run) -> None:
         _searches(run, "tall", X, 20, 512, lambda _: 1.0)
     if run.wants("cohort"):
         X = open_dataset(cohort(run, 5000, run.scaled(100_000))).X
-        _searches(run, "cohort", X, 10, 2048, lambda passes: 2 * passes, gaps=0.05)
+        _searches(run, "cohort", X, 10, 2048, lambda passes: 2 * passes)

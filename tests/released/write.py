@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import dask_ol2 as ol2
-from tests.released import since_0_2
+from tests.released import since_0_2, since_0_3
 
 N, P = 24, 6
 #: Whole numbers and quarters, so that a checkpoint's fingerprints are the same on any machine.
@@ -77,6 +77,7 @@ def write():
         expected[f"checkpoint {name}"] = resumable(name, data.X, data.y, f"checkpoint {name}")
     expected["checkpoint arrays"] = resumable("gram", X, Y, "checkpoint arrays")
     since_0_2.write(X, LABELS, expected)
+    since_0_3.write(X, Y, LABELS, expected)
     np.savez("expected.npz", **expected)
     for name, value in objects.items():
         with open(f"{name}.pickle", "wb") as file:

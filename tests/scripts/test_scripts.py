@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
-PEERS = {"celer", "dask_glm", "glum", "skglm", "sksurv"}
+PEERS = {"celer", "dask_glm", "skglm", "sksurv"}
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in SCRIPTS.glob("benchmarks/*.py")))
