@@ -1,4 +1,4 @@
-"""Measures where ordering beats the plain lasso, and prints the table of docs/guide.md.
+"""Measures where ordering beats the plain lasso, for docs/performance.md.
 
 python scripts/compare_with_lasso.py [--seeds 30]
 """

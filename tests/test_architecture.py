@@ -5,8 +5,7 @@ import dask_ol2
 
 PACKAGE = Path(dask_ol2.__file__).parent
 ROOT = Path(__file__).parents[1]
-PAGE = (ROOT / "docs" / "architecture.md").read_text().partition("## Checks")[0]
-PAGE += (ROOT / "docs" / "main-job.md").read_text()
+PAGE = (ROOT / "docs" / "architecture.md").read_text()
 NAMED = set(re.findall(r"`([\w/]+(?:/|\.pyi?|\.c))`", PAGE))
 
 

@@ -154,6 +154,7 @@ def _warnings_as_notes(meta: Mapping[str, Any]) -> Iterator[None]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # pyparsing's are UserWarnings too
         warnings.showwarning = show
         yield
 

@@ -1,4 +1,4 @@
-"""Saving and loading fitted estimators. docs/estimators.md describes the format."""
+"""Saving and loading fitted estimators. docs/formats.md describes the format."""
 
 import math
 from collections.abc import Iterable, Mapping

@@ -34,7 +34,6 @@ from dask_ol2.driver.routes import pool
 WIDE = (
     (OrderedRidgeCV(sequence="constant"), 4),
     (OrderedRidgeCV(), 60),
-    (OrderedElasticNetCV(), 20),
     (OrderedElasticNetCV(patience=5), 10),
 )
 CLIENT_MIB = 1536

@@ -44,7 +44,8 @@ def searches(run: Run) -> None:
     columns = "matrix", "a worker's MiB", "search", "alphas", "passes", "seconds", "restarts"
     heading("Two workers", *columns, "peak, MiB", "`A.T @ A`, s", "ratio")
     for n, p, mib, passes, most in DENSE:
-        if wanted := [search for search in SEARCHES if run.wants(f"{p} {search!r}")]:
+        own = SEARCHES[: 1 + (p == DENSE[0][1])]  # both sum the same tiles
+        if wanted := [search for search in own if run.wants(f"{p} {search!r}")]:
             data = dense_store(run, run.scaled(n), p, 20, "float32")
             floor = _floor(data)
         for search in wanted:

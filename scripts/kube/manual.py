@@ -12,9 +12,6 @@ from typing import Any
 from kube.control_plane import PATIENCE
 from kube.image import ROOT
 
-#: The section that tells how to start this trial.
-OWN_SECTION = "What has been tried"
-
 
 def commands(page: str) -> dict[str, list[str]]:
     """The blocks of shell under each heading."""
@@ -47,7 +44,7 @@ class Manual:
         return self.shell(block)
 
     def check_all_were_run(self) -> None:
-        if left := [name for name, blocks in self._unrun.items() if blocks and name != OWN_SECTION]:
+        if left := [name for name, blocks in self._unrun.items() if blocks]:
             raise AssertionError(f"The commands under {left} were not run.")
 
     def kubectl(self, line: str, given: str = "") -> str:

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -55,3 +56,16 @@ def test_a_module_that_waits_is_the_real_one_in_the_end(monkeypatch):
     assert "colorsys" not in sys.modules
     assert rgb_to_hsv(1, 0, 0) == (0, 1, 1)
     assert sys.modules["colorsys"].ONE_THIRD == 1 / 3
+
+
+def test_a_library_s_deprecations_are_not_the_user_s_concern(run, table, monkeypatch):
+    class Deprecated(UserWarning, DeprecationWarning):
+        """As pyparsing has it, beside an older matplotlib."""
+
+    def load_estimators():
+        warnings.warn("'oneOf' deprecated", Deprecated, stacklevel=1)
+        warnings.warn("Of the data", UserWarning, stacklevel=1)
+
+    monkeypatch.setattr(startup, "load_estimators", load_estimators)
+    told = run("fit d.csv --target y --drop ill --alpha 0.01").stderr
+    assert ("Of the data" in told, "oneOf" in told) == (True, False)
