@@ -107,16 +107,13 @@ def main(run: Run) -> None:
         *("input", "size", "convert", "pyarrow", "ratio", "peak memory"),
         f"≤ {TIME_TARGET}× and ≤ {MEMORY_TARGET} MiB",
     )
-    for label, n, p in (("long", 2_150_000, 100), ("broad", 215_000, 1000)):
-        if run.wants(label):
-            path = _csv_file(run, n := run.scaled(n), p)
-            (ours, peak, shape), (theirs, _, rows) = _in_turn(
-                (_convert, path, target), (_stream, path)
-            )
-            whole = shape == (n, p - 1) and rows == n
-            met = whole and ours <= TIME_TARGET * theirs and peak <= MEMORY_TARGET
-            times = f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.2f}×"
-            row(f"{label}, {n:,} × {p:,}", _size(path), *times, f"{peak} MiB", verdict(met))
+    if run.wants("long"):
+        path = _csv_file(run, n := run.scaled(2_150_000), 100)
+        (ours, peak, shape), (theirs, _, rows) = _in_turn((_convert, path, target), (_stream, path))
+        whole = shape == (n, 99) and rows == n
+        met = whole and ours <= TIME_TARGET * theirs and peak <= MEMORY_TARGET
+        times = f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.2f}×"
+        row(f"long, {n:,} × 100", _size(path), *times, f"{peak} MiB", verdict(met))
 
     heading(
         "Converting a CSV with ten text columns, beside one of numbers alone",

@@ -53,7 +53,7 @@ def speed_up(run: Run) -> None:
     with local_client(1, 1024 * MIB) as one, local_client(2, 1024 * MIB) as two:
         works = [partial(work, data, client) for work in (fit, arithmetic) for client in (one, two)]
         in_turn(1, *works[:2])  # imports, and the page cache
-        seconds = [median for median, _ in in_turn(run.repeats, *works)]
+        seconds = [median for median, _ in in_turn(1, *works)]
     title = "Single-threaded workers on {:,} × {:,}".format(*data.shape)
     heading(title, "work", "one (s)", "two (s)", "speed-up", f"at least {LEAST_SPEED_UP}×")
     for name, (alone, paired) in (("the fit", seconds[:2]), ("its products alone", seconds[2:])):

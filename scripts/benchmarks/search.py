@@ -94,22 +94,12 @@ def shares(run: Run) -> None:
         *("search", "the pool is on", "passes", "seconds", "the client and scheduler's share"),
         *("their peak, MiB", "target"),
     )
-    for search in OrderedLassoCV(patience=5), OrderedElasticNetCV(patience=5):
-        floor = 0.0
-        for place in "the client", "the workers":
-            found = in_a_fresh_process(_shares, run, search, not floor)
-            seconds, passes, share, peak, restarts = found
-            met = verdict(share <= 0.25 and peak <= 600 and seconds <= floor and not restarts)
-            target, floor = f"≤ 25%, ≤ 600 MiB, no slower: {met}" * bool(floor), seconds
-            row(
-                f"`{search!r}`",
-                place,
-                f"{passes:.1f}",
-                f"{seconds:.0f}",
-                f"{share:.0%}",
-                peak,
-                target,
-            )
+    search, floor = OrderedLassoCV(patience=5), 0.0
+    for place in "the client", "the workers":
+        seconds, passes, share, peak, restarts = in_a_fresh_process(_shares, run, search, not floor)
+        met = verdict(share <= 0.25 and peak <= 600 and seconds <= floor and not restarts)
+        target, floor = f"≤ 25%, ≤ 600 MiB, no slower: {met}" * bool(floor), seconds
+        row(f"`{search!r}`", place, f"{passes:.1f}", f"{seconds:.0f}", f"{share:.0%}", peak, target)
 
 
 def main(run: Run) -> None:

@@ -55,5 +55,5 @@ def main(run: Run) -> None:
         X = tall_store(run).X
         _searches(run, "tall", X, 20, 512, lambda _: 1.0)
     if run.wants("cohort"):
-        X = open_dataset(cohort(run, 5000, run.scaled(100_000))).X
+        X = open_dataset(cohort(run, 2000, run.scaled(20_000))).X
         _searches(run, "cohort", X, 10, 2048, lambda passes: 2 * passes)

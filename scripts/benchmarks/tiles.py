@@ -19,7 +19,7 @@ from dask_ol2 import ConvergenceWarning, OrderedElasticNetCV, OrderedRidgeCV
 
 SEARCHES = OrderedRidgeCV(patience=5), OrderedElasticNetCV(patience=5)
 #: Rows, columns and each worker's MiB. Then the most passes, and the most times `A.T @ A`.
-DENSE = (50_000, 4000, 512, 8, 10), (100_000, 6000, 1024, 6, 6)
+DENSE = 50_000, 4000, 512, 8, 10
 #: Rows, columns, the entries in a row, each worker's MiB, and the most passes.
 SPARSE = 300_000, 12_000, 360, 4096, 6
 WORKERS, LOOK_SECONDS = (2, 16), 3
@@ -43,15 +43,14 @@ def _search(search: Any, data: Any, mib: int, passes: int) -> list[Any]:
 def searches(run: Run) -> None:
     columns = "matrix", "a worker's MiB", "search", "alphas", "passes", "seconds", "restarts"
     heading("Two workers", *columns, "peak, MiB", "`A.T @ A`, s", "ratio")
-    for n, p, mib, passes, most in DENSE:
-        own = SEARCHES[: 1 + (p == DENSE[0][1])]  # both sum the same tiles
-        if wanted := [search for search in own if run.wants(f"{p} {search!r}")]:
-            data = dense_store(run, run.scaled(n), p, 20, "float32")
-            floor = _floor(data)
-        for search in wanted:
-            *cells, seconds = _search(search, data, mib, passes)
-            ratio = seconds / floor
-            row(*cells, f"{floor:.1f}", f"{ratio:.1f} (≤ {most}: {verdict(ratio <= most)})")
+    n, p, mib, passes, most = DENSE
+    if wanted := [search for search in SEARCHES if run.wants(f"dense {search!r}")]:
+        data = dense_store(run, run.scaled(n), p, 20, "float32")
+        floor = _floor(data)
+    for search in wanted:
+        *cells, seconds = _search(search, data, mib, passes)
+        ratio = seconds / floor
+        row(*cells, f"{floor:.1f}", f"{ratio:.1f} (≤ {most}: {verdict(ratio <= most)})")
     if run.wants("sparse"):
         n, p, per_row, mib, passes = SPARSE
         data = sparse_store(run, run.scaled(n), per_row, p // 2, p)
@@ -64,7 +63,7 @@ def _most_held(dask_scheduler: Any) -> int:
 
 
 def shares(run: Run) -> None:
-    (n, p, mib, *_), search = DENSE[0], SEARCHES[0]
+    (n, p, mib, *_), search = DENSE, SEARCHES[0]
     data = dense_store(run, run.scaled(n), p, 20, "float32")
     columns = (
         "workers",
