@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from dask_ol2 import progress
+from dask_ol2.arrays import Vector
 from dask_ol2.driver.loop import Path
 from dask_ol2.settings import Control
 from dask_ol2.solvers import compiled_paths as paths
@@ -37,14 +38,19 @@ class Ahead:
         while path.is_open and not is_stuck:
             is_stuck = _go_on(held, path, self._most_steps)
         self._left = self._skips = 0 if len(path.done) > before else 2 * self._skips + 1
-        path.was_slow = is_stuck
         if is_stuck and path.is_open and self._most_steps:
             path.give_up(path.start, path.start_c)
 
 
+def _has_room(held: Held, path: Path, x: Vector) -> bool:
+    return not path.job.penalty.is_sparse or held.has_room_for(x)
+
+
 def _go_on(held: Held, path: Path, most_steps: int | None) -> bool:
-    """One call. Returns whether it is stuck."""
+    """One call. Returns whether it is stuck, for want of room or of speed."""
     x = np.zeros(held.size) if path.start is None else path.start.copy()
+    if not _has_room(held, path, x):
+        return True
     c = held.own_cs(Fits.of([Compact.of(x, NOTHING if path.start_c is None else path.start_c)]))[0]
     alphas = path.job.alphas[len(path.done) :]
     if not path.job.penalty.is_sparse:  # its fits come back whole, and all at once
@@ -60,8 +66,11 @@ def _go_on(held: Held, path: Path, most_steps: int | None) -> bool:
         path.spent += int(last[STEPS])
         path.solvers.update(paths.solvers_of(last))
         progress.note(iteration=path.spent, gap=float(last[GAP]))
+        if not _has_room(held, path, x):  # a rough point, which would look too large to Python too
+            return True
         if last[GAP] < 1 and np.isfinite(x).all():
             path.start, (path.start_c,) = x, held.job_cs(Fits.of([Compact.of(x, c)]))
+    path.was_slow = run.is_stuck
     return run.is_stuck
 
 

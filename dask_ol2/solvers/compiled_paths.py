@@ -131,6 +131,10 @@ class Held(ABC):
         """On the test rows, of each fit plus each share of its move. `found` are the routines'."""
         return found
 
+    def has_room_for(self, x: Vector) -> bool:
+        """Whether the working set of a sparse fit that starts there is likely to fit."""
+        return True
+
     def count(self, passes: float) -> None:  # noqa: B027
         """Note that the matrix was read so many times."""
 

@@ -15,6 +15,8 @@ from dask_ol2.solvers.compiled_paths import LOSSES, Data, Fits, Held, packed_row
 
 #: A set's columns may take one over this of a path's memory, and so may each of its three squares.
 PARTS = 4
+#: With its candidates, a set may have this many columns for each that is active.
+SET_GROWTH = 3
 
 
 def room_in(budget: int) -> float:
@@ -36,6 +38,11 @@ class _OnRows(Held):
 
     def _carried(self, own: Matrix) -> Matrix:
         return self._layout.carried(own @ self._basis.T)
+
+    def has_room_for(self, x: Vector) -> bool:
+        width = self._design.shape[1]
+        columns = min(width, SET_GROWTH * int(np.count_nonzero(x)))
+        return columns * self._design.size <= self.data.room * width
 
     def count(self, passes: float) -> None:
         self._design.count(passes)

@@ -19,7 +19,7 @@ from dask_ol2 import (
     solve_path,
 )
 from dask_ol2.driver.loop import Path
-from dask_ol2.solvers import compiled, compiled_paths
+from dask_ol2.solvers import compiled, compiled_paths, held
 from dask_ol2.solvers.relaxing import Relaxing
 from tests import survival
 from tests.losses import CLASSES, LOSSES, LossReference, study
@@ -162,3 +162,26 @@ def test_the_looser_folds_of_a_lasso_leave_its_choice_and_its_certificate():
     theirs = LassoCV(alphas=ours.alphas_, tol=1e-10, max_iter=10**5).fit(A, b)
     assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-3)
     assert (ours.alpha_, ours.gap_ <= 1e-6) == (theirs.alpha_, True)
+
+
+def test_a_model_too_large_for_its_room_is_left_to_python_as_it_stands(monkeypatch):
+    """A rough point has more features than its fit, and Python would give that up for its size."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((60, 1500))
+    b, penalty = A[:, :40].sum(axis=1), OrderedPenalty(sequences.bh(1500), 3 * sequences.bh(1500))
+    starts, run_path = [], compiled_paths.run_path
+
+    def recorded(data, penalty, alphas, control, x, c):
+        starts.append(np.count_nonzero(x))
+        return run_path(data, penalty, alphas, control, x, c)
+
+    def fit():
+        return solve_path(A, b, penalty, alphas=25, eps=0.01, strategy="working_set")
+
+    expected = in_python(fit)
+    monkeypatch.setattr(compiled_paths, "run_path", recorded)
+    monkeypatch.setattr(held, "room_in", lambda budget: 60 * 150)
+    path = fit()
+    assert max(starts) <= 50 < np.count_nonzero(path.coefs[:, -1]) / 2
+    assert {each.strategy for each in path.fits} == {"working_set"}
+    assert_allclose(*([f.objective for f in each.fits] for each in (path, expected)), rtol=2e-6)
