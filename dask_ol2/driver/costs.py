@@ -54,12 +54,17 @@ def _fits(problem: Problem, work: Workload) -> int:
     return work.fits * problem.folds * problem.fold_targets
 
 
+def _summing_cost(source: Source, side: int, length: int) -> int:
+    """Of the square with this side, from dense pairs or from sparse ones."""
+    return min(side**2 * length, SPARSE_PAIR * source.size**2 // length)
+
+
 def tiles_beat_streaming(problem: Problem, work: Workload, layout: Layout) -> bool:
     source, steps = problem.inputs.matrix, streamed_passes(problem, work)
     sums = 1 if problem.form.loss.is_quadratic else HESSIANS * work.fits**0.25
     read = PACKED_READ_COST if source.packed else READ_COST
     (n, p), vectors = source.shape, VECTOR_COST * min(_fits(problem, work), MOST_LANES)
-    pairs = min(n * p * p, SPARSE_PAIR * source.size**2 // n)
+    pairs = _summing_cost(source, p, n)
     product = (ELEMENT_COST + vectors) * p * p + READ_COST * layout.size * layout.spills / 4
     tiles = sums * (pairs + layout.passes * read * source.size) + steps * product
     return tiles < steps * (read + vectors) * source.size * (1 + 3 * source.sparse)
@@ -119,7 +124,7 @@ def products_beat_a_square(problem: Problem, work: Workload) -> bool:
 def most_ridge_steps(source: Source) -> int:
     """Those of one fit, of two products each, by which its path has cost what a square would."""
     side, length = sorted(source.shape)
-    pairs = min(side**2 * length, SPARSE_PAIR * source.size**2 // length)
+    pairs = _summing_cost(source, side, length)
     product = PRODUCT_COST * (1 + source.sparse) * max(1, source.size)
     return max(LEAST_PRODUCTS, (pairs + EIGH_COST * side**3) // (2 * PATH_FITS * product))
 

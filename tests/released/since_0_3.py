@@ -7,6 +7,7 @@ import numpy as np
 
 import dask_ol2 as ol2
 from tests.cli.conftest import Shell
+from tests.released import since_0_2
 from tests.released.since_0_2 import AGES, ROWS, SITES, VISITS
 
 SURVIVAL = np.c_[60 - AGES + ROWS % 5, ROWS % 4 > 0]
@@ -35,7 +36,7 @@ def estimators(y, labels):
 def scores(model, X, arguments):
     if hasattr(model, "predict_survival") and not isinstance(model, ol2.OrderedAutoRegressor):
         return model.predict_survival(X, [15, 25], **arguments)
-    return getattr(model, "predict_proba", model.predict)(X)
+    return since_0_2.scores(model, X)
 
 
 def resumable(name, X, y):

@@ -19,7 +19,8 @@ from tests.released.write import LABELS, X, Y
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
-ARCHIVES = [path for path in Path(__file__).parent.glob("*.zip") if path.stem[:3] > "0.2"]
+EARLIER = "0.1.0", "0.2.0"
+ARCHIVES = [path for path in Path(__file__).parent.glob("*.zip") if path.stem not in EARLIER]
 ESTIMATORS = {name: rest for name, *rest in write.estimators(Y, LABELS)}
 
 
