@@ -37,8 +37,6 @@ from dask_ol2.solvers.jobs import Job
 MOST_ENTRIES = 20_000_000
 #: The vectors of n + p entries that it keeps.
 VECTORS = 32
-#: BLAS would wake its threads for a longer vector, and they would spin on beside our own.
-LONG = 5000
 REASON = "the matrix is in memory, and the l1 weights keep few features"
 
 
@@ -79,6 +77,11 @@ def _vector(source: Any) -> Vector | None:
     return np.asarray(values[:, 0], np.float64)
 
 
+def _dot(a: Vector, b: Vector) -> float:
+    """Not by NumPy's BLAS, whose threads would then spin on beside those of SciPy's."""
+    return float((a * b).sum())
+
+
 class _Rows(NamedTuple):
     y: Vector
     weights: Vector
@@ -93,17 +96,18 @@ def _rows(inputs: Inputs, options: Options) -> _Rows | None:
     loss, n = options.form.loss, inputs.matrix.shape[0]
     y, weights, offset = map(_vector, (inputs.targets, inputs.weights, inputs.offset))
     assert y is not None
-    if not all(math.isfinite(np.dot(v, v)) for v in (y, weights, offset) if v is not None):
+    if not all(math.isfinite(_dot(v, v)) for v in (y, weights, offset) if v is not None):
         return None
     weights = np.ones(n) if weights is None else weights
     if not (weight := float(weights.sum())) > 0 or weights.min() < 0:
         return None
     loss.check(y, 0)
-    mean = np.array([weights @ y]) / weight
+    mean = np.array([_dot(weights, y) / weight])
     if loss.lacks(mean):
         return None
     c = loss.link(mean)[: int(options.fit_intercept)]
-    return _Rows(y, weights, offset, weight, c if offset is None else c - weights @ offset / weight)
+    shift = 0.0 if offset is None else _dot(weights, offset) / weight
+    return _Rows(y, weights, offset, weight, c - shift)
 
 
 class _Survey(NamedTuple):
@@ -156,7 +160,9 @@ def _fit(inputs: Inputs, options: Options, penalty_for: Callable[[float], Regula
     assert isinstance(source, MemorySource)
     (n, p), matrix = source.shape, stored(source.array)
     memory = 8 * (source.size * (1 + 3 * source.sparse) + VECTORS * (n + p))
-    with np.errstate(all="ignore"), blas.one_thread() if n > LONG else nullcontext():
+    # To set BLAS's threads would be a large share of a small fit.
+    threads = blas.threads_for(source.size) if source.size >= blas.SMALL else nullcontext()
+    with np.errstate(all="ignore"), threads:
         if matrix is None or memory > capacity.budget or not (rows := _rows(inputs, options)):
             return Direct()
         if (survey := _survey(source.array, rows, options)) is None:

@@ -14,6 +14,8 @@
 /* The work for each feature, apart from its products: in a proximal step, and in a sweep. */
 #define RANKED_COST 1000.0
 #define SWEPT_COST 400.0
+/* A product in single precision costs this share of an exact one. */
+#define SINGLE_SHARE 0.5
 /* A feature that enters sets the gap back for a while. So the recent rate of convergence counts as
  * at least this share of the mean rate. */
 #define LEAST_RATE 0.3
@@ -62,6 +64,8 @@ typedef struct {
     Entry *entries, *spare;
     ptrdiff_t *ends;
     Pool *pools;
+    /* Proximal steps multiply by this, if it has memory. A stage still ends on the exact G. */
+    Singles singles;
 } Descent;
 
 static inline void add_move(Descent *d, ptrdiff_t j, double move, double *image)
@@ -208,6 +212,24 @@ static void ranked_prox(Descent *d, double *v, double rho, double *signs)
             v[d->entries[t].index] = copysign(level, signs[d->entries[t].index]);
 }
 
+/* Overwrites the moves of the part's features with the changes that they make to Gx. */
+static void multiply(Descent *d, double *moves)
+{
+    const Problem *p = d->p;
+    ptrdiff_t n = d->part.count;
+    if (d->singles.memory) {
+        d->effort->work += SINGLE_SHARE * (2 - p->is_gram) * n * row_cost(p, 0);
+        multiply_singles(&d->singles, d->features, moves, n);
+        return;
+    }
+    double *image = memset(d->images, 0, d->image_size * sizeof *image);
+    for (ptrdiff_t i = 0; i < n; i++)
+        if (moves[i] != 0)
+            add_move(d, d->features[i], moves[i], image);
+    for (ptrdiff_t i = n; i--;) /* the last rows are still in the cache */
+        moves[i] = change_at(d, d->features[i], image);
+}
+
 /* Proximal gradient steps from `ahead`, which is x plus its whole last move. That momentum is
  * dropped when a step turns against it. A step's length is 1 / lipschitz, found by backtracking. */
 static void run_momentum(Descent *d, double goal)
@@ -216,7 +238,7 @@ static void run_momentum(Descent *d, double goal)
     ptrdiff_t n = part->count, size = d->p->size;
     double *x = part->x, *correlation = part->correlation;
     double *ahead = d->points, *correlation_ahead = ahead + size;
-    double *z = correlation_ahead + size, *change = z + size, *image = d->images;
+    double *z = correlation_ahead + size, *change = z + size;
     memcpy(ahead, x, n * sizeof *x);
     memcpy(correlation_ahead, correlation, n * sizeof *correlation);
     if (!(d->effort->lipschitz > 0))
@@ -229,13 +251,11 @@ static void run_momentum(Descent *d, double goal)
         for (ptrdiff_t i = 0; i < n; i++)
             z[i] = lipschitz * ahead[i] + correlation_ahead[i];
         ranked_prox(d, z, lipschitz, change);
-        memset(image, 0, d->image_size * sizeof *image);
         for (ptrdiff_t i = 0; i < n; i++)
-            if (z[i] != x[i])
-                add_move(d, d->features[i], z[i] - x[i], image);
-        for (ptrdiff_t i = n; i--;) { /* the last rows are still in the cache */
+            change[i] = z[i] - x[i];
+        multiply(d, change);
+        for (ptrdiff_t i = 0; i < n; i++) {
             double step = z[i] - ahead[i];
-            change[i] = change_at(d, d->features[i], image);
             length += step * step;
             curvature += step * (correlation_ahead[i] - correlation[i] + change[i]);
             alignment += step * (z[i] - x[i]);
@@ -251,13 +271,15 @@ static void run_momentum(Descent *d, double goal)
             ahead[i] = alignment > 0 ? x[i] + move : x[i];
             correlation_ahead[i] = alignment > 0 ? correlation[i] - change[i] : correlation[i];
         }
-        add_scaled(d->image, 1, image, d->image_size);
         if (!(length > 0))
-            return;
+            break;
         d->effort->lipschitz = fmax(tuning.EASING * lipschitz, curvature / length);
         if (++taken % CHECK_EVERY == 0 && ends_stage(d, goal))
-            return;
+            break;
     }
+    for (ptrdiff_t i = 0; i < n; i++)
+        if (x[i] != d->whole.x[d->features[i]])
+            add_move(d, d->features[i], x[i] - d->whole.x[d->features[i]], d->image);
 }
 
 /* One sweep of coordinate descent. Returns the largest violation of the optimality conditions that
@@ -427,11 +449,13 @@ static void begin_stage(Descent *d, double growth)
 static void end_stage(Descent *d)
 {
     Part *whole = &d->whole;
-    whole->squares = d->part.squares;
-    for (ptrdiff_t i = 0; i < d->part.count; i++)
-        whole->x[d->features[i]] = d->part.x[i];
-    for (ptrdiff_t j = 0; j < whole->count; j++)
+    for (ptrdiff_t j = whole->count; j--;)
         whole->correlation[j] -= change_at(d, j, d->image);
+    for (ptrdiff_t i = 0; i < d->part.count; i++) {
+        ptrdiff_t j = d->features[i];
+        double sum = d->first_correlation[i] + whole->correlation[j];
+        whole->squares -= (d->part.x[i] - whole->x[j]) * sum, whole->x[j] = d->part.x[i];
+    }
     d->effort->work += SWEPT_COST * whole->count;
 }
 
@@ -526,8 +550,10 @@ int descend(const Problem *p, Point *point, Fallback fallback, Effort *effort)
     effort->is_slow = false;
     for (ptrdiff_t j = 0; j < p->size; j++)
         d.diagonal[j] = -1;
+    if (p->by_rank)
+        open_singles(&d.singles, p);
     run_stages(&d);
     point->squares = d.whole.squares;
-    free(memory);
+    free(d.singles.memory), free(memory);
     return 0;
 }

@@ -39,11 +39,14 @@ static inline void add_scaled(double *restrict to, double scale, const double *f
         to[i] += scale * from[i];
 }
 
+#ifdef __GNUC__
+typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+#endif
+
 /* Four separate sums of products, which can share a register. */
 static inline void add_four(double *restrict sums, const double *a, const double *b)
 {
 #ifdef __GNUC__
-    typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
     *(Four *)sums += *(const Four *)a * *(const Four *)b;
 #else
     for (int lane = 0; lane < 4; lane++)

@@ -80,3 +80,24 @@ static inline double image_at(const Problem *p, ptrdiff_t j, const double *image
         total -= p->downdate[j * p->n_free + k] * image[p->width + k];
     return total;
 }
+
+/* singles.c */
+
+/* A dense problem's rows in single precision, each copied when it is first needed. Of G they are
+ * its own rows, and otherwise those of a root of G. */
+typedef struct {
+    const Problem *p;
+    ptrdiff_t length;
+    float *rows, *image;
+    /* What each row has been divided by, or −1. If `is_gram`, that is G's `greatest` entry. */
+    double *norms, greatest;
+    /* By entry of a row: the root of its weight, and scratch. */
+    double *roots, *spare;
+    /* For the caller to free. */
+    char *memory;
+} Singles;
+
+/* False if the problem is sparse or too large. */
+bool open_singles(Singles *singles, const Problem *problem);
+/* Overwrites the moves d of some features with those features' entries of Gd. */
+void multiply_singles(Singles *singles, const ptrdiff_t *features, double *moves, ptrdiff_t count);

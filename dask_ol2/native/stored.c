@@ -4,8 +4,11 @@
 
 #include "native.h"
 
-/* Entries that are converted at a time, and rows that a column is gathered from at a time. */
+/* Rows that are summed or converted at a time, and that a column is gathered from at a time. */
 enum { RUN = 512, TILE = 16 };
+/* The compiler drops a sum with the first, as it may not with +0, and a product with the second. */
+#define NOTHING {-0.0, -0.0, -0.0, -0.0}
+#define ONES (const double[]){1, 1, 1, 1}
 
 /* `count` entries, `step` apart, as adjacent doubles: in place if possible, else in `buffer`. */
 static inline const double *load(const Stored *m, ptrdiff_t first, ptrdiff_t step, ptrdiff_t count,
@@ -38,33 +41,69 @@ static inline ptrdiff_t least(ptrdiff_t a, ptrdiff_t b)
     return a < b ? a : b;
 }
 
+/* The sums convert each entry as they use it. They are compiled once for each `type`. */
+static inline double entry_at(const void *values, enum Type type, ptrdiff_t at)
+{
+    switch (type) {
+    case FLOAT32: return ((const float *)values)[at];
+    case INT8: return ((const int8_t *)values)[at];
+    case UINT8: return ((const uint8_t *)values)[at];
+    case INT32: return ((const int32_t *)values)[at];
+    case INT64: return ((const int64_t *)values)[at];
+    default: return ((const double *)values)[at];
+    }
+}
+
+static inline void four_at(const void *values, enum Type type, ptrdiff_t at, double *restrict out)
+{
+#ifdef __GNUC__
+    /* These are the forms from which GCC converts all four at once. A byte is first repeated to
+     * fill 32 bits. */
+    typedef int32_t Words __attribute__((vector_size(16)));
+    typedef int8_t Bytes __attribute__((vector_size(16)));
+    if (type == INT8 || type == UINT8) {
+        int32_t word;
+        memcpy(&word, (const int8_t *)values + at, sizeof word);
+        Bytes b = (Bytes)(Words){word};
+        Words w = (Words)(Bytes){b[0], b[0], b[0], b[0], b[1], b[1], b[1], b[1],
+                                 b[2], b[2], b[2], b[2], b[3], b[3], b[3], b[3]};
+        w = type == INT8 ? w >> 24 : w & 255;
+        *(Four *)out = (Four){w[0], w[1], w[2], w[3]};
+        return;
+    }
+    *(Four *)out = (Four){entry_at(values, type, at), entry_at(values, type, at + 1),
+                          entry_at(values, type, at + 2), entry_at(values, type, at + 3)};
+#else
+    for (int lane = 0; lane < 4; lane++)
+        out[lane] = entry_at(values, type, at + lane);
+#endif
+}
+
 /* Four columns share each load of the vectors, and are fetched from memory side by side. With
  * `all`, here and below, it makes all three sums of `Sums`, and otherwise only the first. */
-static inline void add_columns(const Sums *s, const Stored *m, ptrdiff_t left, ptrdiff_t top,
-                               bool all)
+static inline void add_columns(const Sums *s, const Stored *m, enum Type type, ptrdiff_t left,
+                               ptrdiff_t top, bool all)
 {
-    double buffers[4][RUN], lanes[4][3][4] = {{{0}}};
-    const double *a[4], *u = s->vectors + top, *v = u + all * m->height;
-    ptrdiff_t n = least(RUN, m->height - top), t = 0;
+    double lanes[4][3][4] = {{{0}}};
+    const double *u = s->vectors + top, *v = u + all * m->height;
+    ptrdiff_t n = least(RUN, m->height - top), t = 0, first[4];
     for (int j = 0; j < 4; j++)
-        a[j] = left + j < m->width ? load(m, (left + j) * m->stride + top, 1, n, buffers[j]) : a[0];
+        first[j] = least(left + j, m->width - 1) * m->stride + top;
     for (; t + 4 <= n; t += 4)
         for (int j = 0; j < 4; j++) {
-            double weighted[4] = {0};
-            add_four(all ? weighted : lanes[j][0], a[j] + t, u + t);
-            if (!all)
-                continue;
-            add_four(lanes[j][0], weighted, (const double[]){1, 1, 1, 1});
-            add_four(lanes[j][1], a[j] + t, v + t);
-            add_four(lanes[j][2], a[j] + t, weighted);
+            double a[4], weighted[4] = NOTHING;
+            four_at(m->values, type, first[j] + t, a);
+            add_four(weighted, a, u + t), add_four(lanes[j][0], weighted, ONES);
+            if (all)
+                add_four(lanes[j][1], a, v + t), add_four(lanes[j][2], a, weighted);
         }
     for (int j = 0; j < 4 && left + j < m->width; j++) {
         double totals[3];
         for (int k = 0; k < 3; k++)
             totals[k] = (lanes[j][k][0] + lanes[j][k][1]) + (lanes[j][k][2] + lanes[j][k][3]);
         for (ptrdiff_t i = t; i < n; i++) {
-            totals[0] += a[j][i] * u[i], totals[1] += a[j][i] * v[i];
-            totals[2] += a[j][i] * u[i] * a[j][i];
+            double a = entry_at(m->values, type, first[j] + i);
+            totals[0] += a * u[i], totals[1] += a * v[i], totals[2] += a * u[i] * a;
         }
         s->products[left + j] += totals[0];
         if (all)
@@ -73,26 +112,38 @@ static inline void add_columns(const Sums *s, const Stored *m, ptrdiff_t left, p
 }
 
 /* Four rows share each load and store of the sums. */
-static inline void add_rows(const Sums *s, const Stored *m, ptrdiff_t top, ptrdiff_t left)
+static inline void add_rows(const Sums *s, const Stored *m, enum Type type, ptrdiff_t top, bool all)
 {
-    double buffers[4][RUN], u[4];
-    const double *a[4];
-    ptrdiff_t n = least(RUN, m->width - left);
-    for (int i = 0; i < 4; i++)
-        a[i] = top + i < m->height ? load(m, (top + i) * m->stride + left, 1, n, buffers[i]) : a[0];
-    for (ptrdiff_t v = 1 + !!s->squares; v--;) {
-        double *restrict out = s->products + v * m->width + left;
-        for (int i = 0; i < 4; i++)
-            u[i] = top + i < m->height ? s->vectors[v * m->height + top + i] : 0;
-        for (ptrdiff_t j = 0; j < n; j++)
-            out[j] += (u[0] * a[0][j] + u[1] * a[1][j]) + (u[2] * a[2][j] + u[3] * a[3][j]);
-        if (v || !s->squares)
-            continue;
-        double *restrict squares = s->squares + left;
-        for (ptrdiff_t j = 0; j < n; j++)
-            squares[j] += (a[0][j] * a[0][j] * u[0] + a[1][j] * a[1][j] * u[1])
-                          + (a[2][j] * a[2][j] * u[2] + a[3][j] * a[3][j] * u[3]);
+    double u[4][4], v[4][4], *restrict products = s->products, *restrict squares = s->squares;
+    ptrdiff_t first[4], j = 0;
+    for (int i = 0; i < 4; i++) {
+        ptrdiff_t row = least(top + i, m->height - 1);
+        first[i] = row * m->stride;
+        for (int lane = 0; lane < 4; lane++) {
+            u[i][lane] = top + i == row ? s->vectors[row] : 0;
+            v[i][lane] = top + i == row ? s->vectors[all * m->height + row] : 0;
+        }
     }
+    for (; j + 4 <= m->width; j += 4) {
+        double sums[3][4] = {NOTHING, NOTHING, NOTHING};
+        for (int i = 0; i < 4; i++) {
+            double a[4], weighted[4] = NOTHING;
+            four_at(m->values, type, first[i] + j, a);
+            add_four(weighted, a, u[i]), add_four(sums[0], weighted, ONES);
+            if (all)
+                add_four(sums[1], a, v[i]), add_four(sums[2], a, weighted);
+        }
+        add_four(products + j, sums[0], ONES);
+        if (all)
+            add_four(products + m->width + j, sums[1], ONES), add_four(squares + j, sums[2], ONES);
+    }
+    for (; j < m->width; j++)
+        for (int i = 0; i < 4; i++) {
+            double a = entry_at(m->values, type, first[i] + j);
+            products[j] += a * u[i][0];
+            if (all)
+                products[m->width + j] += a * v[i][0], squares[j] += a * u[i][0] * a;
+        }
 }
 
 static inline bool line_of(const Stored *m, ptrdiff_t line, ptrdiff_t *start, ptrdiff_t *end)
@@ -102,33 +153,29 @@ static inline bool line_of(const Stored *m, ptrdiff_t line, ptrdiff_t *start, pt
     return 0 <= *start && *start <= *end && *end <= m->stored;
 }
 
-static inline int add_sparse(const Sums *s, const Stored *m, bool is_long, bool all)
+static inline int add_sparse(const Sums *s, const Stored *m, enum Type type, bool is_long, bool all)
 {
-    double buffer[RUN], *first = s->products, *second = first + all * m->width;
+    double *first = s->products, *second = first + all * m->width;
     const double *u = s->vectors, *v = u + all * m->height;
     size_t across = m->by_columns ? m->height : m->width;
     for (ptrdiff_t line = 0, k, end; line < (m->by_columns ? m->width : m->height); line++) {
         double totals[3] = {0};
+        double by_first = m->by_columns ? 0 : u[line], by_second = m->by_columns ? 0 : v[line];
         if (!line_of(m, line, &k, &end))
             return BAD_INDEX;
-        for (; k < end; k += RUN) {
-            ptrdiff_t n = least(RUN, end - k);
-            const double *a = load(m, k, 1, n, buffer);
-            double by_first = m->by_columns ? 0 : u[line], by_second = m->by_columns ? 0 : v[line];
-            for (ptrdiff_t t = 0; t < n; t++) {
-                size_t i = index_at(m->indices, k + t, is_long);
-                double value = a[t];
-                if (i >= across)
-                    return BAD_INDEX;
-                if (m->by_columns) {
-                    totals[0] += value * u[i];
-                    if (all)
-                        totals[1] += value * v[i], totals[2] += value * value * u[i];
-                } else {
-                    first[i] += value * by_first;
-                    if (all)
-                        second[i] += value * by_second, s->squares[i] += value * value * by_first;
-                }
+        for (; k < end; k++) {
+            size_t i = index_at(m->indices, k, is_long);
+            double value = entry_at(m->values, type, k);
+            if (i >= across)
+                return BAD_INDEX;
+            if (m->by_columns) {
+                totals[0] += value * u[i];
+                if (all)
+                    totals[1] += value * v[i], totals[2] += value * value * u[i];
+            } else {
+                first[i] += value * by_first;
+                if (all)
+                    second[i] += value * by_second, s->squares[i] += value * value * by_first;
             }
         }
         if (m->by_columns)
@@ -139,21 +186,34 @@ static inline int add_sparse(const Sums *s, const Stored *m, bool is_long, bool 
     return 0;
 }
 
+static inline int add_typed(const Sums *s, const Stored *m, enum Type type, bool all)
+{
+    if (m->starts && m->long_indices)
+        return add_sparse(s, m, type, true, all);
+    if (m->starts)
+        return add_sparse(s, m, type, false, all);
+    for (ptrdiff_t left = 0; m->by_columns && left < m->width; left += 4)
+        for (ptrdiff_t top = 0; top < m->height; top += RUN)
+            add_columns(s, m, type, left, top, all);
+    for (ptrdiff_t top = 0; !m->by_columns && top < m->height; top += 4)
+        add_rows(s, m, type, top, all);
+    return 0;
+}
+
 WIDE_REGISTERS static int add_all(const Stored *matrix, const Sums *sums)
 {
     const Stored own = *matrix, *m = &own; /* copies, so that no store forces a reload */
     const Sums same = *sums, *s = &same;
-    if (m->starts && s->squares)
-        return m->long_indices ? add_sparse(s, m, true, true) : add_sparse(s, m, false, true);
-    if (m->starts)
-        return m->long_indices ? add_sparse(s, m, true, false) : add_sparse(s, m, false, false);
-    for (ptrdiff_t left = 0; m->by_columns && left < m->width; left += 4)
-        for (ptrdiff_t top = 0; top < m->height; top += RUN)
-            s->squares ? add_columns(s, m, left, top, true) : add_columns(s, m, left, top, false);
-    for (ptrdiff_t top = 0; !m->by_columns && top < m->height; top += 4)
-        for (ptrdiff_t left = 0; left < m->width; left += RUN)
-            add_rows(s, m, top, left);
-    return 0;
+#define ADD(type) s->squares ? add_typed(s, m, type, true) : add_typed(s, m, type, false)
+    switch (m->type) {
+    case FLOAT32: return ADD(FLOAT32);
+    case INT8: return ADD(INT8);
+    case UINT8: return ADD(UINT8);
+    case INT32: return ADD(INT32);
+    case INT64: return ADD(INT64);
+    default: return ADD(FLOAT64);
+    }
+#undef ADD
 }
 
 int column_sums(const Stored *matrix, const Sums *sums)
@@ -245,8 +305,7 @@ static int gather_rows(const Stored *m, const int32_t *slots, ptrdiff_t count, G
     for (k = 0; k < found; k++) {
         Hit hit = (*hits)[k];
         ptrdiff_t to = g->starts[hit.column - 1]++;
-        double value;
-        g->values[to] = *load(m, hit.at, 1, 1, &value);
+        g->values[to] = entry_at(m->values, m->type, hit.at);
         g->indices[to] = hit.row;
     }
     memmove(g->starts + 1, g->starts, count * sizeof *g->starts);

@@ -100,6 +100,25 @@ def test_a_call_that_is_cut_short_has_only_gone_down(sequence, limits):
 
 
 @compiled
+@seeded(
+    40, seed=range(10**6), width=range(150, 170), unit=[1e-60, 1.0, 1e60], is_gram=[False, True]
+)
+def test_steps_in_single_precision_end_on_the_exact_correlations(seed, width, unit, is_gram):
+    rng, p = np.random.default_rng(seed), 77
+    A = rng.standard_normal((width, p)) + 0.2
+    b, lam, x = A @ rng.uniform(1, 9, p), sequences.bh(p), np.zeros(p)
+    own, aim = unit * A, (unit * lam, 0 * lam, True, 1e-12)
+    matrix, correlation = np.ascontiguousarray(own.T @ own if is_gram else own.T), own.T @ b
+    found = native.routines.minimise(matrix, is_gram, aim, x, correlation, b @ b, (400, 1e12), 1.0)
+    effort, exact = Effort(*found), A.T @ (b - own @ x)
+    assert effort.steps > effort.active_set_steps + 10
+    np.testing.assert_allclose(correlation / unit, exact, rtol=0, atol=1e-9)
+    # At the minimum, each rank's correlation is its weight, on average over a tie.
+    assert x.all()
+    assert abs(exact).sum() == pytest.approx(lam.sum(), rel=1e-7)
+
+
+@compiled
 def test_descent_alone_takes_the_steps_on_orthonormal_columns():
     b, x = np.arange(5.0), np.zeros(5)
     problem = np.eye(5), True, (np.ones(5), np.zeros(5), False, 1e-3)
