@@ -4,7 +4,8 @@ import multiprocessing
 import re
 import statistics
 import time
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,7 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from distributed import Client
+from joblib import Parallel, delayed
+from joblib.externals.loky import get_reusable_executor
 
+from dask_ol2 import ConvergenceWarning
 from dask_ol2.cluster.local import local_client
 
 MIB = 2**20
@@ -51,6 +55,18 @@ def in_a_fresh_process(work: Callable[..., Any], *arguments: Any) -> Any:
     """So that its peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, *arguments).result()
+
+
+def untimed(work: Callable[..., Any], arguments: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+    """The results in order, from a process for each core. Every fit must be certified."""
+    calls = (delayed(_certified)(work, *each) for each in arguments)
+    yield from Parallel(n_jobs=-1, return_as="generator")(calls)
+    get_reusable_executor().shutdown()
+
+
+def _certified(work: Callable[..., Any], *arguments: Any) -> Any:
+    with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+        return work(*arguments)
 
 
 def heading(title: str, *columns: str) -> None:

@@ -17,6 +17,8 @@ GAP = 1e-6
 TIME_LIMIT = 120.0
 #: Quick calls are repeated for this long, and the threads of the last one get this long to rest.
 BATCH_SECONDS, PAUSE = 0.2, 0.15
+#: Timings are not repeated once they have taken this long.
+ENOUGH_SECONDS = 2.0
 
 
 class Entry(NamedTuple):
@@ -124,7 +126,7 @@ def contest(
             nearest = min(nearest, (gap, f"fails: {name} got to {gap:.0e} at best"))
     works = [ours, best[2]] if best else [ours]
     times: list[list[float]] = [[] for _ in works]
-    for _ in range(repeats):
+    while len(times[0]) < repeats and sum(times[-1]) < ENOUGH_SECONDS:
         for work, taken in zip(works, times, strict=True):
             time.sleep(PAUSE)
             seconds, result = _batch(work)

@@ -15,6 +15,7 @@ from sklearn.model_selection import PredefinedSplit
 import dask_ol2
 from benchmarks import glmnet
 from benchmarks.common import Run, heading, row, timed, verdict
+from benchmarks.contest import ENOUGH_SECONDS
 from benchmarks.drawing import MOST_ENTRIES, Drawn
 from benchmarks.quality import held_out_error
 from benchmarks.studies import Task, Trial, real_tasks
@@ -25,8 +26,8 @@ LOSSES = ("squared", "logistic", "poisson", "multinomial", "cox")
 #: it is and with relax=TRUE. And the most for the mean of the lasso search's error over glmnet's.
 LASSO, AUTO, RELAXED, ERROR = 6.0, 2.0, 10.0, 1.01
 #: glmnet is stopped after so many times our own time, or so many seconds if that is less, and then
-#: counts as having taken that. Our own search is repeated only until it has taken a while.
-MOST_RATIO, MOST_SECONDS, ENOUGH_SECONDS = 25, 45.0, 2.0
+#: counts as having taken that.
+MOST_RATIO, MOST_SECONDS = 25, 45.0
 #: Shapes that a draw would seldom give, and on which fixed costs or the Hessian weigh most.
 HARD = (
     {"n": 800, "p": 20, "loss": "squared"},

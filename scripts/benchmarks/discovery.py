@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 
 import dask_ol2 as ol2
 from benchmarks import recipe, studies
-from benchmarks.common import Run, heading, row, timed, verdict, watched_cluster
+from benchmarks.common import Run, heading, row, timed, untimed, verdict, watched_cluster
 from benchmarks.problems import dense_store, tall_store
 
 LOSSES, FDRS = ("squared", "logistic", "poisson", "multinomial"), (0.1, 0.2)
@@ -104,7 +105,12 @@ class Verdicts(NamedTuple):
     recipe_found: float
 
 
-def _compare(name: str, X: Any, loss: str, seed: int) -> list[Verdicts]:
+def _compare(
+    name: str, read: Callable[[], Any], loss: str, seed: int
+) -> list[tuple[Any, Verdicts]]:
+    """For each rate, the table's row and its verdicts."""
+    X = recipe.standardised(read())
+    label = "{}, {:,} × {:,}".format(name, *X.shape)
     rng = np.random.default_rng([seed, *X.shape, LOSSES.index(loss)])
     ours, theirs, searches, noise = [], [], [], []
     for k in range(TRAITS):
@@ -124,16 +130,16 @@ def _compare(name: str, X: Any, loss: str, seed: int) -> list[Verdicts]:
             f"{search[0]:.2f}",
         )
         found = (f"{power:.2f}" for power in (*powers, search.true_found))
-        row(name, loss, fdr, *shares, *found, f"{alarms} of {TRAITS}")
+        cells = label, loss, fdr, *shares, *found, f"{alarms} of {TRAITS}"
         met = false <= fdr + error, alarms <= fdr * TRAITS, powers[0] >= powers[1] - 1e-12
-        verdicts.append(Verdicts(*met, *powers))
+        verdicts.append((cells, Verdicts(*met, *powers)))
     return verdicts
 
 
 def simulated(run: Run) -> None:
     """Each matrix gets one loss, dealt by the seed, so four seeds in a row try every pair."""
     wanted = [
-        (name, read, loss)
+        (name, read, loss, run.seed)
         for k, (name, read) in enumerate(matrices(run.seed).items(), run.seed)
         if run.wants(f"{name} {(loss := LOSSES[k % len(LOSSES)])}")
     ]
@@ -145,10 +151,9 @@ def simulated(run: Run) -> None:
         *("true found", "the recipe's", "the search's", "noise runs with a discovery"),
     )
     verdicts = []
-    for name, read, loss in wanted:
-        X = recipe.standardised(read())
-        label = "{}, {:,} × {:,}".format(name, *X.shape)
-        verdicts += _compare(label, X, loss, run.seed)
+    for cells, own in chain.from_iterable(untimed(_compare, wanted)):
+        row(*cells)
+        verdicts.append(own)
     claims = (
         "the false share is at most fdr, within its standard error",
         "at most that share of the noise runs find something",

@@ -4,7 +4,7 @@ import json
 import os
 import subprocess
 import sys
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -102,6 +102,7 @@ def _search(contest: _Contest) -> float:
     return seconds
 
 
+@cache  # two tables have the default search
 def _command(*arguments: Any) -> tuple[float, Any]:
     command = [
         sys.executable,

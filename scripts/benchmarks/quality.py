@@ -10,7 +10,7 @@ from scipy.special import log_softmax, logsumexp
 from sklearn.metrics import mean_poisson_deviance
 
 from benchmarks import glmnet
-from benchmarks.common import Run, heading, row, timed, verdict, watched_cluster
+from benchmarks.common import Run, heading, row, timed, untimed, verdict, watched_cluster
 from benchmarks.problems import dense_store, tall_store
 from benchmarks.studies import Task, Trial, drawn_tasks, real_tasks
 from dask_ol2 import (
@@ -45,7 +45,8 @@ def _described(won: dict[str, Any]) -> str:
     return "relaxed " * bool(won["relax"]) + name
 
 
-def _compare(task: Task, seed: int) -> float:
+def _compare(task: Task, seed: int) -> tuple[float, tuple[str, ...]]:
+    """Our error over glmnet's, and the table's row."""
     figures, winners = [], []
     for trial in task.trials():
         model = OrderedAutoRegressor(loss=task.loss, random_state=seed)
@@ -61,8 +62,8 @@ def _compare(task: Task, seed: int) -> float:
     (ours, theirs, *_), sizes = np.mean(figures, axis=0), np.median(figures, axis=0)[2:]
     shape, errors = "{:,} × {:,}".format(*trial.X.shape), (f"{ours:.4g}", f"{theirs:.4g}")
     sizes = (f"{size:,.0f}" for size in sizes)
-    row(task.name, shape, *errors, f"{ours / theirs:.3f}", *sizes, statistics.mode(winners))
-    return float(ours / theirs)
+    ratio = float(ours / theirs)
+    return ratio, (task.name, shape, *errors, f"{ratio:.3f}", *sizes, statistics.mode(winners))
 
 
 def beside_glmnet(run: Run) -> None:
@@ -88,7 +89,10 @@ def beside_glmnet(run: Run) -> None:
             "most often won",
         ),
     )
-    ratios = [(kind, _compare(task, run.seed)) for kind, task in tasks]
+    ratios, compared = [], untimed(_compare, [(task, run.seed) for _, task in tasks])
+    for (ratio, cells), (kind, _) in zip(compared, tasks, strict=True):
+        ratios.append((kind, ratio))
+        row(*cells)
     print()
     for kinds in ["real"], ["drawn"], ["real", "drawn"]:
         if found := [ratio for kind, ratio in ratios if kind in kinds]:

@@ -47,12 +47,14 @@ def _plain_copy(run: Run, X: Any) -> Any:
     return zarr.open_array(path, mode="r")
 
 
-def _single(run: Run, name: str, A: Any, X: Any, y: Any, penalty: OrderedPenalty) -> float:
-    work = partial(solve, X, y, penalty, fit_intercept=True)
-    (single, fit), (floor, _) = in_turn(run.repeats, work, lambda: A.T @ A)
-    met = single <= 1.15 * floor and fit.converged and fit.n_passes == 1
-    times = f"{single:.2f}", "`A.T @ A` in memory", f"{floor:.2f}", f"{single / floor:.2f}"
-    row(name, *times, f"≤ 1.15: {verdict(met)}", f"{fit.n_passes:g}", f"{fit.gap:.0e}")
+def _singles(run: Run, A: Any, y: Any, fits: dict[str, tuple[Any, OrderedPenalty]]) -> float:
+    """Fits of these stores with these penalties, which share one floor. Returns the last's time."""
+    works = [partial(solve, X, y, penalty, fit_intercept=True) for X, penalty in fits.values()]
+    *timings, (floor, _) = in_turn(run.repeats, *works, lambda: A.T @ A)
+    for name, (single, fit) in zip(fits, timings, strict=True):
+        met = single <= 1.15 * floor and fit.converged and fit.n_passes == 1
+        times = f"{single:.2f}", "`A.T @ A` in memory", f"{floor:.2f}", f"{single / floor:.2f}"
+        row(name, *times, f"≤ 1.15: {verdict(met)}", f"{fit.n_passes:g}", f"{fit.gap:.0e}")
     return single
 
 
@@ -65,9 +67,12 @@ def main(run: Run) -> None:
     heading(f"{n:,} × {p:,} float64, two workers of 512 MiB", "work", *columns)
     with watched_cluster() as cluster:
         client = cluster.client
-        _single(run, "elastic net, from a plain store", A, plain, data.y, net)
-        _single(run, "ridge", A, data.X, data.y, OrderedPenalty(l2=10_000 * lam))
-        single = _single(run, "elastic net", A, data.X, data.y, net)
+        fits = {
+            "elastic net, from a plain store": (plain, net),
+            "ridge": (data.X, OrderedPenalty(l2=10_000 * lam)),
+            "elastic net": (data.X, net),
+        }
+        single = _singles(run, A, data.y, fits)
         if run.wants("pass"):
             floors = {
                 "a bare read by zarr": _through_zarr,
@@ -90,5 +95,6 @@ def main(run: Run) -> None:
     if run.wants("defaults"):
         own = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "512MiB"}
         with LocalCluster(**own, dashboard_address="127.0.0.1:0") as plainly, Client(plainly):
-            _single(run, "elastic net, on workers with Dask's defaults", A, data.X, data.y, net)
+            name = "elastic net, on workers with Dask's defaults"
+            _singles(run, A, data.y, {name: (data.X, net)})
     print(f"\nWorkers restarted: {restarts}. Peak of a worker: {peak} MiB.")
