@@ -19,8 +19,8 @@ LEAST_PRODUCTS, PRODUCTS_PER_ROOT = 6, 5.0
 BULK = 4.0
 #: Rows from which a dense matrix's spread is judged.
 SAMPLE_ROWS = 32
-#: The entries of a short row, and those beside which the fixed cost of a fit is small.
-SHORT_ROW, MANY_ENTRIES = 25, 200_000
+#: The entries of a short row, and those beside which the fixed cost of a square is small.
+SHORT_ROW, MANY_ENTRIES = 25, 25_000
 #: A streamed fit takes about so many passes, if it is sparse and if it is dense. Many fits take
 #: more by the root of their count, since they share passes and start near their answers.
 SPARSE_PASSES, DENSE_PASSES = 5, 40
@@ -88,7 +88,7 @@ def _square_in_products(problem: Problem) -> float:
 def square_is_slight(source: Source) -> bool:
     """Whether AᵀA of short sparse rows costs less than gathering columns from them a few times."""
     (n, p), size = source.shape, source.size
-    return source.sparse and max(MANY_ENTRIES, p * p) < size <= SHORT_ROW * n
+    return source.sparse and max(MANY_ENTRIES, 2 * p * p) < size <= SHORT_ROW * n
 
 
 def _is_compiled_search(problem: Problem) -> bool:

@@ -12,9 +12,10 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from dask_ol2 import progress
-from dask_ol2.arrays import Block, Vector, sum_error
+from dask_ol2.arrays import EPSILON, Block, Vector, sum_error
 from dask_ol2.cluster import blas
 from dask_ol2.cluster.capacity import parse_limit
 from dask_ol2.cluster.inline import Inline
@@ -22,10 +23,12 @@ from dask_ol2.data.inputs import Inputs
 from dask_ol2.data.sources.memory import MemorySource
 from dask_ol2.data.statistics import SHIFT_BELOW
 from dask_ol2.data.stored import column_sums, stored
+from dask_ol2.design.squares import add_square
 from dask_ol2.driver.costs import square_is_slight
 from dask_ol2.driver.planner import Plan, solved_by
 from dask_ol2.fitting.options import Options
 from dask_ol2.fitting.workspace import Features
+from dask_ol2.objective.losses.base import Loss
 from dask_ol2.objective.penalties.base import Regulariser
 from dask_ol2.results import History, Result
 from dask_ol2.solvers import compiled_paths as paths
@@ -38,6 +41,7 @@ MOST_ENTRIES = 20_000_000
 #: The vectors of n + p entries that it keeps.
 VECTORS = 32
 REASON = "the matrix is in memory, and the l1 weights keep few features"
+SQUARE_REASON = "the matrix is in memory, and its sparse rows are short"
 
 
 class Direct(NamedTuple):
@@ -66,8 +70,7 @@ def accepts(inputs: Inputs, options: Options, penalty: Regulariser) -> bool:
     is_held = all(type(source) is MemorySource for source in inputs.sources)
     if not (is_here and is_known and is_held and matrix.size <= MOST_ENTRIES):
         return False
-    is_compiled = penalty.is_sparse and paths.knows(penalty, options.control)
-    return is_compiled and not (form.loss.is_quadratic and square_is_slight(matrix))
+    return penalty.is_sparse and paths.knows(penalty, options.control)
 
 
 def _vector(source: Any) -> Vector | None:
@@ -102,6 +105,8 @@ def _rows(inputs: Inputs, options: Options) -> _Rows | None:
     if not (weight := float(weights.sum())) > 0 or weights.min() < 0:
         return None
     loss.check(y, 0)
+    if loss.is_quadratic and offset is not None:
+        y, offset = y - offset, None
     mean = np.array([_dot(weights, y) / weight])
     if loss.lacks(mean):
         return None
@@ -139,6 +144,29 @@ def _survey(matrix: Block, rows: _Rows, options: Options) -> _Survey | None:
     return _Survey(Features(mean, deviation), scales, np.sqrt(squares) * scales, known)
 
 
+def _as_columns(matrix: Any, rows: _Rows, survey: _Survey, loss: Loss, budget: int) -> paths.Data:
+    free = np.full((rows.c.size, rows.y.size), 1 / math.sqrt(rows.weight))
+    packed = paths.packed_rows(loss, rows.y, rows.weights, None, rows.offset, free)
+    sizes = survey.norms, sum_error(rows.y.size), 1.0, room_in(budget)
+    return paths.Data(matrix, packed, survey.scales, *sizes)
+
+
+def _as_moments(block: Block, rows: _Rows, survey: _Survey) -> paths.Data:
+    """Of least squares on a sparse matrix, with any intercept projected out. One more pass."""
+    assert survey.correlation is not None
+    mean, weights, block = survey.features.mean, rows.weights, block.tocsr()
+    if (weights != 1).any():
+        block = sp.diags_array(np.sqrt(weights)) @ block
+    gram = -rows.c.size * rows.weight * np.outer(mean, mean)
+    add_square(gram, block.astype(np.float64, copy=False))
+    gram *= np.outer(survey.scales, survey.scales)
+    squares, size = _dot(weights, (rows.y - rows.c.sum()) ** 2), _dot(weights, rows.y**2) ** 0.5
+    # Each sum is taken in one long run, where equal entries' errors may all have one sign.
+    unit = 2 * EPSILON * (rows.y.size + 16)
+    sums = survey.correlation.copy(), squares, size
+    return paths.Data(gram, sums, None, survey.norms, unit, 0.0, math.inf)
+
+
 def attempt(inputs: Inputs, options: Options, penalty: Regulariser) -> Direct:
     """Empty unless it `accepts` the fit."""
     return (
@@ -167,29 +195,33 @@ def _fit(inputs: Inputs, options: Options, penalty_for: Callable[[float], Regula
             return Direct()
         if (survey := _survey(source.array, rows, options)) is None:
             return Direct()
-        root, x = math.sqrt(rows.weight), np.zeros(p)
-        free, c = np.full((rows.c.size, n), 1 / root), rows.c * root
-        packed = paths.packed_rows(options.form.loss, rows.y, rows.weights, None, rows.offset, free)
-        sizes = survey.norms, sum_error(n), 1.0, room_in(capacity.budget)
-        data, penalty = paths.Data(matrix, packed, survey.scales, *sizes), penalty_for(rows.weight)
+        root, x, loss = math.sqrt(rows.weight), np.zeros(p), options.form.loss
+        if is_square := loss.is_quadratic and square_is_slight(source):
+            data, c = _as_moments(source.array, rows, survey), np.empty(0)
+        else:
+            data, c = _as_columns(matrix, rows, survey, loss, capacity.budget), rows.c * root
+        penalty = penalty_for(rows.weight)
         run = paths.run_path(data, penalty, np.ones(1), options.control, x, c, survey.correlation)
+        coef = x * survey.scales
+        c = rows.c - _dot(survey.features.mean, coef) if is_square else c / root
     objective, gap, *_ = figures = run.figures[0].tolist()
-    steps, solvers, c = int(figures[paths.STEPS]), paths.solvers_of(figures), c / root
+    steps, solvers = int(figures[paths.STEPS]), paths.solvers_of(figures)
     if not len(run.fits.cs):
         is_sound = x.any() and gap < 1
         return Direct(None, None, x, c, steps, run.is_stuck, solvers) if is_sound else Direct()
     steps = max(steps, 1)
+    strategy, reason = ("gram", SQUARE_REASON) if is_square else ("working_set", REASON)
     result = Result(
-        coef=x * survey.scales,
+        coef=coef,
         intercept=float(c.sum()),
         objective=objective,
         gap=gap,
         converged=True,
         stop_reason="gap",
         n_iter=steps,
-        n_passes=source.passes_spent + 1 + run.passes,
-        strategy="working_set",
-        plan=solved_by(Plan("working_set", REASON, memory, capacity.limit), solvers),
+        n_passes=source.passes_spent + 1 + is_square + run.passes,
+        strategy=strategy,
+        plan=solved_by(Plan(strategy, reason, memory, capacity.limit), solvers),
         history=History.of([Record(steps, objective, gap)]),
     )
     return Direct(result, survey.features)

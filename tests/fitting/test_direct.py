@@ -18,7 +18,7 @@ from dask_ol2 import (
 )
 from dask_ol2.design import linalg
 from dask_ol2.driver.rounds import least_squares as working_set
-from dask_ol2.fitting.direct import REASON
+from dask_ol2.fitting.direct import REASON, SQUARE_REASON
 from dask_ol2.objective.least_squares.held import HeldSubsets
 from dask_ol2.solvers import compiled_paths
 from tests.exact import Exact
@@ -135,6 +135,32 @@ def test_a_large_ill_conditioned_support_gets_one(factors):
     assert fit.converged
     assert fit.plan.reason != REASON
     assert max(factors) > 500
+
+
+@seeded(16, seed=range(10**6), layout=LAYOUTS[2:], dtype=["f8", "f4", "i1"], switches=booleans(5))
+def test_short_sparse_rows_reach_cvxpys_minimum_through_their_square(seed, layout, dtype, switches):
+    centre, scale, weighted, shifted, by_rank = switches
+    rng, (n, p) = np.random.default_rng(seed), (2800, 21)
+    A = (rng.uniform(1, 9, (n, p)) * (rng.random((n, p)) < 0.5) * (np.arange(p) != 4)).astype(dtype)
+    b, lam = 30 + A[:, :3] @ [1.0, -2.0, 0.5] + rng.standard_normal(n), 90 * sequences.bh(p)
+    penalty = (OrderedPenalty if by_rank else WeightedPenalty)(lam, 0.1 * lam)
+    options = {"loss": "squared", "fit_intercept": centre, "standardize": scale}
+    options |= {"sample_weight": rng.integers(0, 4, n) / 2} if weighted else {}
+    options |= {"offset": rng.normal(3, 1, n)} if shifted else {}
+    fit = solve(layout(A), b, penalty, **options)
+    LossReference(A, b, penalty, **options).check(fit)
+    assert (fit.strategy, fit.plan.reason, fit.n_passes) == ("gram", SQUARE_REASON, 2)
+
+
+@pytest.mark.parametrize(("noise", "is_direct"), [(1.0, True), (1e-4, False)])
+def test_the_gap_from_a_square_of_equal_entries_allows_for_rounding(noise, is_direct):
+    rng = np.random.default_rng(0)
+    A, penalty = 0.1 * (rng.random((14_000, 2)) < 0.9), OrderedPenalty([2 * noise**2, noise**2])
+    b = 5 + A @ [10.0, -20.0] + noise * rng.standard_normal(14_000)
+    fit, exact = solve(sp.csr_array(A), b, penalty, fit_intercept=True), Exact(A, b, penalty, True)
+    assert (fit.plan.reason == SQUARE_REASON) == is_direct
+    assert fit.converged
+    assert exact.excess(fit, exact.minimum()) <= fit.gap
 
 
 def test_a_column_that_needs_a_shift_is_left_to_the_planner():
