@@ -38,3 +38,17 @@ def test_weak_ridges_are_handed_to_a_square_with_the_same_answer(
     errors = [-cross_val_score(Ridge(alpha), X, y, **scoring) for alpha in alphas]
     np.testing.assert_allclose(model.mse_path_, errors, rtol=1e-4)
     np.testing.assert_allclose(model.coef_, Ridge(model.alpha_).fit(X, y).coef_, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The smallest alpha")
+def test_a_covariate_is_projected_out_and_does_not_change_the_route(monkeypatch):
+    monkeypatch.setattr(costs, "SMALL_SIDE", 0)
+    monkeypatch.setattr(costs, "RIDGE_PRODUCTS", (0, 0))
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((90, 300)) + 1
+    y = X @ rng.standard_normal(300) + 20 * X[:, 0]
+    model = OrderedRidgeCV([1e5, 3e4], sequence="constant", cv=3, tol=1e-12, unpenalized=[0])
+    assert model.fit(X, y).strategy_ == "matrix_free"
+    Z, weights = np.c_[np.ones(90), X], np.r_[0, 0, np.full(299, model.alpha_)]
+    exact = np.linalg.solve(Z.T @ Z + np.diag(weights), Z.T @ y)
+    np.testing.assert_allclose(np.r_[model.intercept_, model.coef_], exact, atol=1e-5)
