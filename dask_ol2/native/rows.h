@@ -97,7 +97,7 @@ typedef struct {
     char *memory;
 } Singles;
 
-/* False if the problem is sparse or too large. */
+/* False if the problem is sparse, small or too large. */
 bool open_singles(Singles *singles, const Problem *problem);
 /* Overwrites the moves d of some features with those features' entries of Gd. */
 void multiply_singles(Singles *singles, const ptrdiff_t *features, double *moves, ptrdiff_t count);

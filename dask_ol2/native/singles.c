@@ -6,7 +6,8 @@
 
 #include "rows.h"
 
-/* A larger copy would take memory that no plan allows for. */
+/* A smaller copy saves no time, and a larger one would take memory that no plan allows for. */
+#define LEAST_ENTRIES 1e4
 #define MOST_ENTRIES 8e6
 /* A row's length is a multiple of LANES, and GROUP rows share each load of the image. */
 enum { LANES = 8, GROUP = 4 };
@@ -23,7 +24,8 @@ static size_t plan_memory(Singles *s, char *memory)
 bool open_singles(Singles *s, const Problem *p)
 {
     *s = (Singles){.p = p, .length = (p->width + LANES - 1) / LANES * LANES};
-    if (p->starts || (double)p->size * p->width > MOST_ENTRIES
+    double entries = (double)p->size * p->width;
+    if (p->starts || entries < LEAST_ENTRIES || entries > MOST_ENTRIES
         || !(s->memory = malloc(plan_memory(s, NULL))))
         return false;
     plan_memory(s, s->memory);

@@ -101,10 +101,10 @@ def test_a_call_that_is_cut_short_has_only_gone_down(sequence, limits):
 
 @compiled
 @seeded(
-    40, seed=range(10**6), width=range(150, 170), unit=[1e-60, 1.0, 1e60], is_gram=[False, True]
+    40, seed=range(10**6), width=range(230, 250), unit=[1e-60, 1.0, 1e60], is_gram=[False, True]
 )
 def test_steps_in_single_precision_end_on_the_exact_correlations(seed, width, unit, is_gram):
-    rng, p = np.random.default_rng(seed), 77
+    rng, p = np.random.default_rng(seed), 117
     A = rng.standard_normal((width, p)) + 0.2
     b, lam, x = A @ rng.uniform(1, 9, p), sequences.bh(p), np.zeros(p)
     own, aim = unit * A, (unit * lam, 0 * lam, True, 1e-12)
