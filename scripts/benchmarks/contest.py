@@ -17,7 +17,7 @@ GAP = 1e-6
 TIME_LIMIT = 120.0
 #: Quick calls are repeated for this long, and the threads of the last one get this long to rest.
 BATCH_SECONDS, PAUSE = 0.2, 0.15
-#: Timings are not repeated once they have taken this long.
+#: A slow timing is not repeated once it has taken this long.
 ENOUGH_SECONDS = 2.0
 
 
@@ -126,8 +126,10 @@ def contest(
             nearest = min(nearest, (gap, f"fails: {name} got to {gap:.0e} at best"))
     works = [ours, best[2]] if best else [ours]
     times: list[list[float]] = [[] for _ in works]
-    while len(times[0]) < repeats and sum(times[-1]) < ENOUGH_SECONDS:
+    for _ in range(repeats):
         for work, taken in zip(works, times, strict=True):
+            if work is not ours and sum(taken) >= ENOUGH_SECONDS:
+                continue
             time.sleep(PAUSE)
             seconds, result = _batch(work)
             taken.append(seconds)

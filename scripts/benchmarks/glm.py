@@ -1,7 +1,9 @@
 """dask-glm, on the same cluster and the same persisted dask array."""
 
+import gc
 import logging
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -9,7 +11,7 @@ import dask.array as da
 import numpy as np
 from dask_glm import algorithms
 from dask_glm.families import Normal
-from distributed import wait
+from distributed import Client, wait
 
 from benchmarks.common import Run, in_turn, watched_cluster
 from benchmarks.contest import Entry, Match, contest, interruptible
@@ -36,6 +38,15 @@ def _theirs(X: Any, y: Any, solver: str, kind: str, weight: float, tol: float) -
 
 def _ours(X: Any, y: Any, penalty: OrderedPenalty) -> tuple[Any, float]:
     return solve(X, y, penalty).coef, 0.0
+
+
+def _trial(client: Client, work: Callable[[], Any], limit: float) -> tuple[float, Any] | None:
+    """A call that is cut off leaves tasks running, which would slow whatever is timed next."""
+    outcome = interruptible(work, limit)
+    gc.collect()
+    while any(client.run(lambda dask_worker: dask_worker.state.executing_count).values()):
+        time.sleep(0.2)
+    return outcome
 
 
 def glm_matches(run: Run) -> Iterator[Match]:
@@ -71,7 +82,7 @@ def glm_matches(run: Run) -> Iterator[Match]:
                 ],
                 Judge(A, b, l1 * ones, l2, intercept=False).gap_of_fit,
                 run.repeats,
-                interruptible,
+                partial(_trial, cluster.client),
                 SECONDS,
             )
         ridge = OrderedPenalty(l2=weight * ones)

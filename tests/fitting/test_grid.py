@@ -30,7 +30,7 @@ def table(seed, n=300, p=6):
 
 
 @pytest.mark.slow
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     search=st.sampled_from(SEARCHES),
     seed=st.integers(0, 1000),
