@@ -48,7 +48,7 @@ def knows(penalty: Regulariser, control: Control) -> bool:
 def _doubles(values: Matrix | None) -> Matrix | None:
     if values is None:
         return None
-    values = np.ascontiguousarray(values, float)  # np.require would take three times as long
+    values = np.ascontiguousarray(values, float)  # np.require would take five times as long
     return values if values.flags.aligned else values.copy()
 
 

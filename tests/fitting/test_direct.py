@@ -161,6 +161,8 @@ def test_the_gap_from_a_square_of_equal_entries_allows_for_rounding(noise, is_di
     assert (fit.plan.reason == SQUARE_REASON) == is_direct
     assert fit.converged
     assert exact.excess(fit, exact.minimum()) <= fit.gap
+    if is_direct:
+        assert abs(1 - exact.minimum() / Fraction(fit.objective)) <= fit.gap
 
 
 def test_a_column_that_needs_a_shift_is_left_to_the_planner():

@@ -30,7 +30,7 @@ def table(seed, n=300, p=6):
 
 
 @pytest.mark.slow
-@settings(max_examples=40)
+@settings(max_examples=60)
 @given(
     search=st.sampled_from(SEARCHES),
     seed=st.integers(0, 1000),
